@@ -1,0 +1,62 @@
+"""SGDHess: momentum corrected by a Hessian-vector product. The names in `__all__` are the public interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hf_sgdhess.errors import DivergenceError, UsageError
+
+if TYPE_CHECKING:
+    from hf_sgdhess.curvature.self_check import check_hvp
+    from hf_sgdhess.optim.adamhess import AdamHess
+    from hf_sgdhess.optim.adaptive import AdaptiveSGDHess
+    from hf_sgdhess.optim.normalized import NormalizedSGDHess
+    from hf_sgdhess.optim.schedule import CubeRootSchedule
+    from hf_sgdhess.optim.sgdhess import SGDHess
+    from hf_sgdhess.tasks.image.resnet import CifarResNetConfig, CifarResNetForImageClassification
+    from hf_sgdhess.trainer.arguments import Seq2SeqSGDHessTrainingArguments, SGDHessTrainingArguments
+    from hf_sgdhess.trainer.mixin import Seq2SeqSGDHessTrainer, SGDHessMixin, SGDHessTrainer
+
+__all__ = [
+    "AdamHess",
+    "AdaptiveSGDHess",
+    "CifarResNetConfig",
+    "CifarResNetForImageClassification",
+    "CubeRootSchedule",
+    "DivergenceError",
+    "NormalizedSGDHess",
+    "SGDHess",
+    "SGDHessMixin",
+    "SGDHessTrainer",
+    "SGDHessTrainingArguments",
+    "Seq2SeqSGDHessTrainer",
+    "Seq2SeqSGDHessTrainingArguments",
+    "UsageError",
+    "check_hvp",
+]
+
+# Loaded on first use, so that an optimizer does not cost an import of transformers.
+_HOMES = {
+    "AdamHess": "optim.adamhess",
+    "AdaptiveSGDHess": "optim.adaptive",
+    "CifarResNetConfig": "tasks.image.resnet",
+    "CifarResNetForImageClassification": "tasks.image.resnet",
+    "CubeRootSchedule": "optim.schedule",
+    "NormalizedSGDHess": "optim.normalized",
+    "SGDHess": "optim.sgdhess",
+    "SGDHessMixin": "trainer.mixin",
+    "SGDHessTrainer": "trainer.mixin",
+    "SGDHessTrainingArguments": "trainer.arguments",
+    "Seq2SeqSGDHessTrainer": "trainer.mixin",
+    "Seq2SeqSGDHessTrainingArguments": "trainer.arguments",
+    "check_hvp": "curvature.self_check",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,89 @@
+"""Arithmetic on lists of tensors. A factor may stay on the device, so nothing here waits for the host."""
+
+from collections.abc import Iterable, Sequence
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+Factor = float | Tensor
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    """Whether this is a DTensor, asked without importing that slow module."""
+    return hasattr(tensor, "device_mesh")
+
+
+def working_dtype(tensor: Tensor) -> torch.dtype:
+    """State and sums are kept in at least float32."""
+    return torch.promote_types(tensor.dtype, torch.float32)
+
+
+def widened(tensors: Iterable[Tensor]) -> list[Tensor]:
+    return [tensor.to(working_dtype(tensor)) for tensor in tensors]
+
+
+def scaled(tensors: Sequence[Tensor], factor: Factor) -> list[Tensor]:
+    if isinstance(factor, Tensor) and not _all_on(tensors, factor.device):
+        return [tensor * factor.to(tensor.device) for tensor in tensors]
+    return list(torch._foreach_mul(list(tensors), factor)) if tensors else []
+
+
+def scale_(tensors: Sequence[Tensor], factor: Factor) -> None:
+    if isinstance(factor, Tensor) and not _all_on(tensors, factor.device):
+        for tensor in tensors:
+            tensor.mul_(factor.to(tensor.device))
+    elif tensors:
+        torch._foreach_mul_(list(tensors), factor)
+
+
+def add_scaled_(targets: Sequence[Tensor], tensors: Sequence[Tensor], factor: Factor) -> None:
+    if not targets:
+        return
+    if isinstance(factor, Tensor):
+        torch._foreach_add_(list(targets), scaled(tensors, factor))
+    else:
+        torch._foreach_add_(list(targets), list(tensors), alpha=factor)
+
+
+def global_norm(tensors: Sequence[Tensor]) -> Tensor:
+    """The Euclidean norm of all tensors joined, over all shards."""
+    if not tensors:
+        return torch.zeros(())
+    by_mesh: dict[object, list[Tensor]] = {}
+    for tensor in widened(tensors):
+        by_mesh.setdefault(getattr(tensor, "device_mesh", None), []).append(tensor)
+    parts = [torch.nn.utils.get_total_norm(part) for part in by_mesh.values()]
+    whole = [part.full_tensor() if hasattr(part, "full_tensor") else part for part in parts]
+    return whole[0] if len(whole) == 1 else torch.linalg.vector_norm(torch.stack(whole))
+
+
+class StepSum:
+    """Sums one tensor per parameter over the micro-batches and ranks of a step, as `.grad` sums its own."""
+
+    def __init__(self) -> None:
+        self._sums: dict[Tensor, Tensor] = {}
+        self._reduced = False
+
+    def add(self, params: Sequence[Tensor], tensors: Sequence[Tensor | None]) -> None:
+        for param, tensor in zip(params, tensors, strict=True):
+            if tensor is not None:
+                self._sums[param] = self._sums.get(param, 0) + tensor.to(working_dtype(param))
+
+    def total(self, params: Sequence[Tensor]) -> list[Tensor]:
+        """The mean over ranks of the sums. Every rank must ask, with the same parameters."""
+        sums = [
+            self._sums[param] if param in self._sums else torch.zeros_like(param, dtype=working_dtype(param))
+            for param in params
+        ]
+        if not self._reduced and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
+            flat = torch.cat([tensor.flatten() for tensor in sums])
+            dist.all_reduce(flat)
+            pieces = (flat / dist.get_world_size()).split([param.numel() for param in params])
+            sums = [piece.view(param.shape) for piece, param in zip(pieces, params, strict=True)]
+        self._sums, self._reduced = dict(zip(params, sums, strict=True)), True
+        return sums
+
+
+def _all_on(tensors: Sequence[Tensor], device: torch.device) -> bool:
+    return all(tensor.device == device for tensor in tensors)

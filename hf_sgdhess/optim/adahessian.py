@@ -1,0 +1,95 @@
+"""The paper's second-order baseline: the update of `pytorch_optimizer`, fed one estimate for the whole batch.
+
+Left to itself, that class differentiates the accumulated `.grad`, which keeps every micro-batch's graph and
+ignores the other ranks.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.amp import GradScaler
+from torch.optim.optimizer import ParamsT
+
+from hf_sgdhess.curvature.audit import audit_graph, explaining_missing_derivatives
+from hf_sgdhess.curvature.exact import twice_differentiable
+from hf_sgdhess.curvature.separate import carrier, gradient_and_product
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.optim.second_order import Objective, PendingStep, SecondOrderOptimizer, loss_scale
+
+
+def library_class() -> Any:
+    try:
+        from pytorch_optimizer import AdaHessian
+    except ImportError as error:
+        raise UsageError(
+            'AdaHessian comes from pytorch_optimizer. Install it: pip install "pytorch_optimizer>=4".'
+        ) from error
+    return AdaHessian
+
+
+class WholeBatchAdaHessian(SecondOrderOptimizer):
+    """Estimates the Hessian's diagonal as z ⊙ H z, with the same random signs z on every micro-batch and rank."""
+
+    algorithm = "adahessian"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-4,
+        weight_decay: float = 0,
+        *,
+        seed: int = 0,
+        fast_rules: bool = True,
+    ) -> None:
+        self.fast_rules = fast_rules
+        self._inner = library_class()([torch.zeros(1)], lr=lr, betas=betas, eps=eps, weight_decay=weight_decay)
+        super().__init__(params, {**self._inner.defaults, "seed": seed})
+
+    def reset(self) -> None:
+        super().reset()
+        for group in self.param_groups:
+            group["step"] = 0
+
+    @contextmanager
+    def _pass(self, pending: PendingStep, scaler: GradScaler | None, observe: bool) -> Iterator[Objective]:
+        with twice_differentiable(self.fast_rules), explaining_missing_derivatives():
+            yield partial(self._objective, pending, scaler)
+
+    def _objective(self, pending: PendingStep, scaler: GradScaler | None, loss: Tensor) -> Tensor:
+        if not self._audited:
+            audit_graph(loss)
+            self._audited = True
+        params = self._trainable()
+        gradients, products = gradient_and_product(loss, params, self._signs(), loss_scale(scaler, loss.device))
+        pending.sums.add(params, products)
+        # An overflow of the product alone must also reach `.grad`, where scaler and trainer look for it.
+        return carrier(
+            params, [g if g is None or hz is None else g + 0 * hz for g, hz in zip(gradients, products, strict=True)]
+        )
+
+    def _signs(self) -> list[Tensor]:
+        params, group = self._trainable(), self.param_groups[0]
+        generator = torch.Generator(params[0].device).manual_seed(group["seed"] * 1_000_003 + group.get("step", 0))
+        draws = (torch.randint(2, param.shape, generator=generator, device=generator.device) for param in params)
+        return [(2 * draw - 1).to(param) for draw, param in zip(draws, params, strict=True)]
+
+    def _update(self, pending: PendingStep) -> None:
+        params = self._trainable()
+        estimates = dict(zip(params, torch._foreach_mul(self._signs(), pending.sums.total(params)), strict=True))
+        every = [param for group in self.param_groups for param in group["params"]]
+        self._inner.param_groups, self._inner.state = self.param_groups, self.state
+        self._inner.step(hessian=[estimates[p].to(p) if p in estimates else torch.zeros_like(p) for p in every])
+        for param in every:
+            del self.state[param]["hessian"]
+
+    def _is_asked_to_allocate(self) -> bool:
+        return False
+
+    def _state_dtype(self, param: Tensor) -> torch.dtype:
+        return param.dtype

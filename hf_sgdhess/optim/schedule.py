@@ -1,0 +1,48 @@
+"""The schedule of the paper's Theorem 1."""
+
+from torch import Tensor
+from torch.optim.lr_scheduler import LRScheduler
+
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.optim.second_order import require_range
+from hf_sgdhess.optim.sgdhess import SGDHess
+
+
+class CubeRootSchedule(LRScheduler):
+    """Sets the rate, momentum and dampening of an `SGDHess`. Step it after each optimizer step.
+
+        η_t = lr / t^(1/3)
+        momentum = dampening = 1 − min(1, 2 · alpha_scale · η_{t−1} · η_t)
+
+    `alpha_scale` is the theorem's K.
+
+    >>> import torch
+    >>> optimizer = SGDHess([torch.ones(2, requires_grad=True)], lr=0.1, max_momentum_norm=1.0)
+    >>> schedule = CubeRootSchedule(optimizer, alpha_scale=5.0)
+    >>> round(optimizer.param_groups[0]["momentum"], 6)
+    0.9
+    """
+
+    def __init__(self, optimizer: SGDHess, alpha_scale: float, last_epoch: int = -1) -> None:
+        if not isinstance(getattr(optimizer, "optimizer", optimizer), SGDHess):  # Accelerate wraps optimizers
+            raise UsageError(f"CubeRootSchedule is a schedule for SGDHess, got {type(optimizer).__name__}.")
+        require_range("alpha_scale", alpha_scale, 0, above=True)
+        rates = {float(group.get("initial_lr", group["lr"])) for group in optimizer.param_groups}
+        if len(rates) > 1:
+            raise UsageError("CubeRootSchedule derives the momentum from the rate. Give every group the same lr.")
+        require_range("lr", rates.pop(), 0, above=True)
+        self.alpha_scale = alpha_scale
+        super().__init__(optimizer, last_epoch)
+
+    def get_lr(self) -> list[float | Tensor]:
+        return [self._rate(self.last_epoch + 1) for _ in self.base_lrs]
+
+    def step(self, epoch: int | None = None) -> None:
+        super().step(epoch)
+        coming = self.last_epoch + 1
+        alpha = min(1.0, 2 * self.alpha_scale * self._rate(max(coming - 1, 1)) * self._rate(coming))
+        for group in self.optimizer.param_groups:
+            group["momentum"] = group["dampening"] = 1 - alpha
+
+    def _rate(self, step: int) -> float:
+        return float(self.base_lrs[0]) / step ** (1 / 3)

@@ -1,0 +1,102 @@
+"""The flags that say where the data is. Names follow transformers' example scripts."""
+
+import io
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from hf_sgdhess.errors import UsageError
+
+SPLITS = ("train", "validation", "test")
+LIMIT_FLAGS = {"train": "max_train_samples", "validation": "max_eval_samples", "test": "max_predict_samples"}
+
+
+def _flag(default: Any, help: str) -> Any:
+    return field(default=default, metadata={"help": help})
+
+
+@dataclass
+class DataArguments:
+    dataset_name: str | None = _flag(None, "A hub data set id, or a local folder.")
+    dataset_config_name: str | None = _flag(None, "The data set's configuration, such as de-en.")
+    dataset_revision: str | None = _flag(None, "A branch, tag or commit of the hub data set.")
+    train_file: str | None = _flag(None, "Training data. With any *_file flag, a hub dataset_name is not used.")
+    validation_file: str | None = _flag(None, "Validation data.")
+    test_file: str | None = _flag(None, "Test data.")
+    streaming: bool = _flag(False, "Read hub or parquet training data as it is needed, without a copy on disk.")
+    cache_dir: str | None = _flag(None, "Where downloads and prepared data go. Default: the cache of datasets.")
+    max_train_samples: int | None = _flag(None, "Use at most this many training examples.")
+    max_eval_samples: int | None = _flag(None, "Use at most this many validation examples.")
+    max_predict_samples: int | None = _flag(None, "Use at most this many test examples.")
+    train_val_split: float = _flag(
+        0.05, "With no validation split, hold this share (below 1) or number of examples out of train; 0 for none."
+    )
+    expected_rows: dict[str, int] | str | None = _flag(
+        None, "Warn unless dataset_name has these sizes, as in train=29000,test=1000."
+    )
+    encoding: str | None = _flag(None, "The code page of text files that are not Unicode, such as cp1252.")
+
+    def __post_init__(self) -> None:
+        for flag in LIMIT_FLAGS.values():
+            limit = getattr(self, flag)
+            if limit is not None and (type(limit) is not int or limit < 1):
+                raise UsageError(f"--{flag} must be a whole number of at least 1, not {limit!r}.")
+        held = self.train_val_split
+        if type(held) not in (int, float) or not (0 <= held < 1 or (held >= 1 and held % 1 == 0)):
+            raise UsageError(f"--train_val_split must be a share below 1 or a whole number of examples, not {held!r}.")
+        if self.encoding is not None:
+            try:
+                io.TextIOWrapper(io.BytesIO(), self.encoding)
+            except (LookupError, TypeError):
+                raise UsageError(f"--encoding {self.encoding} is unknown. Examples: cp1252, shift_jis.") from None
+        self.expected_rows = self.expected_sizes() or None
+
+    def expected_sizes(self) -> dict[str, int]:
+        """`expected_rows` as a mapping, whether it came as one, as JSON or as `split=count,...`."""
+        given = self.expected_rows or {}
+        try:
+            if isinstance(given, str):
+                items = [re.split("[=:]", item) for item in re.sub(r"""[{}"'\s]""", "", given).split(",") if item]
+                given = {split: int(count) for split, count in items}
+            if all(split in SPLITS and type(count) is int for split, count in given.items()):
+                return dict(given)
+        except (ValueError, AttributeError):
+            pass
+        raise UsageError(
+            f"--expected_rows takes counts for {', '.join(SPLITS)}, as in train=29000,test=1000, "
+            f"not {self.expected_rows!r}."
+        )
+
+    def limit(self, split: str) -> int | None:
+        return getattr(self, LIMIT_FLAGS[split])
+
+    def files(self) -> dict[str, str]:
+        """The splits that a `*_file` flag names."""
+        return {split: str(path) for split in SPLITS if (path := getattr(self, f"{split}_file"))}
+
+
+@dataclass
+class TranslationDataArguments(DataArguments):
+    source_lang: str | None = _flag(None, "The language to translate from: a column name or file suffix, such as de.")
+    target_lang: str | None = _flag(None, "The language to translate into.")
+    max_length_ratio: float | None = _flag(
+        None, "Drop training pairs in which one side has more than this many times the words of the other."
+    )
+    prepare_iwslt14: bool = _flag(
+        False,
+        "Turn an unpacked IWSLT release into the IWSLT'14 benchmark: tokenized, lower-cased, filtered and re-split. "
+        "Other data is left as it is.",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        ratio = self.max_length_ratio
+        if ratio is not None and (type(ratio) not in (int, float) or not ratio >= 1):
+            raise UsageError(f"--max_length_ratio must be a number of at least 1, not {ratio!r}.")
+
+
+@dataclass
+class ImageDataArguments(DataArguments):
+    image_column_name: str | None = _flag(None, "The column that holds the images. Default: found by type or name.")
+    label_column_name: str | None = _flag(None, "The column that holds the classes. Default: found by type or name.")
+    skip_corrupt_images: bool = _flag(False, "Leave out and count images that cannot be decoded, and do not stop.")

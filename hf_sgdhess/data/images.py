@@ -1,0 +1,207 @@
+"""Image data from any source, as undecoded `image` records and integer `label`s."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from datasets import ClassLabel, Dataset, Features, Image, IterableDataset, Value
+from datasets.utils import tqdm
+
+from hf_sgdhess.data.arguments import ImageDataArguments
+from hf_sgdhess.data.cache import Cache, Row
+from hf_sgdhess.data.columns import find_column
+from hf_sgdhess.data.folders import ImageFolders
+from hf_sgdhess.data.labels import LabelMap, class_name, names_from
+from hf_sgdhess.data.pixels import decode_or_explain
+from hf_sgdhess.data.sources import Part, Sources
+from hf_sgdhess.data.subsets import STREAM_POOL, deliver, hold_out, iterate, on_disk, select, spread_rows
+from hf_sgdhess.errors import UsageError
+
+logger = logging.getLogger(__name__)
+
+_RECORD = Image(decode=False)
+_USUAL_NAMES = {"image": ("image", "img"), "label": ("label", "labels", "fine_label", "class", "target", "cls")}
+
+
+@dataclass
+class ImageData:
+    splits: dict[str, Dataset | IterableDataset]
+    label_names: list[str]
+    counts: dict[str, int]
+
+
+def _column(part: Part, role: str, given: str | None, kind: type) -> str | None:
+    names = list(part.rows.features)
+    for wanted in filter(None, (given, *_USUAL_NAMES[role])):
+        # A recipe's usual name, such as img, gives way to the data's. Any other has to be there.
+        if (at := find_column(names, wanted)) is not None:
+            return names[at]
+        if wanted not in _USUAL_NAMES[role][:2] and wanted == given:
+            break
+    else:
+        typed = [name for name in names if isinstance(part.rows.features[name], kind)]
+        if len(typed) == 1:
+            return typed[0]
+        if role == "label" and not typed:
+            return None
+    if role == "label" and len(names) == 1:
+        return None
+    raise UsageError(f"{part.name} has no {given or role!r} column, only {', '.join(names)}. Set --{role}_column_name.")
+
+
+def _wrap(image: str, label: str | None, row: Row) -> Row:
+    cell = row[image]
+    if not isinstance(cell, dict):
+        cell = {"bytes": cell}
+    record = {"bytes": cell.get("bytes"), "path": cell.get("path")}
+    if record["bytes"] is None and "://" in (record["path"] or ""):
+        from hf_sgdhess.data.hub import fetch
+
+        record["bytes"] = fetch(record["path"])
+    return {"image": record} | ({"label": row[label]} if label else {})
+
+
+def _standard(part: Part, args: ImageDataArguments, cache: Cache) -> Part:
+    """Only `image` and `label`, the labels still as the data has them."""
+    image = _column(part, "image", args.image_column_name, Image) or ""
+    label = _column(part, "label", args.label_column_name, ClassLabel)
+    kind = part.rows.features[image]
+    is_record = isinstance(kind, Image) or (isinstance(kind, dict) and "bytes" in kind)
+    if not is_record and "binary" not in getattr(kind, "dtype", ""):
+        raise UsageError(f"{part.name}: the column {image!r} does not hold encoded images. Set --image_column_name.")
+    if label and not isinstance(part.rows.features[label], ClassLabel | Value):
+        raise UsageError(f"{part.name}: the column {label!r} does not hold one class a row. Set --label_column_name.")
+    features = Features({"image": _RECORD} | ({"label": part.rows.features[label]} if label else {}))
+    key, wrap = [part.key, image, label], partial(_wrap, image, label)
+    rows = part.rows.select_columns([image, label] if label else [image])
+    if isinstance(rows, IterableDataset):
+        others = [name for name in rows.column_names if name not in features]
+        rows = rows.map(wrap, remove_columns=others, features=features)
+    elif kind == _RECORD:
+        renamed = {old: new for old, new in ((image, "image"), (label, "label")) if old and old != new}
+        rows = rows.rename_columns(renamed) if renamed else rows
+    else:
+        rows = cache.rows(key, features, lambda _: map(wrap, iterate(part.rows)))[0]
+    return Part(part.name, key, rows)
+
+
+def _label_cells(part: Part, cache: Cache) -> list[Any]:
+    if "label" not in part.rows.features:
+        return []
+    return [row["label"] for row in iterate(on_disk(part, cache, STREAM_POOL).rows.select_columns("label"))]
+
+
+def _class_names(part: Part, cache: Cache) -> list[str]:
+    feature = part.rows.features.get("label")
+    return names_from([] if isinstance(feature, ClassLabel) else set(_label_cells(part, cache)), feature)
+
+
+def _is_sound(name: str, row: Row) -> bool:
+    if isinstance(cause := decode_or_explain(row["image"]), str):
+        logger.warning(f"{name}: skipped {(row['image'] or {}).get('path') or 'an image'}: {cause}.")
+    return not isinstance(cause, str)
+
+
+def _without_corrupt(part: Part, skip: bool, cache: Cache, counts: dict[str, int]) -> Part:
+    if isinstance(part.rows, IterableDataset):
+        return Part(part.name, part.key, part.rows.filter(partial(_is_sound, part.name))) if skip else part
+
+    def check() -> list[tuple[int, str]]:
+        rows = tqdm(iterate(part.rows), "Checking images", total=len(part.rows), leave=False, delay=2)
+        return [
+            (index, f"{(row['image'] or {}).get('path') or f'image {index + 1}'} ({cause})")
+            for index, row in enumerate(rows)
+            if isinstance(cause := decode_or_explain(row["image"]), str)
+        ]
+
+    corrupt = cache.value([part.key, "corrupt"], check)
+    counts["skipped_corrupt_images"] += len(corrupt)
+    if not corrupt:
+        return part
+    named = "; ".join(text for _, text in islice(corrupt, 5)) + ("; ..." if len(corrupt) > 5 else "")
+    problem = f"{part.name}: {len(corrupt)} of {len(part.rows)} images cannot be decoded: {named}."
+    if not skip:
+        raise UsageError(f"{problem} Replace them, or pass --skip_corrupt_images.")
+    logger.warning(f"{problem} They are skipped.")
+    return select(part, np.delete(np.arange(len(part.rows)), [index for index, _ in corrupt]), "sound")
+
+
+def _no_labels(part: Part, split: str) -> UsageError:
+    return UsageError(
+        f"{part.name} has no labels, which the {split} split needs. "
+        "Put the images in one folder for each class, or set --label_column_name."
+    )
+
+
+def _relabel(labels: LabelMap, row: Row) -> Row:
+    if (label := labels(row["label"])) is None:
+        raise UsageError(f"{labels.where}: {row['image']['path'] or 'an image'} has no label. Label or remove it.")
+    return {"label": label}
+
+
+def _numbered(part: Part, split: str, names: list[str], owner: str, cache: Cache) -> Part:
+    """Replace the data's labels by positions in `names`, or drop them if the split is unlabelled."""
+    feature = part.rows.features.get("label")
+    stream = isinstance(part.rows, IterableDataset)
+    cells = [row.get("label") for row in islice(part.rows, 1)] if stream else _label_cells(part, cache)
+    if all(class_name(cell, feature) is None for cell in cells):
+        if split != "test" and cells or split != "test" and feature is None:
+            raise _no_labels(part, split)
+        return Part(part.name, part.key, part.rows.select_columns("image"))
+    labels = LabelMap(names, owner, feature, part.name)
+    if stream:
+        # Two steps, as map would pass the new ids through the old column's type.
+        features = Features({"image": _RECORD, "label": Value("int64")})
+        return Part(part.name, [part.key, names], part.rows.map(partial(_relabel, labels), features=features))
+    ids = [labels(cell) for cell in cells]
+    if None in ids:
+        _relabel(labels, part.rows[ids.index(None)])
+    if ids == cells:
+        return part
+    return Part(part.name, [part.key, names], _with_labels(part, ids))
+
+
+def _with_labels(part: Part, ids: list[Any]) -> Dataset:
+    # add_column would copy every image of a subset, so the column is set on the table under the subset's indices.
+    rows = part.rows.remove_columns("label")
+    if rows._indices is None:
+        return rows.add_column("label", ids)
+    indices = rows._indices.column(0).to_numpy()
+    column = np.full(len(rows.data), -1)
+    column[indices] = ids
+    return Dataset(rows.data, fingerprint=rows._fingerprint).add_column("label", column).select(indices)
+
+
+def load_images(args: ImageDataArguments, splits: Iterable[str], label_names: Sequence[str] | None = None) -> ImageData:
+    """The requested splits. Labels are positions in `label_names`: those given, or else the training split's."""
+    cache = Cache.at(args.cache_dir)
+    folders = ImageFolders(args, cache)
+    sources = Sources(args, splits, folders.from_file, folders.from_folder)
+    parts: dict[str, Part] = {}
+
+    def opened(split: str) -> Part:
+        if split not in parts:
+            parts[split] = _standard(sources.open(split), args, cache)
+        return parts[split]
+
+    if label_names is not None:
+        names, owner = [str(name) for name in label_names], "the model"
+    else:
+        first = next((split for split in ("train", *sources.wanted) if split in sources), None)
+        names, owner = _class_names(opened(first), cache) if first else [], f"the {first} split"
+    if sources.holds_out and {"train", "validation"} & set(sources.wanted):
+        parts["train"], parts["validation"] = hold_out(opened("train"), args.train_val_split, cache)
+
+    counts = {"skipped_corrupt_images": 0}
+    ready = {}
+    for split in sources.wanted:
+        part = spread_rows(opened(split), args.limit(split), cache)
+        if split != "train":
+            part = on_disk(part, cache)
+        part = _without_corrupt(part, args.skip_corrupt_images, cache, counts)
+        ready[split] = deliver(_numbered(part, split, names, owner, cache), split, args.streaming, cache)
+    return ImageData(ready, names, counts)

@@ -1,0 +1,108 @@
+"""Where each split comes from: a `*_file` flag, a local folder or the hub."""
+
+import logging
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from datasets import Dataset, IterableDataset
+
+from hf_sgdhess.data.arguments import SPLITS, DataArguments
+from hf_sgdhess.errors import UsageError
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Part:
+    """One split, with a name for messages and a key that changes whenever its rows do."""
+
+    name: str
+    key: object
+    rows: Dataset | IterableDataset
+
+
+# Called only for the splits that are needed, so that no other is read or downloaded.
+Opener = Callable[[], Part]
+
+
+def _local_folder(name: str) -> Path | None:
+    path = Path(name).expanduser()
+    return path if path.is_dir() else None
+
+
+def _check_hub_id(name: str) -> None:
+    path = Path(name).expanduser()
+    if path.exists():
+        raise UsageError(
+            f"--dataset_name {name} is a file. Give its folder, or pass it as --train_file or --test_file."
+        )
+    if not re.fullmatch(r"\w[\w.-]*(/\w[\w.-]*)?", name, re.ASCII):
+        raise UsageError(f"--dataset_name {name} is neither a folder nor a hub id such as owner/name. Check the path.")
+
+
+class Sources:
+    def __init__(
+        self,
+        args: DataArguments,
+        splits: Iterable[str],
+        from_file: Callable[[str, Path], Part],
+        from_folder: Callable[[Path], dict[str, Opener]],
+    ) -> None:
+        self.args = args
+        self.wanted = list(dict.fromkeys(splits))
+        if unknown := [split for split in self.wanted if split not in SPLITS]:
+            raise UsageError(f"There is no split called {unknown[0]!r}. The splits are {', '.join(SPLITS)}.")
+        self._files = args.files()
+        self._from_file = from_file
+        self._openers: dict[str, Opener] = {}
+        self._origin = "The files given"
+        name = str(args.dataset_name or "")
+        if name and (folder := _local_folder(name)):
+            self._openers, self._origin = from_folder(folder), str(folder)
+        elif name and not self._files:
+            _check_hub_id(name)
+            from hf_sgdhess.data.hub import open_hub
+
+            self._openers, self._origin = open_hub(args), name
+        elif not self._files:
+            raise UsageError("No data was given. Pass --dataset_name (a hub id or a folder) or --train_file.")
+        for split in self.wanted:
+            self._require(split)
+
+    def __contains__(self, split: str) -> bool:
+        return split in self._files or split in self._openers
+
+    @property
+    def holds_out(self) -> bool:
+        """Whether validation rows come out of train. It must not depend on which splits are asked for."""
+        return "validation" not in self and "train" in self and self.args.train_val_split > 0
+
+    def _require(self, split: str) -> None:
+        if split in self or (split == "validation" and self.holds_out):
+            return
+        fix = f"Pass --{split}_file"
+        if split == "validation" and "train" in self:
+            fix += ", or set --train_val_split above 0"
+        present = ", ".join(other for other in SPLITS if other in self) or "none"
+        raise UsageError(f"{self._origin}: there is no {split} split (found: {present}). {fix}.")
+
+    def open(self, split: str) -> Part:
+        if split in self._files:
+            return self._from_file(split, Path(self._files[split]).expanduser())
+        part = self._openers[split]()
+        expected = self.args.expected_sizes().get(split)
+        if expected is not None and (size := _size(part.rows)) not in (None, expected):
+            logger.warning(
+                f"The {split} split of {self._origin} has {size:,} rows where the recipe expects {expected:,}, "
+                "so scores may not be comparable with published ones."
+            )
+        return part
+
+
+def _size(rows: Dataset | IterableDataset) -> int | None:
+    if isinstance(rows, Dataset):
+        return len(rows)
+    declared = (rows.info.splits or {}).get(str(rows.split))
+    return (declared.num_examples or None) if declared else None

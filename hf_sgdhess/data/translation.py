@@ -1,0 +1,108 @@
+"""Translation data from any source, as `source` and `target` columns."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+from datasets import Dataset, IterableDataset
+
+from hf_sgdhess.data.arguments import TranslationDataArguments
+from hf_sgdhess.data.cache import Cache, Row
+from hf_sgdhess.data.columns import Languages
+from hf_sgdhess.data.corpus import PAIR, Corpus
+from hf_sgdhess.data.records import BadRecord, pair_of
+from hf_sgdhess.data.sources import Part, Sources
+from hf_sgdhess.data.subsets import deliver, first_rows, hold_out, iterate
+from hf_sgdhess.errors import UsageError
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class TranslationData:
+    splits: dict[str, Dataset | IterableDataset]
+    counts: dict[str, int]
+
+
+def _as_pair(where: str, languages: Languages, need_target: bool, row: Row) -> Row:
+    try:
+        source, target = pair_of(row, languages, need_target)
+    except BadRecord as error:
+        raise UsageError(f"{where}: {error}") from None
+    return {"source": source, "target": target or ""}
+
+
+def _pairs(part: Part, split: str, languages: Languages, cache: Cache) -> Part:
+    key, need_target = [part.key, "pairs", languages, split != "test"], split != "test"
+    if isinstance(part.rows, IterableDataset):
+        convert = partial(_as_pair, part.name, languages, need_target)
+        others = [name for name in part.rows.column_names if name not in PAIR]
+        return Part(part.name, key, part.rows.map(convert, remove_columns=others, features=PAIR))
+
+    def rows(_: Counter[str]) -> Iterator[Row]:
+        for number, row in enumerate(iterate(part.rows), 1):
+            yield _as_pair(f"{part.name}, row {number}", languages, need_target, row)
+
+    return Part(part.name, key, cache.rows(key, PAIR, rows)[0])
+
+
+def _is_complete(row: Row) -> bool:
+    return bool(row["source"] and row["target"])
+
+
+def _is_balanced(ratio: float, row: Row) -> bool:
+    shorter, longer = sorted((len(row["source"].split()), len(row["target"].split())))
+    return longer <= ratio * shorter
+
+
+def _keep(part: Part, test: Callable[[Row], bool], why: list, cache: Cache, counts: dict[str, int]) -> Part:
+    """Filter rows and count the others under `why[0]`. A stream's count is not known in advance."""
+    key = [part.key, why]
+    if isinstance(part.rows, IterableDataset):
+        return Part(part.name, key, part.rows.filter(test))
+    rows, _ = cache.rows(key, PAIR, lambda _: filter(test, iterate(part.rows)))
+    counts[why[0]] = dropped = len(part.rows) - len(rows)
+    if dropped:
+        logger.warning(f"{part.name}: {why[0].replace('_', ' ')}: {dropped:,} of {len(part.rows):,}.")
+    return Part(part.name, key, rows)
+
+
+def _languages(args: TranslationDataArguments) -> Languages:
+    if not args.source_lang or not args.target_lang:
+        raise UsageError("Name both languages, as in --source_lang de --target_lang en.")
+    source, target = str(args.source_lang).strip(), str(args.target_lang).strip()
+    if source.casefold() == target.casefold():
+        raise UsageError(f"--source_lang and --target_lang are both {source!r}. They must name different columns.")
+    return source, target
+
+
+def load_translation(args: TranslationDataArguments, splits: Iterable[str]) -> TranslationData:
+    """The requested splits, in input order. Only training pairs are ever dropped; `counts` says how many."""
+    languages, cache = _languages(args), Cache.at(args.cache_dir)
+    corpus = Corpus(args, languages, cache)
+    sources = Sources(args, splits, corpus.from_file, corpus.from_folder)
+    counts: dict[str, int] = {}
+    parts: dict[str, Part] = {}
+
+    if "train" in sources.wanted or ("validation" in sources.wanted and sources.holds_out):
+        train = _pairs(sources.open("train"), "train", languages, cache)
+        train = _keep(train, _is_complete, ["dropped_empty_pairs"], cache, counts)
+        if sources.holds_out:
+            train, parts["validation"] = hold_out(train, args.train_val_split, cache)
+        # After the hold-out, so that the validation rows do not depend on a training option.
+        if (ratio := args.max_length_ratio) is not None and "train" in sources.wanted:
+            train = _keep(train, partial(_is_balanced, ratio), ["dropped_length_ratio_pairs", ratio], cache, counts)
+        parts["train"] = train
+
+    ready = {}
+    for split in sources.wanted:
+        part = parts.get(split) or _pairs(sources.open(split), split, languages, cache)
+        rows = deliver(first_rows(part, args.limit(split), cache), split, args.streaming, cache)
+        if split != "train" and not any(row["target"] for row in iterate(rows)):
+            if split == "validation":
+                raise UsageError(f"{part.name} has no {languages[1]} text to validate against. Pass it as --test_file.")
+            rows = rows.remove_columns("target")
+        ready[split] = rows
+    return TranslationData(ready, counts)

@@ -1,5 +1,6 @@
 """Prepared splits as Arrow files, written in bounded batches and named after everything they depend on."""
 
+import errno
 import hashlib
 import json
 import uuid
@@ -73,6 +74,10 @@ class Cache:
         try:
             yield scratch
             scratch.replace(path)
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            raise UsageError(f"The disk of the cache {self.folder} is full. Free space, or set --cache_dir.") from None
         finally:
             scratch.unlink(missing_ok=True)
 
@@ -94,6 +99,8 @@ class Cache:
         return json.loads(path.read_bytes()) if path.exists() else None
 
     def remember(self, key: object, value: Any) -> None:
+        if self.recall(key) == value:
+            return
         with self._lock([key, "note"]), self._writing(self._path(key, ".json")) as scratch:
             scratch.write_text(json.dumps(value))
 
@@ -111,10 +118,12 @@ class Cache:
         if not path.exists():
             with self._lock(key):
                 if not path.exists():
-                    with self._writing(path) as scratch, pa.OSFile(str(scratch), "wb") as sink:
-                        with pa.ipc.new_stream(sink, features.arrow_schema) as writer:
-                            for batch in batches():
-                                writer.write(batch)
+                    with (
+                        self._writing(path) as scratch,
+                        pa.ipc.new_stream(str(scratch), features.arrow_schema) as writer,
+                    ):
+                        for batch in batches():
+                            writer.write(batch)
         return Dataset.from_file(str(path))
 
     def rows(

@@ -18,14 +18,20 @@ def find_column(names: Sequence[str], wanted: str) -> int | None:
     return folded.index(_fold(wanted)) if _fold(wanted) in folded else None
 
 
+def base_languages(languages: Languages) -> Languages:
+    """Without regions, so that mBART's de_DE finds data that says de. Kept where only they tell the two apart."""
+    source, target = (re.split("[_-]", code)[0] for code in languages)
+    return languages if source == target else (source, target)
+
+
 def language_columns(names: Sequence[str], languages: Languages) -> tuple[int, int | None] | None:
     """The positions of the source and, if there is one, the target column; None without a source column."""
-    regional = [re.split("[_-]", code)[0] for code in languages]  # mBART's de_DE, for data that says de
-    for source, target in (languages, *([regional] if regional[0] != regional[1] else []), *_GENERIC):
-        if (first := find_column(names, source)) is not None:
-            second = find_column(names, languages[1])
-            return first, find_column(names, target) if second is None else second
-    return None
+    spellings = (languages, base_languages(languages), *_GENERIC)
+    source, target = (
+        next((at for spelling in spellings if (at := find_column(names, spelling[side])) is not None), None)
+        for side in (0, 1)
+    )
+    return None if source is None else (source, target)
 
 
 def repeated_column(names: Sequence[str], position: int) -> bool:

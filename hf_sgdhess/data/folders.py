@@ -12,9 +12,9 @@ from PIL.Image import OPEN, registered_extensions
 
 from hf_sgdhess.data.arguments import ImageDataArguments
 from hf_sgdhess.data.cache import Cache
-from hf_sgdhess.data.layout import data_folder, entries, files_by_split, split_folders
+from hf_sgdhess.data.layout import data_folder, entries, files_by_split, require_shards, split_folders
 from hf_sgdhess.data.parquet import is_parquet, open_parquet
-from hf_sgdhess.data.sources import Opener, Part
+from hf_sgdhess.data.part import Opener, Part
 from hf_sgdhess.errors import UsageError
 
 logger = logging.getLogger(__name__)
@@ -80,12 +80,12 @@ class ImageFolders:
         self.args, self.cache = args, cache
 
     def from_folder(self, folder: Path) -> dict[str, Opener]:
-        config = self.args.dataset_config_name
+        config = [self.args.dataset_config_name]
         tables = files_by_split(
             data_folder(folder, config, lambda at: bool(files_by_split(at, is_parquet))), is_parquet
         )
         if tables:
-            return {split: partial(self._parquet, paths) for split, paths in tables.items()}
+            return {split: partial(self._parquet, split, paths) for split, paths in tables.items()}
         # Unpacking an archive often adds one folder around the data.
         while len(inner := _class_folders(folder)) == 1 and not split_folders(folder) and _class_folders(inner[0]):
             folder = inner[0]
@@ -105,12 +105,13 @@ class ImageFolders:
             raise UsageError(f"--{split}_file {path} does not exist. Check the path.")
         if path.is_dir():
             tables = [file for file in entries(path) if is_parquet(file)]
-            return self._parquet(tables) if tables else self._folder(path)
+            return self._parquet(split, tables) if tables else self._folder(path)
         if not is_parquet(path):
             raise UsageError(f"--{split}_file {path} must be a parquet file or a folder of images. Unpack any archive.")
-        return self._parquet([path])
+        return self._parquet(split, [path])
 
-    def _parquet(self, paths: list[Path]) -> Part:
+    def _parquet(self, split: str, paths: list[Path]) -> Part:
+        require_shards(split, paths)
         return open_parquet(paths, self.cache, self.args.streaming)
 
     def _folder(self, folder: Path) -> Part:

@@ -1,5 +1,6 @@
 """Image data from any source, as undecoded `image` records and integer `label`s."""
 
+import functools
 import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -15,9 +16,11 @@ from hf_sgdhess.data.arguments import ImageDataArguments
 from hf_sgdhess.data.cache import Cache, Row
 from hf_sgdhess.data.columns import find_column
 from hf_sgdhess.data.folders import ImageFolders
+from hf_sgdhess.data.hub import fetch
 from hf_sgdhess.data.labels import LabelMap, class_name, names_from
+from hf_sgdhess.data.part import Part
 from hf_sgdhess.data.pixels import decode_or_explain
-from hf_sgdhess.data.sources import Part, Sources
+from hf_sgdhess.data.sources import Sources
 from hf_sgdhess.data.subsets import STREAM_POOL, deliver, hold_out, iterate, on_disk, select, spread_rows
 from hf_sgdhess.errors import UsageError
 
@@ -35,20 +38,16 @@ class ImageData:
 
 
 def _column(part: Part, role: str, given: str | None, kind: type) -> str | None:
-    names = list(part.rows.features)
-    for wanted in filter(None, (given, *_USUAL_NAMES[role])):
-        # A recipe's usual name, such as img, gives way to the data's. Any other has to be there.
+    names, usual = list(part.rows.features), _USUAL_NAMES[role]
+    # A recipe's everyday name, such as img, gives way to the data's own. Any other has to be there.
+    guess = given is None or given in usual[:2]
+    for wanted in filter(None, (given, *(usual if guess else ()))):
         if (at := find_column(names, wanted)) is not None:
             return names[at]
-        if wanted not in _USUAL_NAMES[role][:2] and wanted == given:
-            break
-    else:
-        typed = [name for name in names if isinstance(part.rows.features[name], kind)]
-        if len(typed) == 1:
-            return typed[0]
-        if role == "label" and not typed:
-            return None
-    if role == "label" and len(names) == 1:
+    typed = [name for name in names if isinstance(part.rows.features[name], kind)]
+    if guess and len(typed) == 1:
+        return typed[0]
+    if role == "label" and not typed and (guess or len(names) == 1):
         return None
     raise UsageError(f"{part.name} has no {given or role!r} column, only {', '.join(names)}. Set --{role}_column_name.")
 
@@ -59,14 +58,11 @@ def _wrap(image: str, label: str | None, row: Row) -> Row:
         cell = {"bytes": cell}
     record = {"bytes": cell.get("bytes"), "path": cell.get("path")}
     if record["bytes"] is None and "://" in (record["path"] or ""):
-        from hf_sgdhess.data.hub import fetch
-
         record["bytes"] = fetch(record["path"])
     return {"image": record} | ({"label": row[label]} if label else {})
 
 
-def _standard(part: Part, args: ImageDataArguments, cache: Cache) -> Part:
-    """Only `image` and `label`, the labels still as the data has them."""
+def _columns(part: Part, args: ImageDataArguments) -> tuple[str, str | None]:
     image = _column(part, "image", args.image_column_name, Image) or ""
     label = _column(part, "label", args.label_column_name, ClassLabel)
     kind = part.rows.features[image]
@@ -75,13 +71,19 @@ def _standard(part: Part, args: ImageDataArguments, cache: Cache) -> Part:
         raise UsageError(f"{part.name}: the column {image!r} does not hold encoded images. Set --image_column_name.")
     if label and not isinstance(part.rows.features[label], ClassLabel | Value):
         raise UsageError(f"{part.name}: the column {label!r} does not hold one class a row. Set --label_column_name.")
+    return image, label
+
+
+def _standard(part: Part, args: ImageDataArguments, cache: Cache) -> Part:
+    """Only `image` and `label`, the labels still as the data has them."""
+    image, label = _columns(part, args)
     features = Features({"image": _RECORD} | ({"label": part.rows.features[label]} if label else {}))
     key, wrap = [part.key, image, label], partial(_wrap, image, label)
     rows = part.rows.select_columns([image, label] if label else [image])
     if isinstance(rows, IterableDataset):
         others = [name for name in rows.column_names if name not in features]
         rows = rows.map(wrap, remove_columns=others, features=features)
-    elif kind == _RECORD:
+    elif part.rows.features[image] == _RECORD:
         renamed = {old: new for old, new in ((image, "image"), (label, "label")) if old and old != new}
         rows = rows.rename_columns(renamed) if renamed else rows
     else:
@@ -89,15 +91,20 @@ def _standard(part: Part, args: ImageDataArguments, cache: Cache) -> Part:
     return Part(part.name, key, rows)
 
 
-def _label_cells(part: Part, cache: Cache) -> list[Any]:
-    if "label" not in part.rows.features:
+def _class_names(part: Part, args: ImageDataArguments, cache: Cache) -> list[str]:
+    label = _columns(part, args)[1]
+    if label is None:
         return []
-    return [row["label"] for row in iterate(on_disk(part, cache, STREAM_POOL).rows.select_columns("label"))]
+    feature = part.rows.features[label]
 
+    def scan() -> list[str]:
+        if part.read_column:
+            return names_from(set(part.read_column(label)), feature)
+        rows = iterate(part.rows.select_columns(label))
+        first = None if isinstance(part.rows, Dataset) else STREAM_POOL
+        return names_from({row[label] for row in islice(rows, first)}, feature)
 
-def _class_names(part: Part, cache: Cache) -> list[str]:
-    feature = part.rows.features.get("label")
-    return names_from([] if isinstance(feature, ClassLabel) else set(_label_cells(part, cache)), feature)
+    return names_from((), feature) or cache.value([part.key, label, "classes"], scan)
 
 
 def _is_sound(name: str, row: Row) -> bool:
@@ -147,20 +154,24 @@ def _numbered(part: Part, split: str, names: list[str], owner: str, cache: Cache
     """Replace the data's labels by positions in `names`, or drop them if the split is unlabelled."""
     feature = part.rows.features.get("label")
     stream = isinstance(part.rows, IterableDataset)
-    cells = [row.get("label") for row in islice(part.rows, 1)] if stream else _label_cells(part, cache)
+    if feature is None:
+        cells = [None]
+    else:
+        cells = [row["label"] for row in islice(iterate(part.rows.select_columns("label")), 1 if stream else None)]
+    if not cells:
+        return part
     if all(class_name(cell, feature) is None for cell in cells):
-        if split != "test" and cells or split != "test" and feature is None:
+        if split != "test":
             raise _no_labels(part, split)
         return Part(part.name, part.key, part.rows.select_columns("image"))
     labels = LabelMap(names, owner, feature, part.name)
     if stream:
-        # Two steps, as map would pass the new ids through the old column's type.
         features = Features({"image": _RECORD, "label": Value("int64")})
         return Part(part.name, [part.key, names], part.rows.map(partial(_relabel, labels), features=features))
     ids = [labels(cell) for cell in cells]
     if None in ids:
         _relabel(labels, part.rows[ids.index(None)])
-    if ids == cells:
+    if ids == cells and "int" in feature.dtype and names_from((), feature) in ([], names):
         return part
     return Part(part.name, [part.key, names], _with_labels(part, ids))
 
@@ -181,25 +192,23 @@ def load_images(args: ImageDataArguments, splits: Iterable[str], label_names: Se
     cache = Cache.at(args.cache_dir)
     folders = ImageFolders(args, cache)
     sources = Sources(args, splits, folders.from_file, folders.from_folder)
+    opened = functools.cache(sources.open)
     parts: dict[str, Part] = {}
-
-    def opened(split: str) -> Part:
-        if split not in parts:
-            parts[split] = _standard(sources.open(split), args, cache)
-        return parts[split]
 
     if label_names is not None:
         names, owner = [str(name) for name in label_names], "the model"
     else:
         first = next((split for split in ("train", *sources.wanted) if split in sources), None)
-        names, owner = _class_names(opened(first), cache) if first else [], f"the {first} split"
+        names, owner = _class_names(opened(first), args, cache) if first else [], f"the {first} split"
     if sources.holds_out and {"train", "validation"} & set(sources.wanted):
-        parts["train"], parts["validation"] = hold_out(opened("train"), args.train_val_split, cache)
+        parts["train"], parts["validation"] = hold_out(
+            _standard(opened("train"), args, cache), args.train_val_split, cache
+        )
 
     counts = {"skipped_corrupt_images": 0}
     ready = {}
     for split in sources.wanted:
-        part = spread_rows(opened(split), args.limit(split), cache)
+        part = spread_rows(parts.get(split) or _standard(opened(split), args, cache), args.limit(split), cache)
         if split != "train":
             part = on_disk(part, cache)
         part = _without_corrupt(part, args.skip_corrupt_images, cache, counts)

@@ -1,7 +1,8 @@
 """Which files in a folder belong to which split."""
 
+import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from hf_sgdhess.errors import UsageError
@@ -9,8 +10,9 @@ from hf_sgdhess.errors import UsageError
 _SPLIT_WORDS = {
     "train": ("train", "training"),
     "validation": ("validation", "valid", "val", "dev"),
-    "test": ("test", "testing"),
+    "test": ("test", "testing", "tst", "newstest"),
 }
+_ABOUT_THE_DATA = re.compile(r"(readme|licen[cs]e|metadata|dataset_infos?|dict|vocab)\b", re.IGNORECASE)
 _LITTER = {"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "__pycache__", "@eadir", "$recycle.bin", "icon\r"}
 
 
@@ -38,7 +40,8 @@ def split_named(name: str) -> str | None:
 
 def split_mentioned(name: str) -> str | None:
     """The split that a file's name mentions, as in train-00001.parquet or corpus.dev2010.de."""
-    return next(filter(None, map(split_named, re.findall("[a-z]+", name.lower()))), None)
+    # The last mention, as in test_corpus.train.de.
+    return next(filter(None, map(split_named, reversed(re.findall("[a-z]+", name.lower())))), None)
 
 
 def split_folders(folder: Path) -> dict[str, Path]:
@@ -52,30 +55,40 @@ def split_folders(folder: Path) -> dict[str, Path]:
 
 
 def files_by_split(folder: Path, wanted: Callable[[Path], bool]) -> dict[str, list[Path]]:
-    """Group the wanted files by split folder or file name. If none names a split, all are training data."""
-    found: dict[str, list[Path]] = {}
-    unnamed = []
-    for split, subfolder in split_folders(folder).items():
-        if files := [path for path in entries(subfolder) if path.is_file() and wanted(path)]:
-            found[split] = files
-    for path in entries(folder):
-        if not path.is_dir() and wanted(path):
-            if named := split_mentioned(path.name):
-                found.setdefault(named, []).append(path)
-            else:
-                unnamed.append(path)
-    if unnamed and not found:
-        found["train"] = unnamed
-    return {split: sorted(files, key=lambda path: natural_order(path.name)) for split, files in found.items()}
+    """Group the wanted files by split folder or file name. With no training files, those that name no split are."""
+    found: dict[str | None, list[Path]] = {}
+    for place, subfolder in [(None, folder), *split_folders(folder).items()]:
+        for path in entries(subfolder):
+            if not path.is_dir() and not _ABOUT_THE_DATA.match(path.name) and wanted(path):
+                found.setdefault(place or split_mentioned(path.name), []).append(path)
+    if "train" in found:
+        found.pop(None, None)
+    return {
+        split or "train": sorted(paths, key=lambda path: natural_order(path.name)) for split, paths in found.items()
+    }
 
 
-def data_folder(folder: Path, config: str | None, has_data: Callable[[Path], bool]) -> Path:
-    """The folder itself or, as in a clone of a hub repository, its sub-folder for `config`, `data` or the only one."""
+def require_shards(split: str, paths: list[Path]) -> None:
+    """Files are joined only if their names differ in numbers alone. Others may be two versions of the same data."""
+    patterns = [re.sub(r"\d+", "0", re.sub(r"-[0-9a-f]{16}\b", "", str(path))) for path in paths]
+    for path, pattern in zip(paths, patterns, strict=True):
+        if pattern != patterns[0]:
+            raise UsageError(
+                f"Both {paths[0]} and {path} look like the {split} split. "
+                f"Move one away, or name one with --{split}_file."
+            )
+
+
+def data_folder(folder: Path, configs: Sequence[str | None], has_data: Callable[[Path], bool]) -> Path:
+    """The folder itself or, as in a clone of a hub repository, the sub-folder of a configuration or the only one."""
     if has_data(folder):
         return folder
-    inner = {path.name: path for path in entries(folder) if path.is_dir() and has_data(path)}
-    if config in inner:
-        return inner[config]
+    inner = {
+        path.name: path for path in entries(folder) if path.is_dir() and os.access(path, os.R_OK) and has_data(path)
+    }
+    for config in configs:
+        if config in inner:
+            return inner[config]
     if len(inner) > 1:
         raise UsageError(f"{folder} holds several data sets: {', '.join(inner)}. Pick one with --dataset_config_name.")
     return next(iter(inner.values()), folder)

@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from datasets import Features, Image, IterableDataset
 
 from hf_sgdhess.data.cache import Cache, Row, file_key
-from hf_sgdhess.data.sources import Part
+from hf_sgdhess.data.part import Part
 from hf_sgdhess.errors import UsageError
 
 
@@ -44,13 +46,17 @@ def _features(path: Path) -> Features:
 def _batches(paths: list[Path], schema: pa.Schema) -> Iterator[pa.RecordBatch]:
     for path in paths:
         with _open(path) as file:
-            for batch in file.iter_batches(256, use_threads=False):
+            for batch in file.iter_batches(64, columns=schema.names, use_threads=False):
                 yield batch.select(schema.names).cast(schema)
 
 
 def _rows(paths: list[Path], schema: pa.Schema) -> Iterator[Row]:
     for batch in _batches(paths, schema):
         yield from batch.to_pylist()
+
+
+def _column(paths: list[Path], schema: pa.Schema, name: str) -> Iterator[Any]:
+    return (row[name] for row in _rows(paths, pa.schema([schema.field(name)])))
 
 
 def open_parquet(paths: list[Path], cache: Cache, streaming: bool) -> Part:
@@ -62,5 +68,7 @@ def open_parquet(paths: list[Path], cache: Cache, streaming: bool) -> Part:
     name = str(paths[0]) if len(paths) == 1 else f"{paths[0]} to {paths[-1].name}"
     schema = features.arrow_schema
     if streaming:
-        return Part(name, key, IterableDataset.from_generator(_rows, features, {"paths": paths, "schema": schema}))
+        rows = IterableDataset.from_generator(_rows, features, {"paths": paths, "schema": schema})
+        size = sum(pq.read_metadata(path).num_rows for path in paths)
+        return Part(name, key, rows, declared_size=size, read_column=partial(_column, paths, schema))
     return Part(name, key, cache.tables(key, features, lambda: _batches(paths, schema)))

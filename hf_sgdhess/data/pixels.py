@@ -23,14 +23,10 @@ _TO_UPRIGHT = {
     8: Image.Transpose.ROTATE_90,
 }
 
-# MAX_PIXELS replaces Pillow's size warning, and a bad EXIF block would be reported again in every epoch.
-warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
-warnings.filterwarnings("ignore", "(?i).*(corrupt EXIF|truncated file read|metadata warning)", module="PIL")
-
 
 def _turn(image: Image.Image) -> Image.Transpose | None:
     # Not ImageOps.exif_transpose: it writes the EXIF block back, which fails on many real photos.
-    if "exif" not in image.info and "xmp" not in image.info:
+    if image.info.keys().isdisjoint(("exif", "xmp", "Raw profile type exif")):
         return None
     try:
         return _TO_UPRIGHT.get(image.getexif().get(_ORIENTATION_TAG, 1))
@@ -59,7 +55,9 @@ def decode_or_explain(record: Mapping[str, Any] | None) -> Image.Image | str:
         return "it is empty"
     too_large = f"it is over the limit of {MAX_PIXELS:,} pixels"
     try:
-        with Image.open(io.BytesIO(record["bytes"]) if record.get("bytes") else record["path"]) as file:
+        source = io.BytesIO(record["bytes"]) if record.get("bytes") else record["path"]
+        # Pillow would warn of each large image and bad EXIF block again in every epoch.
+        with warnings.catch_warnings(action="ignore"), Image.open(source) as file:
             if file.width * file.height > MAX_PIXELS:
                 return too_large
             file.load()

@@ -3,33 +3,18 @@
 import logging
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from pathlib import Path
 
-from datasets import Dataset, IterableDataset
+from datasets import Dataset
 
 from hf_sgdhess.data.arguments import SPLITS, DataArguments
+from hf_sgdhess.data.cache import Cache
+from hf_sgdhess.data.hub import open_hub
+from hf_sgdhess.data.part import Opener, Part
+from hf_sgdhess.data.saved import saved_splits
 from hf_sgdhess.errors import UsageError
 
 logger = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Part:
-    """One split, with a name for messages and a key that changes whenever its rows do."""
-
-    name: str
-    key: object
-    rows: Dataset | IterableDataset
-
-
-# Called only for the splits that are needed, so that no other is read or downloaded.
-Opener = Callable[[], Part]
-
-
-def _local_folder(name: str) -> Path | None:
-    path = Path(name).expanduser()
-    return path if path.is_dir() else None
 
 
 def _check_hub_id(name: str) -> None:
@@ -49,6 +34,7 @@ class Sources:
         splits: Iterable[str],
         from_file: Callable[[str, Path], Part],
         from_folder: Callable[[Path], dict[str, Opener]],
+        likely_configs: Iterable[str] = (),
     ) -> None:
         self.args = args
         self.wanted = list(dict.fromkeys(splits))
@@ -59,13 +45,12 @@ class Sources:
         self._openers: dict[str, Opener] = {}
         self._origin = "The files given"
         name = str(args.dataset_name or "")
-        if name and (folder := _local_folder(name)):
-            self._openers, self._origin = from_folder(folder), str(folder)
+        if name and (folder := Path(name).expanduser()).is_dir():
+            self._openers = saved_splits(folder, Cache.at(args.cache_dir)) or from_folder(folder)
+            self._origin = str(folder)
         elif name and not self._files:
             _check_hub_id(name)
-            from hf_sgdhess.data.hub import open_hub
-
-            self._openers, self._origin = open_hub(args), name
+            self._openers, self._origin = open_hub(args, list(likely_configs)), name
         elif not self._files:
             raise UsageError("No data was given. Pass --dataset_name (a hub id or a folder) or --train_file.")
         for split in self.wanted:
@@ -93,16 +78,10 @@ class Sources:
             return self._from_file(split, Path(self._files[split]).expanduser())
         part = self._openers[split]()
         expected = self.args.expected_sizes().get(split)
-        if expected is not None and (size := _size(part.rows)) not in (None, expected):
+        size = len(part.rows) if isinstance(part.rows, Dataset) else part.declared_size
+        if expected is not None and size not in (None, expected):
             logger.warning(
                 f"The {split} split of {self._origin} has {size:,} rows where the recipe expects {expected:,}, "
                 "so scores may not be comparable with published ones."
             )
         return part
-
-
-def _size(rows: Dataset | IterableDataset) -> int | None:
-    if isinstance(rows, Dataset):
-        return len(rows)
-    declared = (rows.info.splits or {}).get(str(rows.split))
-    return (declared.num_examples or None) if declared else None

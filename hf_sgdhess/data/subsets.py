@@ -9,7 +9,7 @@ import numpy as np
 from datasets import Dataset, IterableDataset
 
 from hf_sgdhess.data.cache import Cache, Row
-from hf_sgdhess.data.sources import Part
+from hf_sgdhess.data.part import Part
 from hf_sgdhess.errors import UsageError
 
 # A stream cannot be sampled as a whole, so samples come from this many rows at its start.

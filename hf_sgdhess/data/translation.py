@@ -12,8 +12,9 @@ from hf_sgdhess.data.arguments import TranslationDataArguments
 from hf_sgdhess.data.cache import Cache, Row
 from hf_sgdhess.data.columns import Languages
 from hf_sgdhess.data.corpus import PAIR, Corpus
+from hf_sgdhess.data.part import Part
 from hf_sgdhess.data.records import BadRecord, pair_of
-from hf_sgdhess.data.sources import Part, Sources
+from hf_sgdhess.data.sources import Sources
 from hf_sgdhess.data.subsets import deliver, first_rows, hold_out, iterate
 from hf_sgdhess.errors import UsageError
 
@@ -35,6 +36,8 @@ def _as_pair(where: str, languages: Languages, need_target: bool, row: Row) -> R
 
 
 def _pairs(part: Part, split: str, languages: Languages, cache: Cache) -> Part:
+    if part.is_pairs:
+        return part
     key, need_target = [part.key, "pairs", languages, split != "test"], split != "test"
     if isinstance(part.rows, IterableDataset):
         convert = partial(_as_pair, part.name, languages, need_target)
@@ -82,7 +85,7 @@ def load_translation(args: TranslationDataArguments, splits: Iterable[str]) -> T
     """The requested splits, in input order. Only training pairs are ever dropped; `counts` says how many."""
     languages, cache = _languages(args), Cache.at(args.cache_dir)
     corpus = Corpus(args, languages, cache)
-    sources = Sources(args, splits, corpus.from_file, corpus.from_folder)
+    sources = Sources(args, splits, corpus.from_file, corpus.from_folder, corpus.pair_tags)
     counts: dict[str, int] = {}
     parts: dict[str, Part] = {}
 

@@ -1,0 +1,62 @@
+"""Asks the hub about a data set, within a deadline, and explains its refusals."""
+
+import threading
+from concurrent.futures import Future
+
+import datasets
+from huggingface_hub import DatasetInfo, HfApi, errors
+
+from hf_sgdhess.errors import UsageError
+
+DEADLINE_SECONDS = 8.0
+LOCAL_ALTERNATIVE = "pass a local copy as --dataset_name FOLDER, or your own files as --train_file or --test_file"
+
+_LOG_IN = "run `hf auth login` or set HF_TOKEN"
+
+
+class Unreachable(Exception):
+    """The hub gave no usable answer."""
+
+
+def _ask(name: str, revision: str | None) -> DatasetInfo:
+    api = HfApi(endpoint=datasets.config.HF_ENDPOINT)
+    info = api.dataset_info(name, revision=revision, timeout=DEADLINE_SECONDS)
+    if info.gated:  # anyone may list a gated data set's files
+        api.auth_check(info.id, repo_type="dataset")
+    return info
+
+
+def describe(name: str, revision: str | None) -> DatasetInfo | None:
+    """The commit and the files at `revision`; None if there is no such revision."""
+    if datasets.config.HF_HUB_OFFLINE:
+        raise Unreachable("offline mode is on")
+    answer: Future[DatasetInfo] = Future()
+
+    def ask() -> None:
+        try:
+            answer.set_result(_ask(name, revision))
+        except Exception as error:
+            answer.set_exception(error)
+
+    # In a thread, because a request's timeout does not cover the name look-up.
+    threading.Thread(target=ask, daemon=True).start()
+    try:
+        return answer.result(DEADLINE_SECONDS)
+    except errors.RevisionNotFoundError:
+        return None
+    except errors.GatedRepoError:
+        page = f"{datasets.config.HF_ENDPOINT}/datasets/{name}"
+        raise UsageError(f"{name} is gated. Accept its terms at {page}, then {_LOG_IN} for that account.") from None
+    except (errors.RepositoryNotFoundError, errors.HFValidationError):
+        raise UsageError(
+            f"{name} is neither a local folder nor a data set on the hub. "
+            f"Check the spelling; if it is private, {_LOG_IN}."
+        ) from None
+    except errors.HfHubHTTPError as error:
+        if (status := error.response.status_code) == 401:
+            raise UsageError(f"The hub refused your token for {name}. To renew it, {_LOG_IN}.") from None
+        raise Unreachable(f"HTTP status {status}") from None
+    except TimeoutError:
+        raise Unreachable(f"no answer in {DEADLINE_SECONDS:g} seconds") from None
+    except Exception as error:  # the HTTP client's own errors, or a proxy's page in place of JSON
+        raise Unreachable(str(error).partition("\n")[0] or type(error).__name__) from None

@@ -1,0 +1,72 @@
+"""Skips updates that are not finite, and stops a run that has no others left."""
+
+import logging
+from typing import Any
+
+import torch
+from accelerate import Accelerator
+from torch import Tensor, nn
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+
+from hf_sgdhess.curvature.tensors import global_norm
+from hf_sgdhess.errors import DivergenceError
+
+logger = logging.getLogger(__name__)
+
+MAX_SKIPS_IN_A_ROW = 10
+
+
+class NonFiniteGuard(TrainerCallback):
+    """Gradients are already reduced when it looks at them, so all ranks decide alike."""
+
+    def __init__(self, accelerator: Accelerator) -> None:
+        self._accelerator = accelerator
+        self.skipped = self.skipped_in_a_row = self._hopeless_in_a_row = 0
+        self._statistics: list[Tensor] = []
+        self._statistics_before: list[Tensor] = []
+        self._skipping = False
+
+    def on_train_begin(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, model: nn.Module, **_: Any
+    ) -> None:
+        self.skipped = self.skipped_in_a_row = self._hopeless_in_a_row = 0
+        norms = [module for module in model.modules() if getattr(module, "track_running_stats", False)]
+        self._statistics = [buffer for module in norms for buffer in module.buffers(recurse=False)]
+        self._statistics_before = [buffer.clone() for buffer in self._statistics]
+
+    def on_step_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        if self._statistics:
+            torch._foreach_copy_(self._statistics_before, self._statistics)
+
+    def on_pre_optimizer_step(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, model: nn.Module, **_: Any
+    ) -> None:
+        grads = [param.grad for param in model.parameters() if param.grad is not None]
+        # A scaler makes this check itself.
+        self._skipping = self._accelerator.scaler is None and not global_norm(grads).isfinite()
+        if self._skipping:
+            model.zero_grad()  # an optimizer leaves a parameter without a gradient alone
+
+    def on_optimizer_step(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
+    ) -> None:
+        if not (self._skipping or self._accelerator.optimizer_step_was_skipped):
+            self.skipped_in_a_row = self._hopeless_in_a_row = 0
+            return
+        if self._statistics:  # one NaN in BatchNorm's running mean would spoil every later evaluation
+            torch._foreach_copy_(self._statistics, self._statistics_before)
+        self.skipped += 1
+        self.skipped_in_a_row += 1
+        # Overflow is how a scaler finds its scale. It is no sign of divergence while the scale can still fall.
+        scaler = self._accelerator.scaler
+        if scaler is not None and scaler.get_scale() >= 1:
+            return
+        self._hopeless_in_a_row += 1
+        if state.is_world_process_zero:
+            logger.warning("Skipped step %d: its gradient is not finite.", state.global_step + 1)
+        if self._hopeless_in_a_row >= MAX_SKIPS_IN_A_ROW:
+            raise DivergenceError(
+                f"Training diverged: {self.skipped_in_a_row} updates in a row, up to step {state.global_step + 1}, "
+                f"were not finite and were skipped. Lower learning_rate (now {args.learning_rate}) or correction, "
+                "add warmup_steps, or set max_grad_norm=1. If that does not help, look for NaN in the data."
+            )

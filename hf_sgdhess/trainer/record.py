@@ -1,0 +1,104 @@
+"""What a run keeps about its optimizer: in checkpoints, for resuming, and in the model card."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import torch
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.optim.second_order import SecondOrderOptimizer
+from hf_sgdhess.trainer.guard import NonFiniteGuard
+
+FORMAT_VERSION = 1
+RECORD_NAME = "sgdhess_state.json"
+_SAME_STATE = {"adamw": "adamw_torch", "adamw_torch_fused": "adamw_torch"}
+_BOOKKEEPING = {"foreach", "fused", "maximize", "differentiable", "capturable", "seed", "weight_decay", "lr"}
+
+
+def unwrapped(optimizer: Any) -> Any:
+    while isinstance(getattr(optimizer, "optimizer", None), torch.optim.Optimizer):
+        optimizer = optimizer.optimizer
+    return optimizer
+
+
+def read_record(checkpoint: str | Path) -> dict[str, Any]:
+    """Empty for a checkpoint of the stock Trainer."""
+    path = Path(checkpoint, RECORD_NAME)
+    record = json.loads(path.read_text()) if path.exists() else {}
+    if record.get("format_version", 0) > FORMAT_VERSION:
+        raise UsageError(f"{checkpoint} has format {record['format_version']}. Upgrade hf-sgdhess to resume from it.")
+    return record
+
+
+def require_same_optimizer(checkpoint: str | Path, name: str) -> None:
+    saved = read_record(checkpoint).get("optim", name)
+    if _SAME_STATE.get(saved, saved) != _SAME_STATE.get(name, name):
+        raise UsageError(
+            f"{checkpoint} was trained with {saved}, and {name} cannot continue from its state. "
+            f'Resume with optim="{saved}", or load only the weights with from_pretrained and start a new run.'
+        )
+
+
+def optimizer_settings(optimizer: torch.optim.Optimizer, args: TrainingArguments) -> dict[str, Any]:
+    settings = {key: value for key, value in optimizer.defaults.items() if key not in _BOOKKEEPING}
+    if isinstance(optimizer, SecondOrderOptimizer):
+        settings["hvp"] = optimizer.hvp
+    group = optimizer.param_groups[0]
+    rates = {"learning_rate": group.get("initial_lr", group["lr"]), "weight_decay": group.get("weight_decay", 0)}
+    return {**rates, **settings, "max_grad_norm": args.max_grad_norm}
+
+
+class RunRecord(TrainerCallback):
+    """Adds our file to each checkpoint, and keeps the state of one run out of the next."""
+
+    def __init__(self, guard: NonFiniteGuard) -> None:
+        self._guard = guard
+        self._resumed: dict[str, Any] = {}
+        self._has_stepped = False
+        self.name = ""
+
+    def prepare(self, name: str, checkpoint: str | None) -> None:
+        self.name, self._resumed = name, {}
+        if checkpoint is not None:
+            require_same_optimizer(checkpoint, name)
+            self._resumed, self._has_stepped = read_record(checkpoint), False
+
+    def on_train_begin(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, optimizer: Any, **_: Any
+    ) -> None:
+        """Also runs for each try of `auto_find_batch_size`, which starts again at step 0."""
+        self._guard.skipped = self._resumed.get("skipped_steps", 0)
+        if self._has_stepped:
+            _reset(optimizer)
+        self._has_stepped = False
+
+    def on_optimizer_step(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
+    ) -> None:
+        self._has_stepped = True
+
+    def on_train_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, optimizer: Any, **_: Any
+    ) -> None:
+        if args.load_best_model_at_end and state.best_model_checkpoint is not None:
+            _reset(optimizer)
+
+    def on_save(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        folder = Path(args.output_dir, f"checkpoint-{state.global_step}")
+        if args.should_save and folder.is_dir():
+            record = {"format_version": FORMAT_VERSION, "optim": self.name, "skipped_steps": self._guard.skipped}
+            write_json(folder / RECORD_NAME, record)
+
+
+def write_json(path: Path, content: Any) -> None:
+    """A reader sees the whole file or none of it."""
+    draft = path.with_name(f".{path.name}.partial")
+    draft.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+    draft.replace(path)
+
+
+def _reset(optimizer: Any) -> None:
+    if isinstance(optimizer := unwrapped(optimizer), SecondOrderOptimizer):
+        optimizer.reset()

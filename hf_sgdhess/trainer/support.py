@@ -1,0 +1,99 @@
+"""Refuses, before the first step, the settings under which the update would be wrong."""
+
+import os
+from typing import Any
+
+from torch import nn
+from transformers import Trainer
+
+from hf_sgdhess.curvature.audit import no_second_derivative
+from hf_sgdhess.curvature.tensors import is_sharded
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.trainer.choices import is_second_order
+
+_DIFFERENTIABLE_ATTENTION = (None, "sdpa", "eager")
+
+
+def refuse_deepspeed(args: Any) -> None:
+    requested = args.deepspeed or os.environ.get("ACCELERATE_USE_DEEPSPEED", "").lower() in ("true", "1")
+    if requested and is_second_order(str(getattr(args, "optim", ""))):
+        raise UsageError(
+            f"{args.optim} cannot run under DeepSpeed, which replaces the backward pass and flattens the parameters. "
+            'Use DDP, or shard with FSDP2 (fsdp=True) and set hvp="extrapolate".'
+        )
+
+
+def check_setup(trainer: Trainer, hvp: str | None) -> None:
+    """`hvp` is None for a first-order optimizer."""
+    _check_launch(trainer)
+    if hvp is not None:
+        _check_second_order(trainer, hvp)
+
+
+def _check_launch(trainer: Trainer) -> None:
+    """What holds for every optimizer: settings that would be ignored, or would weight the batch wrongly."""
+    args, accelerator = trainer.args, trainer.accelerator
+    if args.n_gpu > 1:
+        raise UsageError(
+            f"Without a launcher, Trainer spreads a batch over the {args.n_gpu} GPUs with DataParallel, which gives "
+            "each GPU's loss the same weight whatever its number of targets. Start with `accelerate launch "
+            "--multi_gpu`, or use one GPU with CUDA_VISIBLE_DEVICES=0."
+        )
+    if int(os.environ.get("WORLD_SIZE", "1")) > 1 and accelerator.num_processes == 1:
+        raise UsageError("The launcher started several processes, but they did not join. On CPUs, set use_cpu=True.")
+    if accelerator.mixed_precision == "fp16" and accelerator.scaler is None and not trainer.is_deepspeed_enabled:
+        raise UsageError("fp16 needs a GPU: on the CPU, Accelerate would ignore it and train in fp32. Use bf16.")
+    if args.fsdp and not trainer.is_fsdp_enabled:
+        raise UsageError("fsdp needs GPUs: on CPUs, Accelerate would ignore it and run DDP. Remove the setting.")
+    if trainer.get_tp_size() * trainer.get_cp_size() * trainer.get_sp_size() > 1:
+        raise UsageError("Tensor, context and sequence parallelism are not supported. Use DDP or FSDP2.")
+
+
+def _check_second_order(trainer: Trainer, hvp: str) -> None:
+    model, plugin = trainer.model, getattr(trainer.accelerator.state, "fsdp_plugin", None)
+    refuse_deepspeed(trainer.args)
+    if trainer.args.device.type == "xla":
+        raise UsageError("XLA devices are not supported. Train on GPUs or CPUs.")
+    if plugin is not None and plugin.fsdp_version != 2:
+        raise UsageError('FSDP1 flattens the parameters. Use FSDP2, with fsdp_config={"version": 2}, or DDP.')
+    for name, module in model.named_modules():
+        if getattr(module, "sparse", False) is True and any(param.requires_grad for param in module.parameters()):
+            raise UsageError(f"{name} has sparse gradients, which are not supported. Build it with sparse=False.")
+    if hvp == "exact":
+        _check_twice_differentiable(trainer, sharded=plugin is not None)
+
+
+def prefer_non_reentrant(args: Any) -> None:
+    """Checkpointing options that leave out `use_reentrant` would select the kind that has no second derivative."""
+    if (options := args.activation_checkpointing_kwargs) is not None:
+        args.activation_checkpointing_kwargs = {"use_reentrant": False, **options}
+        args.gradient_checkpointing_kwargs = args.activation_checkpointing_kwargs
+
+
+def _check_twice_differentiable(trainer: Trainer, sharded: bool) -> None:
+    """The causes that can be named from the settings. The optimizer looks for others in the first graph."""
+    args, model = trainer.args, trainer.model
+    if sharded or any(is_sharded(param) for param in model.parameters()):
+        raise no_second_derivative("a model sharded by FSDP", "Use DDP")
+    compiles = args.torch_compile or trainer.accelerator.state.dynamo_plugin.backend.value != "NO"
+    if compiles or any(hasattr(part, "_orig_mod") or part._compiled_call_impl for part in model.modules()):
+        raise no_second_derivative("torch.compile", "Train without it")
+    if args.use_liger_kernel or getattr(model, "use_kernels", False):
+        raise no_second_derivative("a custom kernel (use_liger_kernel, use_kernels)", "Turn it off")
+    if getattr(model, "is_quantized", False) or getattr(model, "quantization_method", None):
+        raise no_second_derivative("a quantised model", "Load the model without quantisation")
+    if trainer.accelerator.mixed_precision == "fp8":
+        raise no_second_derivative("fp8", "Use bf16")
+    if args.activation_checkpointing and (args.activation_checkpointing_kwargs or {}).get("use_reentrant"):
+        raise no_second_derivative("re-entrant activation checkpointing", "Set use_reentrant=False")
+    if args.ddp_static_graph and args.world_size > 1:
+        raise UsageError(
+            'With hvp="exact" the first step has another graph than the later ones. Remove ddp_static_graph, or set '
+            'hvp="extrapolate".'
+        )
+    for name, module in model.named_modules():
+        attention = getattr(getattr(module, "config", None), "_attn_implementation", None)
+        if attention not in _DIFFERENTIABLE_ATTENTION:
+            raise no_second_derivative(attention, 'Load the model with attn_implementation="sdpa"')
+        if isinstance(module, nn.SyncBatchNorm) and args.world_size > 1:
+            raise no_second_derivative(f"SyncBatchNorm ({name})", "Use plain BatchNorm")

@@ -131,7 +131,8 @@ class Corpus:
         return self._open(split, alike if len(alike) == 2 else paths or [path])
 
     def _units(self, split: str, paths: list[Path]) -> list[_Unit]:
-        units, pairs = [], {}
+        units = []
+        pairs: dict[tuple[str, int], Path] = {}
         for path in paths:
             if side := self._side(path):
                 if side in pairs:

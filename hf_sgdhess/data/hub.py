@@ -3,7 +3,6 @@
 import logging
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from huggingface_hub import DatasetInfo
 
 from hf_sgdhess.data.arguments import DataArguments
 from hf_sgdhess.data.cache import Cache
-from hf_sgdhess.data.hub_access import LOCAL_ALTERNATIVE, Unreachable, describe
+from hf_sgdhess.data.hub_access import LOCAL_ALTERNATIVE, Unreachable, describe, explained
 from hf_sgdhess.data.layout import split_named
 from hf_sgdhess.data.part import Opener, Part
 from hf_sgdhess.errors import UsageError
@@ -32,24 +31,10 @@ def fetch(url: str) -> bytes:
         return file.read()
 
 
-@contextmanager
-def explained(name: str) -> Iterator[None]:
-    """Report a failure inside datasets by its first cause."""
-    try:
-        yield
-    except UsageError:
-        raise
-    except Exception as error:
-        cause: BaseException = error
-        while cause.__cause__:
-            cause = cause.__cause__
-        text = " ".join(str(cause).split())[:300].rstrip(".") or type(cause).__name__
-        raise UsageError(f"{name} could not be loaded: {text}. Try again, or {LOCAL_ALTERNATIVE}.") from error
-
-
 def _undecoded(rows: Dataset | IterableDataset) -> Dataset | IterableDataset:
-    if rows.features is None:  # a stream of JSON or CSV
-        rows = rows._resolve_features()
+    if isinstance(rows, IterableDataset):
+        # A stream of JSON or CSV learns its columns from its first rows.
+        return rows._resolve_features().decode(False)
     for name, kind in rows.features.items():
         if isinstance(kind, Image):
             rows = rows.cast_column(name, Image(decode=False))

@@ -1,7 +1,9 @@
 """Asks the hub about a data set, within a deadline, and explains its refusals."""
 
 import threading
+from collections.abc import Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager
 
 import datasets
 from huggingface_hub import DatasetInfo, HfApi, errors
@@ -16,6 +18,21 @@ _LOG_IN = "run `hf auth login` or set HF_TOKEN"
 
 class Unreachable(Exception):
     """The hub gave no usable answer."""
+
+
+@contextmanager
+def explained(name: str) -> Iterator[None]:
+    """Report a failure inside datasets by its first cause."""
+    try:
+        yield
+    except UsageError:
+        raise
+    except Exception as error:
+        cause: BaseException = error
+        while cause.__cause__:
+            cause = cause.__cause__
+        text = " ".join(str(cause).split())[:300].rstrip(".") or type(cause).__name__
+        raise UsageError(f"{name} could not be loaded: {text}. Try again, or {LOCAL_ALTERNATIVE}.") from error
 
 
 def _ask(name: str, revision: str | None) -> DatasetInfo:

@@ -21,7 +21,7 @@ from hf_sgdhess.data.labels import LabelMap, class_name, names_from
 from hf_sgdhess.data.part import Part
 from hf_sgdhess.data.pixels import decode_or_explain
 from hf_sgdhess.data.sources import Sources
-from hf_sgdhess.data.subsets import STREAM_POOL, deliver, hold_out, iterate, on_disk, select, spread_rows
+from hf_sgdhess.data.subsets import STREAM_POOL, deliver, head, hold_out, iterate, on_disk, select, spread_rows
 from hf_sgdhess.errors import UsageError
 
 logger = logging.getLogger(__name__)
@@ -58,7 +58,7 @@ def _wrap(image: str, label: str | None, row: Row) -> Row:
         cell = {"bytes": cell}
     record = {"bytes": cell.get("bytes"), "path": cell.get("path")}
     if record["bytes"] is None and "://" in (record["path"] or ""):
-        record["bytes"] = fetch(record["path"])
+        record["bytes"] = fetch(cell["path"])
     return {"image": record} | ({"label": row[label]} if label else {})
 
 
@@ -157,7 +157,7 @@ def _numbered(part: Part, split: str, names: list[str], owner: str, cache: Cache
     if feature is None:
         cells = [None]
     else:
-        cells = [row["label"] for row in islice(iterate(part.rows.select_columns("label")), 1 if stream else None)]
+        cells = [row["label"] for row in (head(part, 1) if stream else iterate(part.rows.select_columns("label")))]
     if not cells:
         return part
     if all(class_name(cell, feature) is None for cell in cells):

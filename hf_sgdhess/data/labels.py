@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -9,9 +10,6 @@ from datasets import ClassLabel
 
 from hf_sgdhess.data.layout import natural_order
 from hf_sgdhess.errors import UsageError
-
-# Whole numbers above this are codes (such as product numbers), not positions in a list of classes.
-_MAX_CLASS_ID = 100_000
 
 
 def class_name(value: Any, feature: Any) -> str | None:
@@ -34,8 +32,11 @@ def names_from(values: Iterable[Any], feature: Any) -> list[str]:
         return [class_name(index, feature) or "" for index in range(len(feature.names))]
     names = {name for value in values if (name := class_name(value, feature)) is not None}
     numeric = "string" not in getattr(feature, "dtype", "string")
-    if numeric and names and all(name.isdecimal() and int(name) < _MAX_CLASS_ID for name in names):
-        return [str(index) for index in range(max(map(int, names)) + 1)]
+    if numeric and names and all(name.isdecimal() for name in names):
+        # Numbers with wide gaps, such as years, are names and not positions.
+        count = max(map(int, names)) + 1
+        if count <= max(100, 4 * len(names)):
+            return [str(index) for index in range(count)]
     return sorted(names, key=natural_order)
 
 
@@ -47,28 +48,30 @@ def _is_nameless(names: Sequence[str]) -> bool:
     return all(name in (str(index), f"LABEL_{index}") for index, name in enumerate(names))
 
 
+def _same_order(declared: list[str], names: list[str]) -> bool:
+    """Whether positions can be trusted where names do not settle it."""
+    if not declared or len(declared) != len(names):
+        return False
+    if _is_nameless(names):
+        return not any(name.removeprefix("LABEL_").isdecimal() for name in declared)
+    # ImageNet models call two classes "crane", where a data set has to tell them apart.
+    uses = Counter(names)
+    return all(theirs == ours or uses[ours] > 1 for theirs, ours in zip(declared, names, strict=True))
+
+
 class LabelMap:
     """Turns one split's label cells into positions in `names`."""
 
-    def __init__(self, names: Sequence[str], owner: str, feature: Any, where: str) -> None:
-        self.names, self.owner, self.feature, self.where = list(names), owner, feature, where
+    def __init__(self, names: list[str], owner: str, feature: Any, where: str) -> None:
+        self.names, self.owner, self.feature, self.where = names, owner, feature, where
         self._ids: dict[Any, int | None] = {}
-        self._exact = {name: index for index, name in enumerate(names)}
-        self._loose: dict[str, set[int]] = {}
+        self._similar: dict[str, list[int]] = {}
         for index, name in enumerate(names):
-            self._loose.setdefault(_loose(name), set()).add(index)
+            self._similar.setdefault(_loose(name), []).append(index)
         declared = names_from((), feature)
-        # Positions also settle a name that occurs twice, such as ImageNet's "crane".
-        self._by_position = bool(declared) and (
-            declared == self.names
-            or (len(declared) == len(names) and _is_nameless(names) and self._unmatched(declared))
-        )
-        self._numbered = not any(name.isdecimal() for name in names) and (
-            _is_nameless(names) or (_is_nameless(declared) if declared else "string" not in feature.dtype)
-        )
-
-    def _unmatched(self, declared: list[str]) -> bool:
-        return not any(name.isdecimal() or name in self._exact for name in declared)
+        self._by_position = _same_order(declared, names)
+        has_ids = _is_nameless(declared) if declared else "string" not in feature.dtype
+        self._numbers_are_ids = (has_ids or _is_nameless(names)) and not any(name.isdecimal() for name in names)
 
     def __call__(self, value: Any) -> int | None:
         if value not in self._ids:
@@ -79,12 +82,14 @@ class LabelMap:
     def _find(self, name: str, value: Any) -> int:
         if self._by_position and value < len(self.names):
             return value
-        if name in self._exact:
-            return self._exact[name]
-        if len(similar := self._loose.get(_loose(name), ())) == 1:
-            return min(similar)
+        similar = self._similar.get(_loose(name), [])
+        matches = [index for index in similar if self.names[index] == name] or similar
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            raise UsageError(f"{self.where} has the class {name!r}, which fits several of {self.owner}. Use class ids.")
         number = name.removeprefix("LABEL_")
-        if self._numbered and number.isdecimal() and int(number) < len(self.names):
+        if self._numbers_are_ids and number.isdecimal() and int(number) < len(self.names):
             return int(number)
         shown = ", ".join(self.names[:10]) + (", ..." if len(self.names) > 10 else "")
         raise UsageError(

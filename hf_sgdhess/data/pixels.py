@@ -37,7 +37,7 @@ def _turn(image: Image.Image) -> Image.Transpose | None:
 def _to_rgb(image: Image.Image) -> Image.Image:
     if image.mode.startswith(("I", "F")):
         # Pillow would clip these at 255, which turns a 16-bit image white.
-        values = np.nan_to_num(np.asarray(image, dtype=np.float32))
+        values: np.ndarray = np.nan_to_num(np.asarray(image, dtype=np.float32))
         if image.mode.startswith("I;16") or values.max() > 255:
             values = values / 257
         elif image.mode == "F" and values.max() <= 1:

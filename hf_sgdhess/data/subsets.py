@@ -9,6 +9,7 @@ import numpy as np
 from datasets import Dataset, IterableDataset
 
 from hf_sgdhess.data.cache import Cache, Row
+from hf_sgdhess.data.hub_access import explained
 from hf_sgdhess.data.part import Part
 from hf_sgdhess.errors import UsageError
 
@@ -32,12 +33,17 @@ def iterate(rows: Dataset | IterableDataset) -> Iterator[Row]:
             yield from table.to_pylist()
 
 
+def head(part: Part, count: int | None) -> Iterator[Row]:
+    with explained(part.name):
+        yield from islice(part.rows, count)
+
+
 def on_disk(part: Part, cache: Cache, first: int | None = None) -> Part:
     """A stream's first rows, or all of them, as a Dataset."""
     if isinstance(part.rows, Dataset):
         return part
     key = [part.key, "first", first]
-    return Part(part.name, key, cache.rows(key, part.rows.features, lambda _: islice(part.rows, first))[0])
+    return Part(part.name, key, cache.rows(key, part.rows.features, lambda _: head(part, first))[0])
 
 
 def select(part: Part, indices: np.ndarray, why: object) -> Part:
@@ -90,7 +96,7 @@ def deliver(part: Part, split: str, streaming: bool, cache: Cache) -> Dataset | 
     """The split in the form that callers get: only `train` is ever a stream."""
     stream = streaming and split == "train"
     if stream and isinstance(part.rows, IterableDataset):
-        if next(iter(part.rows), None) is not None:
+        if list(head(part, 1)):
             return part.rows
     elif len(rows := on_disk(part, cache).rows):
         return rows.to_iterable_dataset(min(_STREAM_SHARDS, len(rows))) if stream else rows

@@ -28,7 +28,7 @@ _MARKS = {
 }
 # No valid text holds a lone surrogate, so it can mark a bad byte until the line number is known.
 _BAD_BYTE = "\udcff"
-codecs.register_error("hf_sgdhess.mark", lambda error: (_BAD_BYTE, error.end))  # type: ignore[attr-defined]
+codecs.register_error("hf_sgdhess.mark", lambda error: (_BAD_BYTE, error.end))
 
 
 def plain_name(path: Path) -> str:

@@ -1,0 +1,36 @@
+# Fine-tunes a pretrained ViT on CIFAR-10. All values are ours, and untuned.
+task: image
+output_dir: runs/image_finetune
+do_train: true
+do_eval: true
+
+model_name_or_path: google/vit-base-patch16-224-in21k
+dataset_name: uoft-cs/cifar10
+dataset_config_name: plain_text
+expected_rows: {train: 50000, test: 10000}
+train_val_split: 0.04
+augmentation: resized_crop_flip
+
+per_device_train_batch_size: 32
+num_train_epochs: 3
+lr_scheduler_type: cosine
+warmup_steps: 0.05
+max_grad_norm: 1.0
+optim: sgdhess
+learning_rate: 0.01
+momentum: 0.9
+
+per_device_eval_batch_size: 64
+eval_strategy: epoch
+save_strategy: epoch
+save_total_limit: 2
+logging_steps: 50
+
+# --optim NAME takes these in place of the rate and options above.
+optimizers:
+  sgd: {learning_rate: 0.01, momentum: 0.9}
+  nesterov: {learning_rate: 0.01}
+  adahessian: {learning_rate: 0.001}
+  adam: {learning_rate: 5e-5}
+  adamw: {learning_rate: 5e-5, weight_decay: 0.01}
+  adamhess: {learning_rate: 5e-5, weight_decay: 0.01}

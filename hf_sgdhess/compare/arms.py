@@ -1,0 +1,54 @@
+"""An arm is an optimizer with settings of its own: `sgdhess`, `sgdhess:correction=0.3`, `adamw:time_of=sgdhess`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.tasks.arguments import require_positive
+from hf_sgdhess.tasks.flags import Flags
+from hf_sgdhess.tasks.models import key_values
+from hf_sgdhess.trainer.choices import CHOICES, did_you_mean
+
+ARMS: dict[str, dict[str, Any]] = {name: {"optim": name} for name in CHOICES} | {
+    "sgdhess_extrapolate": {"optim": "sgdhess", "hvp": "extrapolate"}
+}
+
+
+@dataclass(frozen=True)
+class ArmOptions:
+    """What an arm can set beside the training flags."""
+
+    time_of: str | None = None
+    start_rate: float | None = None
+    seed_count: int | None = None
+
+
+@dataclass(frozen=True)
+class Arm:
+    label: str
+    flags: dict[str, Any]
+    options: ArmOptions
+
+    @property
+    def is_searched(self) -> bool:
+        return "learning_rate" not in self.flags
+
+
+def parse_arms(specs: list[str], training_flags: Flags) -> list[Arm]:
+    own_flags = Flags([ArmOptions])
+    arms = []
+    for spec in specs:
+        name, _, text = spec.partition(":")
+        if name not in ARMS:
+            raise UsageError(f"Unknown arm {name!r}.{did_you_mean(name, ARMS)} Choose from: {', '.join(ARMS)}.")
+        overrides, origin = key_values(text, f"arm {spec}"), f"arm {spec}"
+        own = own_flags.checked({key: overrides.pop(key) for key in own_flags.fields if key in overrides}, origin)
+        require_positive(start_rate=own.get("start_rate"), seed_count=own.get("seed_count"))
+        arms.append(Arm(spec, {**ARMS[name], **training_flags.checked(overrides, origin)}, ArmOptions(**own)))
+    if len(set(specs)) < len(specs):
+        raise UsageError("--arms names the same arm twice.")
+    timed_by_itself = [arm.label for arm in arms if arm.options.time_of is None]
+    for arm in arms:
+        if arm.options.time_of not in (None, *timed_by_itself):
+            raise UsageError(f"arm {arm.label}: time_of must name another arm, one of: {', '.join(timed_by_itself)}.")
+    return arms

@@ -1,0 +1,120 @@
+"""The procedure: search each arm's rate on validation data, then repeat the best over seeds."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from hf_sgdhess.compare import search
+from hf_sgdhess.compare.arms import Arm
+from hf_sgdhess.compare.runner import Runner, Trial
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.tasks.arguments import require_positive
+from hf_sgdhess.tasks.recipes import Recipe
+from hf_sgdhess.trainer.arguments import option
+from hf_sgdhess.trainer.choices import UNSET, default_learning_rate, options_of
+
+_DEFAULT_ARMS = ("sgd", "nesterov", "adamw", "sgdhess", "sgdhess_extrapolate")
+
+
+@dataclass
+class CompareArguments:
+    task: str | None = option(None, "translation or image. By default the recipe's.")
+    arms: list[str] = field(
+        default_factory=lambda: list(_DEFAULT_ARMS),
+        metadata={"help": "NAME or NAME:flag=value,... An arm also takes time_of=ARM, start_rate and seed_count."},
+    )
+    seeds: list[int] = field(default_factory=lambda: [0, 1, 2], metadata={"help": "The search uses the first."})
+    tries: int = option(4, "Rates that every arm tries.")
+    extra_tries: int = option(2, "Further rates that every arm tries while any arm's best lies at its grid's edge.")
+    grid_factor: float = option(3.0, "The ratio of neighbouring rates.")
+    evaluations: int = option(8, "Points on each validation curve, after the one at step 0.")
+    jobs: int = option(1, "Runs at a time. They share the cores, so times then compare only with each other.")
+
+    def __post_init__(self) -> None:
+        require_positive(tries=self.tries, evaluations=self.evaluations, jobs=self.jobs)
+        if self.grid_factor <= 1 or self.extra_tries < 0:
+            raise UsageError("grid_factor must be above 1, and extra_tries at least 0.")
+        if len(set(self.seeds)) < len(self.seeds):
+            raise UsageError("--seeds names the same seed twice.")
+
+
+@dataclass
+class Study:
+    recipe: Recipe
+    flags: dict[str, Any]
+    arms: list[Arm]
+    plan: CompareArguments
+    _steps: dict[str, int] = field(default_factory=dict)
+
+    def values(
+        self, arm: Arm, rate: float | None = None, seed: int | None = None, final: bool = False
+    ) -> dict[str, Any]:
+        """The training flags of one run. Without a rate, the one at which the arm's search starts."""
+        name = arm.flags["optim"]
+        # An option given for all arms, such as --hvp, goes to those that have it.
+        flags = {key: value for key, value in self.flags.items() if key not in UNSET or key in options_of(name)}
+        longer = {"max_steps": self._steps[arm.label]} if arm.label in self._steps else {}
+        values = self.recipe.under({**flags, **arm.flags, **longer})
+        if name == "sgd":
+            values.setdefault("momentum", 0.9)
+        start = arm.options.start_rate or values.get("learning_rate") or default_learning_rate(name)
+        if values.get("lr_scheduler_type") != "reduce_lr_on_plateau":  # which counts the recipe's evaluations
+            points = self.plan.evaluations
+            values |= {"eval_strategy": "steps", "eval_steps": 1 / points if points > 1 else 2**31}
+            values |= {"prediction_loss_only": True, "metric_for_best_model": None}
+        for key in ("output_dir", "overwrite_output_dir", "save_total_limit"):
+            values.pop(key, None)
+        return values | {
+            "learning_rate": rate or start,
+            "seed": self.plan.seeds[0] if seed is None else seed,
+            "do_train": True,
+            "do_eval": True,
+            "do_predict": final and values.get("do_predict", False),
+            "eval_on_start": True,
+            "load_best_model_at_end": False,
+            "save_strategy": "no",
+            "logging_strategy": "no",
+            "disable_tqdm": True,
+        }
+
+    def run(self, runner: Runner) -> list[dict[str, Any]]:
+        self._match_times(runner)
+        searched = self._search(runner)
+        finals = []
+        for arm in self.arms:
+            losses = losses_by_rate(searched, arm.label)
+            rate = search.best_rate(losses) if losses else None
+            seeds = self.plan.seeds[: arm.options.seed_count]
+            finals += [Trial(arm.label, "final", self.values(arm, rate, seed, final=True)) for seed in seeds]
+        return searched + runner.run("Repeating the best rates", finals)
+
+    def _search(self, runner: Runner) -> list[dict[str, Any]]:
+        arms = [arm for arm in self.arms if arm.is_searched]
+        runs: list[dict[str, Any]] = []
+        for attempt in range(self.plan.tries + self.plan.extra_tries if arms else 0):
+            tried = [losses_by_rate(runs, arm.label) for arm in arms]
+            if attempt >= self.plan.tries and not any(map(search.is_at_edge, tried)):
+                break
+            trials = []
+            for arm, losses in zip(arms, tried, strict=True):
+                rate = search.next_rate(losses, self.values(arm)["learning_rate"], self.plan.grid_factor)
+                trials.append(Trial(arm.label, "search", self.values(arm, rate)))
+            runs += runner.run(f"Searching rates, try {attempt + 1}", trials)
+        return runs
+
+    def _match_times(self, runner: Runner) -> None:
+        """Give an arm with `time_of` the steps that it can take in the other's time, so that its schedule ends."""
+        by_label = {arm.label: arm for arm in self.arms}
+        pairs = [(arm, by_label[arm.options.time_of]) for arm in self.arms if arm.options.time_of is not None]
+        if not pairs:
+            return
+        runs = runner.run("Timing", [Trial(arm.label, "search", self.values(arm)) for pair in pairs for arm in pair])
+        for (arm, other), own, theirs in zip(pairs, runs[::2], runs[1::2], strict=True):
+            if theirs["diverged"] or not own["steps"]:
+                raise UsageError(f"{other.label} or {arm.label} diverged while being timed. Lower its start_rate.")
+            self._steps[arm.label] = max(1, round(theirs["seconds"] / max(own["seconds"], 0.01) * own["steps"]))
+
+
+def losses_by_rate(runs: list[dict[str, Any]], label: str) -> search.Losses:
+    ours = [run for run in runs if run["arm"] == label and run["stage"] == "search"]
+    return {run["learning_rate"]: math.inf if run["diverged"] else run["eval_loss"] for run in ours}

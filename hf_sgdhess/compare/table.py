@@ -1,0 +1,48 @@
+"""The Markdown table of a comparison."""
+
+import statistics
+from typing import Any
+
+from hf_sgdhess.compare.search import is_at_edge
+from hf_sgdhess.compare.study import losses_by_rate
+
+Runs = list[dict[str, Any]]
+
+
+def finals_by_arm(runs: Runs) -> dict[str, Runs]:
+    arms: dict[str, Runs] = {}
+    for run in runs:
+        if run["stage"] == "final":
+            arms.setdefault(run["arm"], []).append(run)
+    return arms
+
+
+def markdown_table(runs: Runs, metric: str) -> str:
+    digits = 3 if metric == "accuracy" else 2
+    columns = {"eval_loss": ("validation loss", 3), f"eval_{metric}": (f"validation {metric}", digits)}
+    if any(f"predict_{metric}" in run for run in runs):
+        columns[f"predict_{metric}"] = (f"test {metric}", digits)
+    columns |= {"seconds": ("seconds", 0), "peak_memory_mib": ("peak MiB", 0)}
+    rows = [["arm", "rate", "steps", "seeds", *(title for title, _ in columns.values())]]
+    rows.append(["---"] * len(rows[0]))
+    any_edge = False
+    for arm, finals in finals_by_arm(runs).items():
+        finished = [run for run in finals if not run["diverged"]]
+        at_edge = bool(losses := losses_by_rate(runs, arm)) and is_at_edge(losses)
+        any_edge |= at_edge
+        diverged = len(finals) - len(finished)
+        seeds = f"{len(finals)}, {diverged} diverged" if diverged else str(len(finals))
+        cells = [_mean_and_spread([run.get(key) for run in finished], places) for key, (_, places) in columns.items()]
+        rate = f"{finals[0]['learning_rate']:.3g}{' †' if at_edge else ''}"
+        rows.append([f"`{arm}`", rate, str(max(run["steps"] for run in finals)), seeds, *cells])
+    note = "Mean ± standard deviation over the seeds that did not diverge. Seconds leave out evaluation."
+    if any_edge:
+        note += " † The best rate lies at the edge of those tried, so a better one may exist."
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows) + f"\n{note}\n"
+
+
+def _mean_and_spread(values: list[Any], places: int) -> str:
+    if not (known := [value for value in values if value is not None]):
+        return "–"
+    spread = f" ± {statistics.stdev(known):.{places}f}" if len(known) > 1 and places else ""
+    return f"{statistics.mean(known):.{places}f}{spread}"

@@ -1,0 +1,25 @@
+"""The flags that both training commands have beside those of `TrainingArguments`."""
+
+from dataclasses import dataclass
+
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.trainer.arguments import option
+
+
+@dataclass
+class RunArguments:
+    overwrite_output_dir: bool = option(False, "Replace an earlier run in output_dir.")
+    decay_all_parameters: bool = option(False, "Apply weight_decay to biases and norms too, as the paper does.")
+    lr_milestones: list[float] | None = option(None, "Shares of the run after which the rate falls, such as 0.5 0.75.")
+    lr_milestone_factor: float = option(0.1, "What each milestone multiplies the rate by.")
+
+    def __post_init__(self) -> None:
+        if not all(0 < share < 1 for share in self.lr_milestones or []):
+            raise UsageError(f"lr_milestones are shares of the run, between 0 and 1, got {self.lr_milestones}.")
+        require_positive(lr_milestone_factor=self.lr_milestone_factor)
+
+
+def require_positive(**values: float | None) -> None:
+    for name, value in values.items():
+        if value is not None and not value > 0:
+            raise UsageError(f"{name} must be above 0, got {value}.")

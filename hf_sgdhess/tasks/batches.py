@@ -1,0 +1,182 @@
+"""Training batches that depend only on seed and epoch, so that resuming and adding workers change nothing."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from datasets import Dataset, IterableDataset
+from datasets.distributed import split_dataset_by_node
+from torch.utils.data import DataLoader
+from transformers import TrainingArguments
+
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.trainer.weighting import IGNORED_LABEL
+
+Rows = dict[str, list[Any]]
+Collate = Callable[[Rows, np.random.Generator], dict[str, torch.Tensor]]
+_STREAM_POOL = 4096
+
+
+@dataclass(frozen=True)
+class Budget:
+    """How much one micro-batch on one device holds: `tokens` with their padding, or else `examples`."""
+
+    examples: int
+    tokens: int | None = None
+    drop_last: bool = False
+
+    def split(self, order: np.ndarray, lengths: np.ndarray | None) -> list[np.ndarray]:
+        """The number of batches is the same for every order."""
+        if self.tokens is None or lengths is None:
+            end = len(order) - len(order) % self.examples if self.drop_last else len(order)
+            return [order[start : start + self.examples] for start in range(0, end, self.examples)]
+        order = order[np.argsort(-lengths[order], kind="stable")]
+        batches, start = [], 0
+        while start < len(order):
+            longest = int(lengths[order[start]])
+            if longest > self.tokens:
+                raise UsageError(
+                    f"A pair has {longest} tokens, more than max_tokens={self.tokens}. "
+                    "Raise max_tokens, or lower max_source_length and max_target_length."
+                )
+            batches.append(order[start : start + self.tokens // longest])
+            start += len(batches[-1])
+        return batches
+
+
+class Ticket(NamedTuple):
+    """What a worker needs to build a batch: row numbers or streamed rows, and a seed for augmentation."""
+
+    rows: np.ndarray | Rows
+    seed: tuple[int, ...]
+
+
+@dataclass
+class EpochPlan:
+    """Deals an epoch's batches out to the ranks. Where they do not go round, the last ranks get an empty one."""
+
+    size: int
+    lengths: np.ndarray | None
+    budget: Budget
+    seed: int
+    rank: int = 0
+    ranks: int = 1
+    shuffle: bool = True
+    epoch: int = 0
+    skip: int = 0
+
+    def __len__(self) -> int:
+        return math.ceil(len(self.budget.split(np.arange(self.size), self.lengths)) / self.ranks)
+
+    def __iter__(self) -> Iterator[Ticket]:
+        random = np.random.default_rng((self.seed, self.epoch))
+        batches = self.budget.split(
+            random.permutation(self.size) if self.shuffle else np.arange(self.size), self.lengths
+        )
+        if self.shuffle and self.budget.tokens is not None:
+            batches = [batches[index] for index in random.permutation(len(batches))]
+        batches += [np.arange(0)] * (-len(batches) % self.ranks)
+        for index in range(self.skip * self.ranks + self.rank, len(batches), self.ranks):
+            yield Ticket(batches[index], (self.seed, self.epoch, index))
+
+
+@dataclass
+class StreamPlan:
+    """Reads this rank's part of a stream over and over, so that no rank runs out before `max_steps`."""
+
+    stream: IterableDataset
+    budget: Budget
+    seed: int
+    rank: int = 0
+    ranks: int = 1
+    epoch: int = 0
+    skip: int = 0
+
+    def __iter__(self) -> Iterator[Ticket]:
+        tickets = (Ticket(rows, (self.seed, self.rank, index)) for index, rows in enumerate(self._batches()))
+        return itertools.islice(tickets, self.skip, None)
+
+    def _batches(self) -> Iterator[Rows]:
+        random = np.random.default_rng((self.seed, self.rank))
+        for lap in itertools.count():
+            shuffled = self.stream.shuffle(seed=self.seed + lap, buffer_size=_STREAM_POOL)
+            pools = split_dataset_by_node(shuffled, self.rank, self.ranks).iter(
+                self.budget.examples if self.budget.tokens is None else _STREAM_POOL
+            )
+            pool = None
+            for pool in pools:
+                lengths = np.array(pool["length"]) if "length" in pool else None
+                batches = self.budget.split(np.arange(len(next(iter(pool.values())))), lengths)
+                for index in random.permutation(len(batches)):
+                    yield {name: [column[row] for row in batches[index]] for name, column in pool.items()}
+            if pool is None:
+                raise UsageError(f"The training stream has no examples for rank {self.rank}. Train without streaming.")
+
+
+@dataclass
+class _Builder(torch.utils.data.Dataset[dict[str, torch.Tensor]]):
+    table: Dataset | None
+    collate: Collate
+
+    def __getitem__(self, ticket: Ticket) -> dict[str, torch.Tensor]:
+        random = np.random.default_rng(ticket.seed)
+        if isinstance(ticket.rows, dict) or self.table is None:
+            return self.collate(dict(ticket.rows), random)
+        if len(ticket.rows):
+            return self.collate(self.table[ticket.rows.tolist()], random)
+        # DDP needs a pass on every rank. This one has no targets, and so no weight. BatchNorm needs two rows.
+        filler = self.collate(self.table[[0, len(self.table) - 1]], random)
+        return {**filler, "labels": torch.full_like(filler["labels"], IGNORED_LABEL)}
+
+    def __len__(self) -> int:
+        return len(self.table)  # type: ignore[arg-type]  # Trainer expects a stream's TypeError
+
+
+class BatchLoader(DataLoader[dict[str, torch.Tensor]]):
+    """Already split over the ranks, so Accelerate must not prepare it."""
+
+    def __init__(
+        self, data: Dataset | IterableDataset, collate: Collate, budget: Budget, args: TrainingArguments
+    ) -> None:
+        place = (args.seed if args.data_seed is None else args.data_seed, args.process_index, args.world_size)
+        self.plan: EpochPlan | StreamPlan
+        if isinstance(data, IterableDataset):
+            self.plan = StreamPlan(data, budget, *place)
+        else:
+            lengths = data.data.column("length").to_numpy() if "length" in data.column_names else None
+            self.plan = EpochPlan(len(data), lengths, budget, *place, args.train_sampling_strategy != "sequential")
+            if not len(self.plan):
+                raise UsageError(
+                    f"The {len(data)} training examples do not fill one batch. Unset dataloader_drop_last."
+                )
+        super().__init__(
+            _Builder(None if isinstance(data, IterableDataset) else data, collate),
+            batch_size=None,
+            sampler=self.plan,
+            num_workers=args.dataloader_num_workers,
+            pin_memory=args.dataloader_pin_memory,
+            prefetch_factor=args.dataloader_prefetch_factor,
+            persistent_workers=args.dataloader_persistent_workers,
+            multiprocessing_context=args.dataloader_multiprocessing_context,
+            generator=torch.Generator(),  # or each epoch would draw from the generator that dropout uses
+        )
+        self._skip_next = 0
+
+    def skip_once(self, batches: int) -> "BatchLoader":
+        self._skip_next = batches
+        return self
+
+    def set_epoch(self, epoch: int) -> None:
+        self.plan.epoch, self.plan.skip, self._skip_next = epoch, self._skip_next, 0
+
+
+def padded(sequences: Iterable[list[int]], value: int) -> torch.Tensor:
+    rows = list(sequences)
+    table = np.full((len(rows), max(map(len, rows))), value, dtype=np.int64)
+    for index, row in enumerate(rows):
+        table[index, : len(row)] = row
+    return torch.from_numpy(table)

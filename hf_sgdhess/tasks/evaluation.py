@@ -1,0 +1,122 @@
+"""Scores a saved or hub model, without training."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from accelerate import PartialState
+from transformers import AutoConfig, AutoModelForImageClassification, AutoModelForSeq2SeqLM, AutoTokenizer
+from transformers.models.auto.image_processing_auto import AutoImageProcessor
+
+from hf_sgdhess.data import ImageDataArguments, TranslationDataArguments, load_images, load_translation
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.tasks import output
+from hf_sgdhess.tasks.arguments import require_positive
+from hf_sgdhess.tasks.extra_metrics import load_extra_metrics
+from hf_sgdhess.tasks.flags import Flags, build
+from hf_sgdhess.tasks.image.scoring import ImageScorer
+from hf_sgdhess.tasks.image.task import ImageTask, class_names
+from hf_sgdhess.tasks.image.transforms import ImageCollator
+from hf_sgdhess.tasks.models import PretrainedArguments, read_notes
+from hf_sgdhess.tasks.scoring import Scores
+from hf_sgdhess.tasks.task import Task
+from hf_sgdhess.tasks.translation.arguments import DecodingArguments
+from hf_sgdhess.tasks.translation.scoring import TranslationScorer
+from hf_sgdhess.tasks.translation.task import TranslationTask
+from hf_sgdhess.trainer.arguments import option
+
+_PREFIXES = {"validation": "eval", "test": "predict"}
+
+
+@dataclass
+class EvaluationArguments:
+    do_eval: bool | None = option(None, "Score the validation split. The default, unless the test split is asked for.")
+    do_predict: bool = option(False, "Score the test split.")
+    output_dir: str | None = option(None, "Where to write all_results.json and the predictions.")
+    overwrite_output_dir: bool = option(False, "Replace earlier results in output_dir.")
+    metrics: list[str] | None = option(None, "More `evaluate` metrics, by name or path: ter f1:average=macro")
+    per_device_eval_batch_size: int = option(32, "By default what training used.")
+    generation_max_length: int | None = option(
+        None, "Most tokens in a translation. By default twice the source's + 20."
+    )
+    use_cpu: bool = option(False, "Leave the GPUs alone.")
+    disable_tqdm: bool = option(False, "Show no progress bar.")
+
+    def __post_init__(self) -> None:
+        require_positive(
+            per_device_eval_batch_size=self.per_device_eval_batch_size, generation_max_length=self.generation_max_length
+        )
+
+
+def evaluation_flags() -> Flags:
+    return Flags(
+        [PretrainedArguments, EvaluationArguments, DecodingArguments, TranslationDataArguments, ImageDataArguments]
+    )
+
+
+def evaluate_model(flags: dict[str, Any]) -> dict[str, Any]:
+    source = build(PretrainedArguments, flags)
+    if source.model_name_or_path is None:
+        raise UsageError("Name the model to score with --model_name_or_path.")
+    config = source.load(AutoConfig)
+    values = {**read_notes(config), **flags}
+    source, args = build(PretrainedArguments, values), build(EvaluationArguments, values)
+    state = PartialState(cpu=args.use_cpu or not torch.accelerator.is_available())
+    folder = None if args.output_dir is None else Path(args.output_dir)
+    if folder is not None:
+        output.refuse_to_overwrite(folder, args.overwrite_output_dir)
+        output.make_folder(folder)
+    extras = load_extra_metrics(args.metrics or [])
+
+    task: type[Task] = TranslationTask if config.is_encoder_decoder else ImageTask
+    with state.main_process_first():
+        model, splits, scorer = (_translation if task is TranslationTask else _image)(source, config, args, values)
+    model.to(state.device)
+    results: dict[str, Any] = {}
+    for name in _splits(args, values):
+        scores = scorer(model, splits[name])
+        if folder is not None and state.is_main_process:
+            output.write_lines(folder / task.predictions_file, task.prediction_lines(model, scores))
+        for extra in extras if scores.references is not None else ():
+            scores.metrics |= extra(scores.predictions, scores.references or [])
+        results |= scores.named(_PREFIXES[name])
+    if folder is not None and state.is_main_process:
+        output.write_results(folder, results)
+    return results
+
+
+def _splits(args: EvaluationArguments, values: dict[str, Any]) -> list[str]:
+    test = args.do_predict or ("test_file" in values and args.do_eval is None and "validation_file" not in values)
+    validation = not test if args.do_eval is None else args.do_eval
+    if not (test or validation):
+        raise UsageError("There is nothing to score. Give --do_eval or --do_predict.")
+    return ["validation"] * validation + ["test"] * test
+
+
+def _translation(
+    source: PretrainedArguments, config: Any, args: EvaluationArguments, values: dict[str, Any]
+) -> tuple[Any, dict[str, Any], Callable[..., Scores]]:
+    data_args = build(TranslationDataArguments, values)
+    data = load_translation(data_args, _splits(args, values))
+    scorer = TranslationScorer(
+        source.load(AutoTokenizer),
+        build(DecodingArguments, values),
+        data_args.source_lang,
+        data_args.target_lang,
+        args.per_device_eval_batch_size,
+        args.generation_max_length,
+        progress=not args.disable_tqdm,
+        intervals=True,
+    )
+    return source.load(AutoModelForSeq2SeqLM, **source.model_options), data.splits, scorer
+
+
+def _image(
+    source: PretrainedArguments, config: Any, args: EvaluationArguments, values: dict[str, Any]
+) -> tuple[Any, dict[str, Any], Callable[..., Scores]]:
+    model = source.load(AutoModelForImageClassification, **source.model_options)
+    data = load_images(build(ImageDataArguments, values), _splits(args, values), class_names(config))
+    collator = ImageCollator(source.load(AutoImageProcessor))
+    return model, data.splits, ImageScorer(collator, args.per_device_eval_batch_size, progress=not args.disable_tqdm)

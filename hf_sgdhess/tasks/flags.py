@@ -1,0 +1,127 @@
+"""Reads dataclass fields from the command line and from recipes, with one set of checks for both."""
+
+import argparse
+import dataclasses
+import enum
+import json
+import types
+import typing
+from collections.abc import Iterable, Sequence
+from typing import Any, NoReturn
+
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.trainer.choices import did_you_mean
+
+_TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See {self.prog} --help.")
+
+
+class Flags:
+    """The fields of some dataclasses. Unlike `HfArgumentParser`, it tells which of them the user set."""
+
+    def __init__(self, classes: Iterable[type]) -> None:
+        self.fields: dict[str, dataclasses.Field[Any]] = {}
+        self._kinds: dict[str, tuple[Any, ...]] = {}
+        for kind in classes:
+            hints = typing.get_type_hints(kind)
+            for entry in dataclasses.fields(kind):
+                if entry.init:
+                    self.fields[entry.name], self._kinds[entry.name] = entry, _members(hints[entry.name])
+
+    def parse(self, argv: Sequence[str], prog: str, description: str) -> dict[str, Any]:
+        parser = _Parser(prog, usage="%(prog)s [--flag value ...]", description=description, allow_abbrev=False)
+        for name, entry in self.fields.items():
+            spellings = dict.fromkeys((f"--{name}", f"--{name.replace('_', '-')}"))
+            options: dict[str, Any] = {"dest": name, "default": argparse.SUPPRESS, "metavar": "X"}
+            if bool in self._kinds[name]:
+                options |= {"nargs": "?", "const": "true"}
+                parser.add_argument(
+                    f"--no_{name}", dest=name, action="store_false", default=argparse.SUPPRESS, help=argparse.SUPPRESS
+                )
+            elif any(typing.get_origin(kind) is list for kind in self._kinds[name]):
+                options["nargs"] = "+"
+            parser.add_argument(
+                *spellings, help=entry.metadata.get("help", "").replace("%%", "%").replace("%", "%%"), **options
+            )
+        given, unknown = parser.parse_known_args(argv)
+        if unknown:
+            word = unknown[0].split("=")[0]
+            raise UsageError(
+                f"Unknown argument {word}.{did_you_mean(word.lstrip('-'), self.fields)} See {prog} --help."
+            )
+        return self.checked(vars(given), "the command line")
+
+    def checked(self, values: dict[Any, Any], origin: str) -> dict[str, Any]:
+        for name in values:
+            if name not in self.fields:
+                raise UsageError(f"{origin}: unknown key {name!r}.{did_you_mean(str(name), self.fields)} See --help.")
+        return {name: self._converted(name, value, origin) for name, value in values.items()}
+
+    def _converted(self, name: str, value: Any, origin: str) -> Any:
+        kinds = self._kinds[name]
+        if isinstance(value, list) and len(value) == 1 and (str in kinds or _is_null(value[0])):
+            value = value[0]
+        spelt_out = _is_null(value) and not (str in kinds and str(value).lower() == "none")
+        if type(None) in kinds and spelt_out:
+            return None
+        for kind in sorted(kinds, key=lambda kind: kind is str):
+            try:
+                return _as_kind(kind, value)
+            except (TypeError, ValueError, KeyError):
+                continue
+        raise UsageError(f"{origin}: {name} must be {' or '.join(map(_described, kinds))}, got {value!r}.")
+
+
+def build(kind: type, values: dict[str, Any]) -> Any:
+    """An instance from those of the values that are its fields."""
+    names = {entry.name for entry in dataclasses.fields(kind) if entry.init}
+    try:
+        return kind(**{name: value for name, value in values.items() if name in names})
+    except UsageError:
+        raise
+    except (ValueError, TypeError, OSError) as error:  # transformers' own checks of its arguments
+        raise UsageError(str(error)) from error
+
+
+def _members(hint: Any) -> tuple[Any, ...]:
+    is_union = typing.get_origin(hint) in (typing.Union, types.UnionType)
+    return typing.get_args(hint) if is_union else (hint,)
+
+
+def _is_null(value: Any) -> bool:
+    return value is None or (isinstance(value, str) and value.lower() in ("none", "null"))
+
+
+def _as_kind(kind: Any, value: Any) -> Any:
+    origin = typing.get_origin(kind) or kind
+    if origin is bool:
+        return _TRUTH[str(value).lower()]
+    if origin is list:
+        items = value if isinstance(value, list) else [value]
+        return [_as_kind((*typing.get_args(kind), str)[0], item) for item in items]
+    if origin is dict:
+        content = json.loads(value) if isinstance(value, str) else value
+        if isinstance(content, dict):
+            return content
+    elif isinstance(value, list | dict) or value is None:
+        pass
+    elif origin is str:
+        return str(value).lower() if isinstance(value, bool) else str(value)
+    elif origin in (int, float) and not isinstance(value, bool):
+        number = float(value)
+        if origin is float or number.is_integer():
+            return origin(number)
+    elif isinstance(origin, type) and issubclass(origin, enum.Enum):
+        return origin(value).value
+    elif origin is typing.Literal and value in typing.get_args(kind):
+        return value
+    raise TypeError(value)
+
+
+def _described(kind: Any) -> str:
+    names = {bool: "true or false", int: "a whole number", float: "a number", str: "text", type(None): "null"}
+    return names.get(kind) or {list: "a list", dict: "a mapping"}.get(typing.get_origin(kind) or kind, str(kind))

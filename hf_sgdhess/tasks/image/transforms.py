@@ -1,0 +1,100 @@
+"""From stored images to pixel tensors: the model's own processor for scoring, with augmentation for training."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image, ImageOps
+from torch import Tensor
+from transformers import BitImageProcessorPil
+
+from hf_sgdhess.data import decode_image
+from hf_sgdhess.tasks.batches import Rows
+
+AUGMENTATIONS = ("pad_crop_flip", "resized_crop_flip", "none")
+_PAD = 4
+
+
+def new_processor(size: int, augmentation: str, mean: list[float], std: list[float]) -> Any:
+    """A model trained on crops of the image is scored on the central 7/8 of it, as is usual for ImageNet."""
+    edge = round(size * 8 / 7) if augmentation == "resized_crop_flip" else size
+    return BitImageProcessorPil(
+        size={"shortest_edge": edge},
+        crop_size={"height": size, "width": size},
+        resample=Image.Resampling.BILINEAR,
+        image_mean=mean,
+        image_std=std,
+    )
+
+
+@dataclass
+class ImageCollator:
+    processor: Any
+    augmentation: str = "none"
+
+    def __post_init__(self) -> None:
+        # Most processors only scale each channel once an image has their size, and a table does that far sooner.
+        # Random pixels show whether this one does more.
+        self._size = self._processed([Image.new("RGB", (300, 300))]).shape[:1:-1]
+        ramp = np.resize(np.arange(256, dtype=np.uint8), self._size[::-1])
+        values = self._finished([Image.fromarray(np.stack([ramp] * 3, axis=-1))])[0].flatten(1)
+        probe = Image.fromarray(np.random.default_rng(0).integers(256, size=(*ramp.shape, 3), dtype=np.uint8))
+        self._table: Tensor | None = values[:, :256] if values.shape[1] >= 256 and len(values) == 3 else None
+        if self._table is not None and not torch.equal(self._looked_up(np.stack([probe])), self._finished([probe])):
+            self._table = None
+        self._keeps_own_size = torch.equal(self._processed([probe]), self._finished([probe]))
+
+    def __call__(self, rows: Rows, random: np.random.Generator | None = None) -> dict[str, Tensor]:
+        images = [decode_image(record) for record in rows["image"]]
+        labels = {"labels": torch.tensor(rows["label"])} if "label" in rows else {}
+        if random is not None and self.augmentation != "none":
+            crop = _padded_crop if self.augmentation == "pad_crop_flip" else _resized_crop
+            pixels = np.stack([crop(image, self._size, random) for image in images])
+            flipped = random.random(len(images)) < 0.5
+            pixels[flipped] = pixels[flipped, :, ::-1]
+        elif self._keeps_own_size and all(image.size == self._size for image in images):
+            pixels = np.stack(images)
+        else:
+            return {"pixel_values": self._processed(images), **labels}
+        fast = self._table is not None
+        return {
+            "pixel_values": self._looked_up(pixels) if fast else self._finished(map(Image.fromarray, pixels)),
+            **labels,
+        }
+
+    def _processed(self, images: Any, **options: Any) -> Tensor:
+        return self.processor(list(images), return_tensors="pt", **options)["pixel_values"]  # type: ignore[no-any-return]
+
+    def _finished(self, images: Any) -> Tensor:
+        """What the processor does besides resizing and cropping."""
+        off = {name: False for name in ("do_resize", "do_center_crop") if getattr(self.processor, name, None)}
+        return self._processed(images, **off)
+
+    def _looked_up(self, pixels: np.ndarray) -> Tensor:
+        table = np.asarray(self._table)
+        return torch.from_numpy(np.stack([table[channel][pixels[..., channel]] for channel in range(3)], axis=1))
+
+
+def _padded_crop(image: Image.Image, size: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
+    """A crop of the image with four black pixels on each side."""
+    if image.size != size:
+        image = ImageOps.fit(image, (size[0], size[1]), Image.Resampling.BILINEAR)
+    left, top = random.integers(-_PAD, _PAD + 1, size=2).tolist()
+    return np.asarray(image.crop((left, top, left + size[0], top + size[1])))
+
+
+def _resized_crop(image: Image.Image, size: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
+    """A crop of 8% to 100% of the area, with sides between 3:4 and 4:3, scaled to `size`."""
+    width, height = image.size
+    crop_width = crop_height = float(min(width, height))  # kept if the image is too narrow for ten draws
+    for _ in range(10):
+        area = width * height * random.uniform(0.08, 1)
+        ratio = math.exp(random.uniform(-1, 1) * math.log(4 / 3))
+        if math.sqrt(area * ratio) <= width and math.sqrt(area / ratio) <= height:
+            crop_width, crop_height = math.sqrt(area * ratio), math.sqrt(area / ratio)
+            break
+    left, top = random.uniform(0, width - crop_width), random.uniform(0, height - crop_height)
+    box = (left, top, min(left + crop_width, width), min(top + crop_height, height))
+    return np.asarray(image.resize((size[0], size[1]), Image.Resampling.BILINEAR, box))

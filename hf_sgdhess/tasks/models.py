@@ -1,0 +1,140 @@
+"""Where a model comes from, for either task: a pretrained one, or a configuration to train from scratch."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from transformers import CONFIG_MAPPING, AutoConfig, PreTrainedConfig
+
+import hf_sgdhess.tasks.image.resnet  # noqa: F401  (registers its model type)
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.trainer.arguments import option
+from hf_sgdhess.trainer.choices import did_you_mean
+
+NOTES_KEY = "hf_sgdhess"
+NOTES_VERSION = 1
+
+
+@dataclass
+class PretrainedArguments:
+    model_name_or_path: str | None = option(None, "A hub id or a folder. Training without it starts from scratch.")
+    model_revision: str | None = option(None, "The branch, tag or commit of a hub model.")
+    trust_remote_code: bool = option(False, "Allow a model to run the code that comes with it.")
+    attn_implementation: str | None = option(None, "As in from_pretrained.")
+    dtype: str = option("float32", "The weights' type: float32, bfloat16 or float64.")
+
+    def __post_init__(self) -> None:
+        if self.dtype not in ("float32", "bfloat16", "float64"):
+            raise UsageError(f"dtype must be float32, bfloat16 or float64, got {self.dtype!r}. For fp16, use --fp16.")
+
+    @property
+    def hub_options(self) -> dict[str, Any]:
+        return {"revision": self.model_revision or "main", "trust_remote_code": self.trust_remote_code}
+
+    @property
+    def model_options(self) -> dict[str, Any]:
+        return {"dtype": self.dtype, "attn_implementation": self.attn_implementation}
+
+    def load(self, auto_class: Any, source: str | None = None, **options: Any) -> Any:
+        name = str(source or self.model_name_or_path)
+        with _explaining_load_failure(name):
+            return auto_class.from_pretrained(name, **self.hub_options, **options)
+
+
+@dataclass
+class ModelArguments(PretrainedArguments):
+    model_type: str | None = option(None, "From scratch: the architecture, such as marian or cifar_resnet.")
+    config_name: str | None = option(None, "From scratch: a hub id or folder whose config.json gives the architecture.")
+    config_overrides: dict[str, Any] | str | None = option(
+        None, "Changes to the configuration: d_model=256,dropout=0.1"
+    )
+
+    def build_config(self, default_type: str, **fixed: Any) -> PreTrainedConfig:
+        """`fixed` holds what the data decides, such as the number of classes."""
+        overrides = key_values(self.config_overrides, "config_overrides")
+        source, model_type = self.model_name_or_path or self.config_name, self.model_type or default_type
+        if source is None and model_type not in CONFIG_MAPPING:
+            raise UsageError(f"Unknown model_type {model_type!r}.{did_you_mean(model_type, CONFIG_MAPPING.keys())}")
+        template = CONFIG_MAPPING[model_type]() if source is None else self.load(AutoConfig, source)
+        for key in overrides:
+            if not hasattr(template, key):
+                raise UsageError(
+                    f"config_overrides: a {template.model_type} model has no setting {key!r}."
+                    f"{did_you_mean(key, template.to_dict())} It has: {', '.join(sorted(template.to_diff_dict()))}."
+                )
+        with explaining_bad_architecture():
+            if source is None:
+                return type(template)(**{**overrides, **fixed})
+            template.update({**overrides, **fixed})
+            return template
+
+
+@contextmanager
+def explaining_bad_architecture() -> Iterator[None]:
+    try:
+        yield
+    except UsageError:
+        raise
+    except Exception as error:  # configurations validate themselves with exceptions of their own
+        raise UsageError(
+            f"Cannot build the model: {_first_lines(error)} Check model_type and config_overrides."
+        ) from error
+
+
+def key_values(given: dict[str, Any] | str | None, flag: str) -> dict[str, Any]:
+    """Read a mapping from JSON or from `a=1,b=[2,3],c=relu`."""
+    if not isinstance(given, str):
+        return dict(given or {})
+    if given.lstrip().startswith("{"):
+        try:
+            return dict(json.loads(given))
+        except ValueError as error:
+            raise UsageError(f"{flag} is not valid JSON: {error}.") from None
+    entries: list[str] = []
+    for piece in filter(str.strip, given.split(",")):
+        if entries and entries[-1].count("[") > entries[-1].count("]"):
+            entries[-1] += f",{piece}"
+        else:
+            entries.append(piece)
+    if bad := [entry for entry in entries if "=" not in entry]:
+        raise UsageError(f"{flag}: write name=value, with commas between, not {bad[0]!r}.")
+    return {key.strip(): _literal(value.strip()) for key, value in (entry.split("=", 1) for entry in entries)}
+
+
+def read_notes(config: PreTrainedConfig) -> dict[str, Any]:
+    """How training scored this model. The notes live in its configuration, so that every copy of it has them."""
+    notes = dict(getattr(config, NOTES_KEY, {}))
+    if notes.pop("format_version", 0) > NOTES_VERSION:
+        raise UsageError("This model was saved by a later release of hf-sgdhess. Upgrade to score it.")
+    return notes
+
+
+def write_notes(config: PreTrainedConfig, notes: dict[str, Any]) -> None:
+    setattr(config, NOTES_KEY, {"format_version": NOTES_VERSION, **notes})
+
+
+def _literal(text: str) -> Any:
+    try:
+        return json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
+    except ValueError:
+        return text
+
+
+@contextmanager
+def _explaining_load_failure(name: str) -> Iterator[None]:
+    looks_local = name.startswith((".", "/", "~")) or name.count("/") > 1
+    if looks_local and not Path(name).exists():
+        raise UsageError(f"There is no model folder {name}. Give a folder written by save_pretrained, or a hub id.")
+    try:
+        yield
+    except (OSError, ValueError, ImportError) as error:
+        raise UsageError(
+            f"Cannot load {name}: {_first_lines(error)} Without the hub, give a local folder as --model_name_or_path."
+        ) from error
+
+
+def _first_lines(error: Exception) -> str:
+    return " ".join(str(error).split())[:300].rstrip(".") + "."

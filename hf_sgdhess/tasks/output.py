@@ -1,0 +1,127 @@
+"""A run's folder: when to resume, when to refuse, and what is written there."""
+
+import json
+import math
+import shutil
+from pathlib import Path
+from typing import Any
+
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.tasks.task import Settings
+from hf_sgdhess.trainer.checkpoints import checkpoints_in, is_complete, last_complete_checkpoint
+from hf_sgdhess.trainer.record import write_json
+
+FORMAT_VERSION = 1
+RESULTS_NAME = "all_results.json"
+SETTINGS_NAME = "run_settings.json"
+_PRODUCTS = (RESULTS_NAME, "generated_predictions.txt", "predictions.txt", "trainer_state.json")
+_MODEL_FILES = ("config.json", "*.safetensors", "pytorch_model*.bin")
+_LATEST = ("true", "last", "latest")
+# A rerun that differs only in these trains the same weights.
+_INCIDENTAL = (
+    "output_dir",
+    "overwrite_output_dir",
+    "resume_from_checkpoint",
+    "disable_tqdm",
+    "do_predict",
+    "report_to",
+)
+_INCIDENTAL_PREFIXES = ("log", "save_", "hub_", "push_to_hub", "dataloader_num_workers")
+
+
+def checkpoint_to_resume(settings: Settings) -> Path | None:
+    """Only reads the folder. Raises if going on would overwrite an earlier run that the user has not given up."""
+    args, folder = settings.training, Path(settings.training.output_dir)
+    if folder.exists() and not folder.is_dir():
+        raise UsageError(f"output_dir {folder} is a file. Name a folder.")
+    if (asked := args.resume_from_checkpoint) is not None:
+        checkpoint = last_complete_checkpoint(folder, args.world_size) if asked.lower() in _LATEST else Path(asked)
+        if checkpoint is None or not is_complete(checkpoint, args.world_size):
+            raise UsageError(
+                f"{checkpoint or folder} holds no complete checkpoint of a run on {args.world_size} process(es). "
+                "Use as many processes as that run, and name a checkpoint-N folder or, for the newest, `last`."
+            )
+        if checkpoint.resolve().parent != folder.resolve():
+            refuse_to_overwrite(folder, settings.run.overwrite_output_dir)
+        return checkpoint
+    record = folder / SETTINGS_NAME
+    if settings.run.overwrite_output_dir or (folder / RESULTS_NAME).exists() or not record.exists():
+        refuse_to_overwrite(folder, settings.run.overwrite_output_dir)
+        return None
+    earlier, now = read_versioned(record)["settings"], _identity(settings)
+    if changed := sorted(key for key in {*earlier, *now} if earlier.get(key) != now.get(key)):
+        if _holds_a_run(folder):
+            raise UsageError(
+                f"{folder} holds an unfinished run that differs in {', '.join(changed)}. Repeat its command to resume "
+                "it, add --resume_from_checkpoint last to go on with the new settings, or choose another --output_dir."
+            )
+        return None
+    return last_complete_checkpoint(folder, args.world_size)
+
+
+def refuse_to_overwrite(folder: Path, allowed: bool) -> None:
+    if not allowed and _holds_a_run(folder):
+        raise UsageError(f"{folder} holds an earlier run. Choose another --output_dir, or add --overwrite_output_dir.")
+
+
+def claim(settings: Settings, checkpoint: Path | None) -> None:
+    """Clear what this run replaces. Called once the inputs have been read, so that a mistake in them costs nothing."""
+    folder = Path(settings.training.output_dir)
+    continues_here = checkpoint is not None and checkpoint.resolve().parent == folder.resolve()
+    if settings.training.do_train and settings.run.overwrite_output_dir and not continues_here:
+        for old in checkpoints_in(folder):
+            shutil.rmtree(old)
+    for name in _PRODUCTS if settings.training.do_train else ():
+        (folder / name).unlink(missing_ok=True)
+    write_json(folder / SETTINGS_NAME, {"format_version": FORMAT_VERSION, "settings": _identity(settings)})
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise UsageError(f"Cannot create {folder}: {error.strerror}. Choose another --output_dir.") from error
+
+
+def write_results(folder: Path, results: dict[str, Any]) -> None:
+    finite = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in sorted(results.items())}
+    write_json(folder / RESULTS_NAME, {"format_version": FORMAT_VERSION, **finite})
+
+
+def write_lines(path: Path, lines: list[str]) -> None:
+    path.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8", newline="\n")
+
+
+def read_versioned(path: Path, version: int = FORMAT_VERSION) -> dict[str, Any]:
+    try:
+        content = dict(json.loads(path.read_text(encoding="utf-8")))
+    except ValueError as error:
+        raise UsageError(f"{path} is damaged ({error}). Delete it, or choose another --output_dir.") from None
+    if content.get("format_version", 0) > version:
+        raise UsageError(f"{path} has format {content['format_version']}. Upgrade hf-sgdhess to read it.")
+    return content
+
+
+def summary(results: dict[str, Any]) -> str:
+    """The figures that a user looks for first."""
+    hidden = ("_per_second", "_flos", "_kind", "_interval", "_signature", "epoch")
+    lines = []
+    for key, value in results.items():
+        is_zero_count = value == 0 and not key.endswith(("loss", "bleu", "chrf", "accuracy"))
+        if key.endswith(hidden) or is_zero_count:
+            continue
+        notes = [results.get(f"{key}_kind"), results.get(f"{key}_signature")]
+        if interval := results.get(f"{key}_interval"):
+            notes.insert(0, f"95% interval {interval[0]:.2f} to {interval[1]:.2f}")
+        text = f"{value:.4f}" if isinstance(value, float) else str(value)
+        lines.append(f"  {key:<28}{text:>12}  {', '.join(filter(None, notes))}".rstrip())
+    return "\n".join(lines)
+
+
+def _holds_a_run(folder: Path) -> bool:
+    return any(any(folder.glob(pattern)) for pattern in (*_PRODUCTS, *_MODEL_FILES, "checkpoint-*"))
+
+
+def _identity(settings: Settings) -> dict[str, Any]:
+    kept = {k: v for k, v in settings.given.items() if k not in _INCIDENTAL and not k.startswith(_INCIDENTAL_PREFIXES)}
+    return dict(json.loads(json.dumps({**kept, "processes": settings.training.world_size}, default=str)))

@@ -1,0 +1,56 @@
+"""Runs a model over a split on any number of processes, with the same batches and so the same result."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from accelerate import PartialState
+from accelerate.utils import broadcast, gather_object
+from torch import nn
+from tqdm.auto import tqdm
+
+from hf_sgdhess.trainer.overriding import overridden
+
+
+@dataclass
+class Scores:
+    metrics: dict[str, Any]
+    predictions: list[Any] = field(default_factory=list)
+    references: list[Any] | None = None
+
+    def named(self, prefix: str) -> dict[str, Any]:
+        return {f"{prefix}_{name}": value for name, value in self.metrics.items()}
+
+
+def map_batches(
+    model: nn.Module, order: Sequence[int], batch_size: int, work: Callable[[list[int]], list[Any]], progress: bool
+) -> list[Any]:
+    """Apply `work` to batches of row numbers. Every rank gets one result per row, in the rows' own order."""
+    state = PartialState()
+    batches = [list(order[start : start + batch_size]) for start in range(0, len(order), batch_size)]
+    # A sharded model needs as many passes on each rank. A repeated row only overwrites its own result.
+    batches += batches[-1:] * (-len(batches) % state.num_processes)
+    results: list[tuple[int, Any]] = []
+    with _for_scoring(model, state):
+        ours = batches[state.process_index :: state.num_processes]
+        for rows in tqdm(ours, "Scoring", leave=False, disable=not (progress and state.is_main_process)):
+            results += zip(rows, work(rows), strict=True)
+    by_row = dict(gather_object(results))
+    return [by_row[row] for row in range(len(order))]
+
+
+@contextmanager
+def _for_scoring(model: nn.Module, state: PartialState) -> Iterator[None]:
+    """Make the model what its checkpoint is: rank 0's BatchNorm statistics, and no autocast."""
+    if state.num_processes > 1:
+        for module in model.modules():
+            if getattr(module, "track_running_stats", False):
+                broadcast(list(module.buffers(recurse=False)))
+    was_training = model.training
+    model.eval()
+    forward = getattr(model, "_original_forward", model.forward)  # Accelerate keeps it when it adds autocast
+    with torch.no_grad(), torch.random.fork_rng([]), overridden(model, "forward", forward):
+        yield
+    model.train(was_training)

@@ -1,0 +1,110 @@
+"""One training run, from its settings to its folder."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from transformers import set_seed
+
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.tasks import output
+from hf_sgdhess.tasks.task import Settings, Task
+from hf_sgdhess.tasks.trainer import TaskTrainer
+from hf_sgdhess.trainer.overriding import overridden
+from hf_sgdhess.trainer.record import require_same_optimizer
+
+
+def prepare(kind: type[Task], settings: Settings, checkpoint: Path | None = None) -> Task:
+    _check_settings(kind, settings)
+    set_seed(settings.training.seed)
+    return kind(settings, checkpoint)
+
+
+def train(kind: type[Task], settings: Settings) -> dict[str, Any]:
+    args, folder = settings.training, Path(settings.training.output_dir)
+    checkpoint = output.checkpoint_to_resume(settings)
+    if checkpoint is not None:
+        require_same_optimizer(checkpoint, args.optim)
+    task = prepare(kind, settings, checkpoint)
+    output.make_folder(folder)
+    trainer = _trainer_for(task, settings)
+    trainer.accelerator.wait_for_everyone()
+    if args.should_save:
+        output.claim(settings, checkpoint)
+
+    results: dict[str, Any] = {}
+    if args.do_train:
+        if checkpoint is not None:
+            trainer.accelerator.print(f"Resuming from {checkpoint}.")
+        results |= {"optim": str(getattr(args.optim, "value", args.optim)), **task.counts}
+        if not settings.data.streaming:
+            results["train_samples"] = len(task.splits["train"])
+        results |= trainer.train(checkpoint).metrics
+        results["train_steps"] = trainer.state.global_step
+        with overridden(args, "push_to_hub", False):  # the push follows, with the results
+            trainer.save_model()
+        trainer.save_state()
+    if args.do_eval:
+        results |= task.scorer(task.model, task.splits["validation"]).named("eval")
+    if args.do_predict:
+        scores = task.scorer(task.model, task.splits["test"])
+        results |= scores.named("predict")
+        if args.should_save:
+            output.write_lines(folder / task.predictions_file, task.prediction_lines(task.model, scores))
+    if args.should_save:
+        output.write_results(folder, results)
+    _publish(trainer, task, settings, results)
+    return results
+
+
+def _trainer_for(task: Task, settings: Settings) -> TaskTrainer:
+    if not settings.training.push_to_hub:
+        return TaskTrainer(task, settings)
+    try:
+        return TaskTrainer(task, settings)  # creates the repository
+    except Exception as error:
+        if isinstance(error, UsageError) or type(error).__module__.split(".")[0] == "builtins":
+            raise
+        raise UsageError(
+            f"Cannot create the hub repository: {str(error).strip().splitlines()[0]} "
+            "Log in with `hf auth login` and check the network, or leave out --push_to_hub."
+        ) from error
+
+
+def _publish(trainer: TaskTrainer, task: Task, settings: Settings, results: dict[str, Any]) -> None:
+    if not settings.training.do_train:
+        return
+    if final := {key: value for key, value in results.items() if key.startswith("eval_") and isinstance(value, float)}:
+        # The card quotes the last evaluation in the log.
+        trainer.state.log_history.append({**final, "step": trainer.state.global_step, "epoch": trainer.state.epoch})
+    card: dict[str, Any] = {"tags": ["hf_sgdhess"], "tasks": task.hub_task}
+    # A local path means nothing to the card's readers, and the hub rejects it as an id.
+    data_name, model_name = settings.data.dataset_name, settings.model.model_name_or_path
+    if data_name and not settings.data.train_file and not Path(data_name).exists():
+        card |= {"dataset": data_name, "dataset_tags": data_name}
+    if model_name and not Path(model_name).exists():
+        card["finetuned_from"] = model_name
+    if settings.training.push_to_hub:
+        trainer.push_to_hub(**card)
+    else:
+        trainer.create_model_card(**card)
+
+
+def _check_settings(kind: type[Task], settings: Settings) -> None:
+    args = settings.training
+    if not settings.splits:
+        raise UsageError("There is nothing to do. Give --do_train, --do_eval or --do_predict, or a --config.")
+    if not args.do_train and settings.model.model_name_or_path is None:
+        raise UsageError("Without training there is no model to score. Give --model_name_or_path, or --do_train.")
+    if args.do_train and settings.data.streaming and args.max_steps <= 0:
+        raise UsageError("A stream has no known length, so epochs cannot be counted. Give --max_steps.")
+    if args.train_sampling_strategy not in ("random", "sequential"):
+        raise UsageError("The scripts sample random or sequential. To group by length, give --max_tokens.")
+    if (args.metric_for_best_model or "loss").removeprefix("eval_") not in kind.metrics:
+        raise UsageError(f"metric_for_best_model must be one of {', '.join(kind.metrics)}.")
+    if args.bf16_full_eval or args.fp16_full_eval:
+        raise UsageError("The scripts score in the weights' own type. Remove the *_full_eval flag, or set --dtype.")
+    if settings.run.lr_milestones and args.lr_scheduler_type not in ("constant", "constant_with_warmup"):
+        raise UsageError("lr_milestones is a schedule of its own. Give it with --lr_scheduler_type constant.")
+    if 0 < args.max_steps <= args.warmup_steps:
+        warnings.warn(f"The run ends after {args.max_steps} steps, before its warm-up does.", stacklevel=2)

@@ -1,0 +1,66 @@
+"""`SGDHessTrainer` with a task's batches, scores and step schedule."""
+
+import time
+from typing import Any
+
+import torch
+from torch import nn
+from transformers import TrainerCallback
+
+from hf_sgdhess.tasks.batches import BatchLoader
+from hf_sgdhess.tasks.task import Settings, Task
+from hf_sgdhess.trainer.mixin import SGDHessTrainer
+from hf_sgdhess.trainer.support import check_setup
+
+
+class TaskTrainer(SGDHessTrainer):
+    def __init__(self, task: Task, settings: Settings, callbacks: list[TrainerCallback] | None = None) -> None:
+        self._task, self._run = task, settings.run
+        super().__init__(
+            model=task.model,
+            args=settings.training,
+            train_dataset=task.splits.get("train"),
+            eval_dataset=task.splits.get("validation"),
+            processing_class=task.processor,
+            callbacks=callbacks,
+        )
+        # `train` would find these mistakes too, but only after an overwritten run has been cleared away.
+        if self.args.do_train:
+            check_setup(self, self._planned_optimizer()[1])
+            self.get_train_dataloader()
+
+    def get_train_dataloader(self) -> BatchLoader:
+        size = self._train_batch_size
+        budget = self._task.budget(size, size / self.args.train_batch_size, self.args.dataloader_drop_last)
+        return BatchLoader(self.train_dataset, self._task.collate, budget, self.args)
+
+    def get_resumed_dataloader(self, dataloader: Any, num_batches: int) -> Any:
+        return dataloader.skip_once(num_batches)
+
+    def get_decay_parameter_names(self, model: nn.Module) -> list[str]:
+        if self._run.decay_all_parameters:
+            return [name for name, _ in model.named_parameters()]
+        return list(super().get_decay_parameter_names(model))
+
+    def create_scheduler(self, num_training_steps: int, optimizer: torch.optim.Optimizer | None = None) -> Any:
+        if self._run.lr_milestones and self.args.lr_scheduler_type in ("constant", "constant_with_warmup"):
+            warmup, factor = self.args.get_warmup_steps(num_training_steps), self._run.lr_milestone_factor
+            milestones = [share * num_training_steps for share in self._run.lr_milestones]
+
+            def multiplier(step: int) -> float:
+                return step / warmup if step < warmup else factor ** sum(step >= mark for mark in milestones)
+
+            self.lr_scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer or self.optimizer, multiplier)
+        return super().create_scheduler(num_training_steps, optimizer)
+
+    def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, float]:
+        """The evaluations during training."""
+        start = time.perf_counter()
+        best_by_loss = (self.args.metric_for_best_model or "loss").endswith("loss")
+        loss_only = best_by_loss and (self.args.prediction_loss_only or not self._task.scores_fully_while_training)
+        scores = self._task.scorer(self._task.model, self.eval_dataset, loss_only)
+        metrics = {key: value for key, value in scores.named("eval").items() if isinstance(value, float)}
+        metrics["eval_runtime"] = time.perf_counter() - start
+        self.log(metrics)
+        self.control: Any = self.callback_handler.on_evaluate(self.args, self.state, self.control, metrics)
+        return metrics

@@ -227,6 +227,14 @@ def test_activations(data):
     check(data, function, [x.T if data.draw(st.booleans()) else x], handled=function in handled)
 
 
+def test_gelu_of_a_float16_outlier_is_linear():
+    x = torch.tensor([-1000.0, 1000.0], dtype=torch.float16, requires_grad=True)
+    with twice_differentiable():
+        term, _ = directional_derivative(F.gelu(x).sum(), [x], [torch.ones(2)])
+        term.backward()
+    assert x.grad.tolist() == [0, 0]
+
+
 @seeded
 @given(st.data())
 def test_cross_entropy(data):
@@ -255,13 +263,14 @@ def test_cross_entropy_with_every_label_ignored_has_a_zero_gradient():
 @given(st.data())
 def test_attention(data):
     torch.manual_seed(0)
-    length, keys = data.draw(one_of([1, 4, 7])), data.draw(one_of([1, 4, 7]))
+    length, keys = data.draw(one_of([1, 4, 7])), data.draw(one_of([4, 5, 7]))
     key_heads, width = data.draw(one_of([2, 1])), data.draw(one_of([4, 2]))
     kind = data.draw(one_of(["none", "causal", "bool", "additive", "finite"]))
     mask = None
     if kind not in ("none", "causal"):
         shape = data.draw(one_of([(length, keys), (3, 1, 1, keys), (3, 1, length, keys), (2, length, keys)]))
-        mask = torch.rand(shape) < 0.6  # With few keys, this hides whole rows.
+        mask = torch.rand(shape) < 0.6
+        mask[0] = False  # Some queries see no key at all.
         if kind != "bool":
             mask = randn(shape).masked_fill(~mask, -torch.inf if kind == "additive" else torch.finfo(torch.float32).min)
     scale = data.draw(one_of([None, 0.7]))
@@ -281,6 +290,7 @@ def dropped_attention(x):
         dropped_attention,
         lambda x: sdpa(x, x, x, attn_mask=x),
         lambda x: sdpa(x[0], x[0], x[0]),
+        lambda x: sdpa(x, x[:, :, :2], x[:, :, :2]),
         lambda x: sdpa(x, x[:1], x[:1]),
         lambda x: F.conv2d(x[0], x),
         lambda x: F.linear(x, x[0, 0, 0]),

@@ -54,6 +54,8 @@ class Gelu(Rule):
         # f″ = (2 − x²) exp(−x²/2) / √(2π), which with e = −x²/2 is (1 + e) exp(e) √(2/π).
         zero = x.new_zeros(())
         exponent = torch.addcmul(zero, x, x, value=-0.5)
+        if x.dtype == torch.float16:
+            exponent.clamp_(min=-100)  # An overflow would give 0 · ∞.
         term = exponent.exp()
         term.addcmul_(term, exponent).mul_(grad)
         torch.addcmul(zero, term, a, value=math.sqrt(2 / math.pi), out=term)

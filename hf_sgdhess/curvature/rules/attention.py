@@ -45,7 +45,7 @@ class Attention(Rule):
         """Yield the index of some queries, that of the keys they can see, and P. `q` is already scaled."""
         batch, length, keys = len(q) // heads, q.shape[1], k.shape[1]
         height, budget = BLOCK[q.device.type]
-        height = min(height, length)
+        height = -(-length // max(1, round(length / height)))  # Even blocks, with no sliver at the end.
         samples = max(1, budget // (heads * height * keys))
         for top in range(0, length, height):
             rows = slice(top, min(top + height, length))
@@ -144,6 +144,8 @@ def attention(
 ) -> Call | None:
     if dropout_p or not query.dim() == key.dim() == value.dim() == 4:
         return None
+    if key.shape[2] < key.shape[3]:  # The scores are smaller than the queries, and cheaper to keep than to recompute.
+        return None
     q, k, v, mask = autocast(query, key, value, attn_mask)
     repeats = q.shape[1] // k.shape[1] if enable_gqa else 1
     if k.shape[:3] != v.shape[:3] or (len(k), k.shape[1] * repeats, k.shape[3]) != (len(q), q.shape[1], q.shape[3]):
@@ -158,8 +160,8 @@ def attention(
             return None
     if repeats > 1:
         k, v = k.repeat_interleave(repeats, 1), v.repeat_interleave(repeats, 1)
-    # The fused backward is wrong for a row that an additive mask hides with a large finite number.
-    fused = q.is_cpu and (mask is None or mask.dtype == torch.bool)
+    # The fused backward is slow in 16 bits, and wrong for a row that a mask hides with a large finite number.
+    fused = q.is_cpu and q.element_size() > 2 and (mask is None or mask.dtype == torch.bool)
     fused = fused and q.shape[3] == v.shape[3] and all(t.stride(3) == 1 for t in (q, k, v))
     rule = FusedAttention if fused else Attention
     return Call(rule(is_causal, q.shape[3] ** -0.5 if scale is None else scale), (q, k, v, mask))

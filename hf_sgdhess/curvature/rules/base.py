@@ -59,8 +59,12 @@ class Call:
 
     def __call__(self, phase: Phase) -> Tensor:
         sources = self.sources or self.inputs
-        leaves = [i for i in self.rule.weights if sources[i] is not None and sources[i].is_leaf]
+        leaves = [i for i in self.rule.weights if _gradient_is_unread(sources[i])]
         return _Operation.apply(self.rule, phase, leaves, *self.inputs)
+
+
+def _gradient_is_unread(weight: Tensor | None) -> bool:
+    return weight is not None and weight.is_leaf and not weight._backward_hooks
 
 
 # Takes the arguments of a torch function. None hands the call to PyTorch.
@@ -81,6 +85,11 @@ def widen(tensor: Any) -> Any:
     return tensor if tensor is None else tensor.to(torch.promote_types(tensor.dtype, torch.float32))
 
 
+def _unshared(tensor: Any) -> Any:
+    """Drop a view's link to its base. Autograd neither accumulates into a view nor lets a model overwrite one."""
+    return tensor.detach() if tensor is not None and tensor._is_view() else tensor
+
+
 class _Operation(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, rule: Rule, phase: Phase, leaves: list[int], *inputs: Any) -> Tensor:
@@ -89,8 +98,7 @@ class _Operation(torch.autograd.Function):
         ctx.rule, ctx.phase, ctx.leaves = rule, phase, leaves
         ctx.save_for_backward(*inputs, *extras)
         ctx.set_materialize_grads(False)
-        # Autograd forbids in-place changes to a view that was made inside a Function.
-        return output.detach() if output._is_view() else output
+        return _unshared(output)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> Any:
@@ -99,9 +107,10 @@ class _Operation(torch.autograd.Function):
             return (None,) * len(ctx.needs_input_grad)
         saved = ctx.saved_tensors  # May recompute a checkpoint, which has to happen with the rules on.
         count = len(wanted)
+        grads: Operands
         with torch._C.DisableTorchFunction(), torch._C._DisableAutocast():
             if not torch.is_grad_enabled():
-                grads = ctx.rule.gradient(grad, saved, wanted)
+                grads = [_unshared(g) for g in ctx.rule.gradient(grad, saved, wanted)]
             elif ctx.phase.inner:
                 skipped = () if ctx.phase.weight_gradients else ctx.leaves
                 extras = [t.detach() if t is not None and t.requires_grad else t for t in saved[count:]]
@@ -143,6 +152,6 @@ class _Gradient(torch.autograd.Function):
             grad, *saved = ctx.saved_tensors
             wanted = ctx.needs_input_grad[3 : 4 + len(tangents)]
             with torch._C.DisableTorchFunction(), torch._C._DisableAutocast():
-                results = ctx.rule.curvature(grad, saved, tangents, wanted)
+                results = [_unshared(t) for t in ctx.rule.curvature(grad, saved, tangents, wanted)]
             terms[3 : 4 + len(tangents)] = [t if want else None for t, want in zip(results, wanted, strict=True)]
         return tuple(terms)

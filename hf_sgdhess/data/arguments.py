@@ -53,13 +53,12 @@ class DataArguments:
 
     def expected_sizes(self) -> dict[str, int]:
         """`expected_rows` as a mapping, whether it came as one, as JSON or as `split=count,...`."""
-        given = self.expected_rows or {}
+        given: Any = self.expected_rows or {}
         try:
             if isinstance(given, str):
-                items = [re.split("[=:]", item) for item in re.sub(r"""[{}"'\s]""", "", given).split(",") if item]
-                given = {split: int(count) for split, count in items}
-            if all(split in SPLITS and type(count) is int for split, count in given.items()):
-                return dict(given)
+                given = dict(re.split("[=:]", item) for item in re.sub(r"""[{}"'\s]""", "", given).split(",") if item)
+            if given.keys() <= set(SPLITS):
+                return {split: int(str(count)) for split, count in given.items()}
         except (ValueError, AttributeError):
             pass
         raise UsageError(

@@ -1,7 +1,6 @@
 """Image data from any source, as undecoded `image` records and integer `label`s."""
 
 import functools
-import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,21 +9,18 @@ from typing import Any
 
 import numpy as np
 from datasets import ClassLabel, Dataset, Features, Image, IterableDataset, Value
-from datasets.utils import tqdm
 
 from hf_sgdhess.data.arguments import ImageDataArguments
 from hf_sgdhess.data.cache import Cache, Row
 from hf_sgdhess.data.columns import find_column
+from hf_sgdhess.data.corrupt import without_corrupt
 from hf_sgdhess.data.folders import ImageFolders
 from hf_sgdhess.data.hub import fetch
 from hf_sgdhess.data.labels import LabelMap, class_name, names_from
 from hf_sgdhess.data.part import Part
-from hf_sgdhess.data.pixels import decode_or_explain
 from hf_sgdhess.data.sources import Sources
-from hf_sgdhess.data.subsets import STREAM_POOL, deliver, head, hold_out, iterate, on_disk, select, spread_rows
+from hf_sgdhess.data.subsets import STREAM_POOL, deliver, head, hold_out, iterate, on_disk, spread_rows
 from hf_sgdhess.errors import UsageError
-
-logger = logging.getLogger(__name__)
 
 _RECORD = Image(decode=False)
 _USUAL_NAMES = {"image": ("image", "img"), "label": ("label", "labels", "fine_label", "class", "target", "cls")}
@@ -107,36 +103,6 @@ def _class_names(part: Part, args: ImageDataArguments, cache: Cache) -> list[str
     return names_from((), feature) or cache.value([part.key, label, "classes"], scan)
 
 
-def _is_sound(name: str, row: Row) -> bool:
-    if isinstance(cause := decode_or_explain(row["image"]), str):
-        logger.warning(f"{name}: skipped {(row['image'] or {}).get('path') or 'an image'}: {cause}.")
-    return not isinstance(cause, str)
-
-
-def _without_corrupt(part: Part, skip: bool, cache: Cache, counts: dict[str, int]) -> Part:
-    if isinstance(part.rows, IterableDataset):
-        return Part(part.name, part.key, part.rows.filter(partial(_is_sound, part.name))) if skip else part
-
-    def check() -> list[tuple[int, str]]:
-        rows = tqdm(iterate(part.rows), "Checking images", total=len(part.rows), leave=False, delay=2)
-        return [
-            (index, f"{(row['image'] or {}).get('path') or f'image {index + 1}'} ({cause})")
-            for index, row in enumerate(rows)
-            if isinstance(cause := decode_or_explain(row["image"]), str)
-        ]
-
-    corrupt = cache.value([part.key, "corrupt"], check)
-    counts["skipped_corrupt_images"] += len(corrupt)
-    if not corrupt:
-        return part
-    named = "; ".join(text for _, text in islice(corrupt, 5)) + ("; ..." if len(corrupt) > 5 else "")
-    problem = f"{part.name}: {len(corrupt)} of {len(part.rows)} images cannot be decoded: {named}."
-    if not skip:
-        raise UsageError(f"{problem} Replace them, or pass --skip_corrupt_images.")
-    logger.warning(f"{problem} They are skipped.")
-    return select(part, np.delete(np.arange(len(part.rows)), [index for index, _ in corrupt]), "sound")
-
-
 def _no_labels(part: Part, split: str) -> UsageError:
     return UsageError(
         f"{part.name} has no labels, which the {split} split needs. "
@@ -211,6 +177,6 @@ def load_images(args: ImageDataArguments, splits: Iterable[str], label_names: Se
         part = spread_rows(parts.get(split) or _standard(opened(split), args, cache), args.limit(split), cache)
         if split != "train":
             part = on_disk(part, cache)
-        part = _without_corrupt(part, args.skip_corrupt_images, cache, counts)
+        part = without_corrupt(part, args.skip_corrupt_images, cache, counts)
         ready[split] = deliver(_numbered(part, split, names, owner, cache), split, args.streaming, cache)
     return ImageData(ready, names, counts)

@@ -23,6 +23,9 @@ _TO_UPRIGHT = {
     8: Image.Transpose.ROTATE_90,
 }
 
+# Complaints about EXIF blocks. Not catch_warnings around each image: that makes all other warnings repeat.
+warnings.filterwarnings("ignore", category=UserWarning, module=r"PIL\.TiffImagePlugin")
+
 
 def _turn(image: Image.Image) -> Image.Transpose | None:
     # Not ImageOps.exif_transpose: it writes the EXIF block back, which fails on many real photos.
@@ -49,17 +52,18 @@ def _to_rgb(image: Image.Image) -> Image.Image:
     return image if image.mode == "RGB" else image.convert("RGB")
 
 
-def decode_or_explain(record: Mapping[str, Any] | None) -> Image.Image | str:
-    """The image, or why there is none."""
+def decode_or_explain(record: Mapping[str, Any] | None, draft: bool = False) -> Image.Image | str:
+    """The image, or why there is none. A draft still reads all of a JPEG, but at an eighth of its size."""
     if not record or not (record.get("bytes") or record.get("path")):
         return "it is empty"
     too_large = f"it is over the limit of {MAX_PIXELS:,} pixels"
     try:
         source = io.BytesIO(record["bytes"]) if record.get("bytes") else record["path"]
-        # Pillow would warn of each large image and bad EXIF block again in every epoch.
-        with warnings.catch_warnings(action="ignore"), Image.open(source) as file:
+        with Image.open(source) as file:
             if file.width * file.height > MAX_PIXELS:
                 return too_large
+            if draft:
+                file.draft(None, (1, 1))
             file.load()
             turn = _turn(file)
             image = _to_rgb(file)

@@ -146,6 +146,6 @@ def read_table(path: Path, languages: Languages, need_target: bool, encoding: st
                 else f"Quote cells that hold {layout.delimiter!r}"
             )
             if len(cells) < width:
-                fix = "Complete or remove the row"
+                fix = "Complete or remove the row, or join a sentence that runs over two lines"
             raise UsageError(f"{path}, line {number}: expected {width} columns, found {len(cells)}. {fix}.")
         yield cells[layout.source], None if layout.target is None else cells[layout.target]

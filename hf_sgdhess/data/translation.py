@@ -106,6 +106,7 @@ def load_translation(args: TranslationDataArguments, splits: Iterable[str]) -> T
         if split != "train" and not any(row["target"] for row in iterate(rows)):
             if split == "validation":
                 raise UsageError(f"{part.name} has no {languages[1]} text to validate against. Pass it as --test_file.")
+            logger.warning(f"{part.name} has no {languages[1]} references, so its translations cannot be scored.")
             rows = rows.remove_columns("target")
         ready[split] = rows
     return TranslationData(ready, counts)

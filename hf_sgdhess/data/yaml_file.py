@@ -12,6 +12,8 @@ from hf_sgdhess.errors import UsageError
 
 MAX_RECIPE_CHARS = 1_000_000
 
+# Text copied from a web page has no-break spaces, which YAML would take for letters.
+_PASTED_SPACE = re.compile(r"^[ \xa0]*(?:-[ \xa0]+)?(?:[\w.-]+:[ \xa0]+)?")
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _PLAIN_VALUES = {
     "null": r"~|null|Null|NULL|",
@@ -78,7 +80,7 @@ def read_yaml(path: str | Path) -> dict[str, Any]:
     path = Path(path).expanduser()
     lines, size = [], 0
     for line in read_lines(path, fix="Save it as UTF-8."):
-        lines.append(line if line.strip() else "")
+        lines.append(_PASTED_SPACE.sub(lambda match: match[0].replace("\xa0", " "), line) if line.strip() else "")
         size += len(line) + 1
         if size > MAX_RECIPE_CHARS:
             raise UsageError(f"{path} is over the limit of {MAX_RECIPE_CHARS:,} characters for a recipe.")

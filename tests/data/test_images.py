@@ -1,10 +1,12 @@
 from collections import Counter
 
 import pytest
+from PIL import Image
 
+from hf_sgdhess.data import corrupt
 from hf_sgdhess.data import images as images_module
 from hf_sgdhess.errors import UsageError
-from tests.data.samples import image_parquet, images, parquet, png, seen, shared, write
+from tests.data.samples import encoded, image_parquet, images, parquet, png, seen, shared, write
 
 both_ways = pytest.mark.parametrize("streaming", [False, True])
 PETS = {"cat/1.png": png(1), "dog/2.PNG": png(2), "dog/more/3.jpeg": png(3), "eel/4.png": png(4)}
@@ -109,9 +111,17 @@ def test_corrupt_images_stop_the_run_or_are_counted(tmp_path):
     assert len(images(tmp_path).splits["train"]) == 6
 
 
+def test_a_cut_off_jpeg_is_found_among_many(tmp_path):
+    whole = encoded(Image.effect_noise((64, 64), 50), "JPEG")
+    cells = [whole[:-300] if n == 299 else whole for n in range(400)]
+    write(tmp_path, {"train.parquet": parquet({"image": cells, "label": [0] * 400})})
+    with pytest.raises(UsageError, match=r"1 of 400 images cannot be decoded: image 300 \(.*truncated"):
+        images(tmp_path)
+
+
 def test_the_check_runs_once(tmp_path, monkeypatch):
     images(write(tmp_path, PETS))
-    monkeypatch.setattr(images_module, "decode_or_explain", lambda record: "checked again")
+    monkeypatch.setattr(corrupt, "decode_or_explain", lambda *_, **__: "checked again")
     assert len(images(tmp_path).splits["train"]) == 4
 
 

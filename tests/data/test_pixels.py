@@ -1,3 +1,7 @@
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -62,13 +66,25 @@ def test_exif_orientation(orientation, format):
     np.testing.assert_array_equal(np.asarray(image)[..., 0], UPRIGHT[orientation])
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("ignore:Corrupt EXIF")
 @pytest.mark.parametrize("format", ["JPEG", "PNG"])
 @pytest.mark.parametrize("block", [b"Exif\0\0nonsense", b"Exif\0\0II*\0\x08\0\0\0\xff\xff\x12"])
 def test_bad_exif_is_ignored(block, format):
     assert decoded(encoded(Image.new("RGB", (3, 2)), format, exif=block)).size == (3, 2)
 
 
+def test_decoding_is_silent_and_does_not_make_other_warnings_repeat():
+    # In a process of its own, as pytest replaces the warning filters.
+    data = encoded(Image.new("RGB", (3, 2)), "JPEG", exif=b"Exif\0\0II*\0\x08\0\0\0\xff\xff\x12")
+    code = (
+        "import warnings; from hf_sgdhess.data import decode_image\n"
+        f"for _ in range(3): decode_image(dict(bytes={data!r})); warnings.warn('other')"
+    )
+    done = subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert (done.returncode, done.stderr.count("Warning:"), done.stderr.count("Warning: other")) == (0, 1, 1)
+
+
+@pytest.mark.filterwarnings("ignore::PIL.Image.DecompressionBombWarning")
 @pytest.mark.parametrize(
     ("data", "cause"),
     [

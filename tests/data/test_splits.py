@@ -69,7 +69,7 @@ def test_a_folder_from_save_to_disk(tmp_path):
     assert (pairs(tmp_path), pairs(tmp_path, "validation")) == (PAIRS, PAIRS[1:2])
 
 
-@pytest.mark.parametrize("expected", [{"train": 5}, "train=5, test=1", '{"train": 5}'])
+@pytest.mark.parametrize("expected", [{"train": 5}, {"train": "5"}, "train=5, test=1", '{"train": 5}'])
 def test_unexpected_sizes_warn(tmp_path, caplog, expected):
     pairs(write(tmp_path, parallel("train", numbered(5))), expected_rows=expected, max_train_samples=2)
     assert caplog.text == ""

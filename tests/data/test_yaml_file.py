@@ -37,6 +37,10 @@ def test_encodings(tmp_path, encoding):
     assert read(tmp_path, "name: Grüße\r\nrate: 1\r\n", encoding) == {"name": "Grüße", "rate": 1}
 
 
+def test_no_break_spaces_from_a_web_page(tmp_path):
+    assert read(tmp_path, "a:\n\xa0\xa0b:\xa01\nc:\xa0x\xa0y\n") == {"a": {"b": 1}, "c": "x\xa0y"}
+
+
 def test_json_merges_and_empty_files(tmp_path):
     assert read(tmp_path, '{\n\t"a": 1e-3,\n\t"b": "\\ud83d\\ude00"\n}') == {"a": 0.001, "b": "😀"}
     assert read(tmp_path, "a: &a {x: 1, y: 2}\nb: {<<: *a, x: 3}")["b"] == {"x": 3, "y": 2}

@@ -1,0 +1,100 @@
+"""The benchmark's models, each with one random batch."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from transformers import (
+    LlamaConfig,
+    LlamaForCausalLM,
+    MarianConfig,
+    MarianMTModel,
+    ResNetConfig,
+    ResNetForImageClassification,
+    ViTConfig,
+    ViTForImageClassification,
+)
+
+from hf_sgdhess.tasks.image.resnet import CifarResNetConfig, CifarResNetForImageClassification
+
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+VOCABULARY = 8000
+
+Workload = tuple[nn.Module, dict[str, Tensor]]
+
+
+def _images(count: int, side: int) -> dict[str, Tensor]:
+    return {"pixel_values": torch.randn(count, 3, side, side), "labels": torch.randint(10, (count,))}
+
+
+def _resnet20(layout: torch.memory_format = torch.contiguous_format) -> Workload:
+    model = CifarResNetForImageClassification(CifarResNetConfig(depth=20, num_labels=10))
+    batch = _images(128, 32)
+    batch["pixel_values"] = batch["pixel_values"].contiguous(memory_format=layout)
+    return model.to(memory_format=layout), batch
+
+
+def _hf_resnet() -> Workload:
+    config = ResNetConfig(layer_type="basic", depths=[2] * 4, hidden_sizes=[64, 128, 256, 512], num_labels=10)
+    return ResNetForImageClassification(config), _images(8, 112)
+
+
+def _marian() -> Workload:
+    sizes = {"layers": 3, "attention_heads": 4, "ffn_dim": 1024}
+    stacks = {f"{stack}_{name}": size for stack in ("encoder", "decoder") for name, size in sizes.items()}
+    config = MarianConfig(vocab_size=VOCABULARY, d_model=256, pad_token_id=1, decoder_start_token_id=1, **stacks)
+    source, target = torch.randint(2, VOCABULARY, (2, 48, 24))
+    mask = torch.arange(24) < torch.randint(12, 25, (48, 1))
+    return MarianMTModel(config), {"input_ids": source, "attention_mask": mask.long(), "labels": target}
+
+
+def _llama(sequences: int = 4, length: int = 256) -> Workload:
+    config = LlamaConfig(
+        vocab_size=VOCABULARY,
+        hidden_size=256,
+        intermediate_size=688,
+        num_hidden_layers=4,
+        num_attention_heads=4,
+        max_position_embeddings=length,
+        use_cache=False,
+    )
+    tokens = torch.randint(VOCABULARY, (sequences, length))
+    return LlamaForCausalLM(config), {"input_ids": tokens, "labels": tokens}
+
+
+def _vit() -> Workload:
+    config = ViTConfig(
+        image_size=32,
+        patch_size=4,
+        hidden_size=192,
+        intermediate_size=768,
+        num_hidden_layers=4,
+        num_attention_heads=3,
+        num_labels=10,
+    )
+    return ViTForImageClassification(config), _images(32, 32)
+
+
+MODELS: dict[str, Callable[[], Workload]] = {
+    "resnet20": _resnet20,
+    "resnet20-channels-last": lambda: _resnet20(torch.channels_last),
+    "hf-resnet18": _hf_resnet,
+    "marian": _marian,
+    "llama": _llama,
+    "vit": _vit,
+}
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A model and a precision. With `tokens`, the model is Llama on one sequence of that length."""
+
+    model: str
+    precision: str = "fp32"
+    tokens: int | None = None
+
+    def build(self) -> Workload:
+        torch.manual_seed(0)
+        model, batch = _llama(1, self.tokens) if self.tokens else MODELS[self.model]()
+        return model.to(DEVICE).train(), {name: tensor.to(DEVICE) for name, tensor in batch.items()}

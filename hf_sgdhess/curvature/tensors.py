@@ -14,6 +14,11 @@ def is_sharded(tensor: Tensor) -> bool:
     return hasattr(tensor, "device_mesh")
 
 
+def local_part(tensor: Tensor) -> Tensor:
+    """This rank's shard of a DTensor, or an ordinary tensor itself."""
+    return tensor.to_local() if hasattr(tensor, "to_local") else tensor
+
+
 def working_dtype(tensor: Tensor) -> torch.dtype:
     """State and sums are kept in at least float32."""
     return torch.promote_types(tensor.dtype, torch.float32)

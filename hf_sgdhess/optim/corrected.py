@@ -100,7 +100,7 @@ class CorrectedMomentum(SecondOrderOptimizer):
                 yield lambda loss: loss
         elif any(is_sharded(param) for param in self._trainable()):
             raise no_second_derivative("a model with sharded parameters (FSDP, DTensor)", "Use DDP")
-        elif self._shift() or not (self._audited or _is_zero(self._coefficient())):
+        elif not _is_zero(self._coefficient()):
             with twice_differentiable(self.fast_rules), explaining_missing_derivatives():
                 yield partial(self._exact_objective, pending, scaler, observe or self._needs_gradient_norm)
         else:

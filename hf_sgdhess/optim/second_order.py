@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.amp import GradScaler
 from torch.optim import Optimizer
 
-from hf_sgdhess.curvature.tensors import Factor, StepSum, working_dtype
+from hf_sgdhess.curvature.tensors import Factor, StepSum, local_part, working_dtype
 from hf_sgdhess.errors import UsageError
 
 FORMAT_VERSION = 1
@@ -143,7 +143,7 @@ class SecondOrderOptimizer(Optimizer):
         """torch.distributed.checkpoint makes an optimizer create its state by a step on zeros at rate zero."""
         grads = self._grads()
         at_rest = not self.state and not any(group["lr"] for group in self.param_groups)
-        return at_rest and bool(grads) and not any(getattr(grad, "_local_tensor", grad).any() for grad in grads)
+        return at_rest and bool(grads) and not any(local_part(grad).any() for grad in grads)
 
     def _trainable(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"] if param.requires_grad]

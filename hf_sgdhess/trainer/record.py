@@ -9,6 +9,7 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.second_order import SecondOrderOptimizer
+from hf_sgdhess.trainer.choices import is_second_order
 from hf_sgdhess.trainer.guard import NonFiniteGuard
 
 FORMAT_VERSION = 1
@@ -69,6 +70,11 @@ class RunRecord(TrainerCallback):
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, optimizer: Any, **_: Any
     ) -> None:
         """Also runs for each try of `auto_find_batch_size`, which starts again at step 0."""
+        if is_second_order(self.name) and not isinstance(unwrapped(optimizer), SecondOrderOptimizer):
+            raise UsageError(
+                f"optim is {self.name}, but this trainer's create_optimizer built {type(unwrapped(optimizer)).__name__}. "
+                "Remove that override, or set optim to the optimizer that it builds."
+            )
         self._guard.skipped = self._resumed.get("skipped_steps", 0)
         if self._has_stepped:
             _reset(optimizer)

@@ -1,0 +1,165 @@
+"""What each of two ranks runs for test_two_ranks.py. One launch serves all those tests."""
+
+import sys
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
+from torch.distributed.fsdp import fully_shard
+from torch.profiler import profile
+from transformers import AutoModelForCausalLM, TrainerCallback
+from transformers.distributed import DistributedConfig
+
+from hf_sgdhess import UsageError
+from tests.optim import problem
+from tests.trainer import splits, zoo
+from tests.trainer.running import RATES, VARIANTS, make_trainer, movement, weights, with_cpu_scaler
+
+FSDP_OPTIONS = {"hvp": "extrapolate", "weight_decay": 0.01}
+
+
+def split_batches(folder):
+    return {name: splits.run_case(name, batch=2, accumulation=2) for name in splits.CASES}
+
+
+def resumed(folder):
+    outcomes = {}
+    for optim, hvp in VARIANTS:
+        place = folder / f"{optim}-{hvp}"
+        options = {
+            "optim": optim,
+            "hvp": hvp,
+            "output_dir": place,
+            "num_train_epochs": 3,
+            "train_sampling_strategy": "random",
+        }
+
+        def trainer(options=options, **more):
+            return make_trainer(
+                zoo.build("marian", 0.1, torch.float32), zoo.examples("marian", 12), 2, **options, **more
+            )
+
+        whole = movement(trainer(save_strategy="steps", save_steps=4))
+        dist.barrier()
+        outcomes[optim, hvp] = whole, movement(trainer(), resume_from_checkpoint=place / "checkpoint-4")
+    return outcomes
+
+
+def poisoned(folder):
+    """Only rank 1 meets the NaN, in the second of three steps."""
+    outcomes = {}
+    for fp16 in (False, True):
+        for optim, hvp in VARIANTS:
+            data = zoo.examples("vit", 12, torch.float32)
+            data[7]["pixel_values"][0, 0, 0] = torch.nan
+            for rows in (data, data[:4] + data[8:]):
+                trainer = make_trainer(zoo.build("vit", dtype=torch.float32), rows, 2, optim=optim, hvp=hvp, fp16=fp16)
+                if fp16:
+                    with_cpu_scaler(trainer, 2.0**8).accelerator.scaler.set_backoff_factor(1 - 1e-12)
+                moved = movement(trainer)
+                outcomes.setdefault((optim, hvp, fp16), []).append(
+                    (moved, trainer.state.log_history[-1]["skipped_steps"])
+                )
+    return outcomes
+
+
+def layerdrop(folder):
+    class SeedByRank(TrainerCallback):
+        def on_step_begin(self, args, state, control, **_):
+            torch.manual_seed(2 * state.global_step + args.process_index)
+
+    options = {"trainer_options": {"callbacks": [SeedByRank()]}, "gradient_accumulation_steps": 2}
+    return {
+        (optim, hvp): movement(
+            make_trainer(zoo.build("m2m100", 0.25), zoo.examples("m2m100", 24), 2, optim=optim, hvp=hvp, **options)
+        )
+        for optim, hvp in VARIANTS
+    }
+
+
+def checkpointed(folder):
+    return [
+        movement(make_trainer(zoo.build("llama", 0.2), zoo.examples("llama", 12), 2, activation_checkpointing=on))
+        for on in (False, True)
+    ]
+
+
+def traffic(folder):
+    elements = {}
+    for optim, hvp in [("sgd", "exact"), *VARIANTS]:
+        options = {"optim": optim, "hvp": hvp, "gradient_accumulation_steps": 2}
+        trainer = make_trainer(zoo.build("marian"), zoo.examples("marian", 24), 2, **options)
+        with profile(record_shapes=True) as recording:
+            trainer.train()
+        calls = [event for event in recording.events() if event.name.startswith("gloo:")]
+        elements[optim, hvp] = sum(torch.Size(event.input_shapes[0]).numel() for event in calls if event.input_shapes)
+    return elements
+
+
+def evaluation_loss(folder):
+    return make_trainer(zoo.build("resnet"), None).evaluate(zoo.examples("resnet", 16))["eval_loss"]
+
+
+def sharded_loop(folder):
+    """A plain loop over `fully_shard`, whose state goes through torch.distributed.checkpoint half-way."""
+    outcomes = {}
+    for name, make in problem.OPTIMIZERS.items():
+        options = {**FSDP_OPTIONS, **({"max_momentum_norm": 0.2} if name in ("sgdhess", "sgdhess_adaptive") else {})}
+        model = fully_shard(problem.network())
+        optimizer = make(model.parameters(), **options)
+        for step in range(6):
+            if step == 3:
+                state, optimizer = get_optimizer_state_dict(model, optimizer), make(model.parameters(), **options)
+                set_optimizer_state_dict(model, optimizer, state)
+            inputs, labels = (part.chunk(2)[dist.get_rank()] for part in problem.batch(step))
+            optimizer.backward(lambda m=model, x=inputs, y=labels: torch.nn.functional.cross_entropy(m(x), y))
+            optimizer.step()
+            optimizer.zero_grad()
+        outcomes[name] = weights(model), options
+    return outcomes
+
+
+def sharded_trainer(folder):
+    if dist.get_rank() == 0:
+        zoo.build("llama").save_pretrained(folder / "llama")
+    dist.barrier()
+    outcomes = {}
+    for optim, hvp in [*((optim, "extrapolate") for optim in RATES), ("sgdhess", "exact")]:
+        model = AutoModelForCausalLM.from_pretrained(
+            folder / "llama", distributed_config=DistributedConfig(fsdp_size=2)
+        )
+        data = zoo.examples("llama", 24)
+        options = {"gradient_accumulation_steps": 2, "max_grad_norm": 1.0, "eval_strategy": "steps", "eval_steps": 1}
+        trainer = make_trainer(
+            model, data, 2, optim=optim, hvp=hvp, trainer_options={"eval_dataset": data[:4]}, **options
+        )
+        assert all(hasattr(param, "device_mesh") for param in model.parameters())
+        try:
+            start = weights(model)
+            trainer.train()
+            model.reshard()
+            outcomes[optim, hvp] = weights(model) - start
+        except UsageError as error:
+            outcomes[optim, hvp] = str(error)
+    return outcomes
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    jobs = (
+        split_batches,
+        resumed,
+        poisoned,
+        layerdrop,
+        checkpointed,
+        traffic,
+        evaluation_loss,
+        sharded_loop,
+        sharded_trainer,
+    )
+    results = {job.__name__: job(folder) for job in jobs}
+    assert dist.get_world_size() == 2
+    torch.save(results, folder / f"rank{dist.get_rank()}.pt")
+    dist.barrier()
+    dist.destroy_process_group()

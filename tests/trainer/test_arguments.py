@@ -1,0 +1,148 @@
+"""Choosing an optimizer by name."""
+
+import dataclasses
+import json
+
+import pytest
+import torch
+import transformers as tf
+import yaml
+
+import hf_sgdhess as hs
+from hf_sgdhess import SGDHessTrainer, SGDHessTrainingArguments, UsageError
+from tests.trainer import zoo
+from tests.trainer.running import QUIET, make_trainer, movement, weights
+
+CLASSES = {
+    "sgdhess": (hs.SGDHess, 0.01),
+    "sgdhess_normalized": (hs.NormalizedSGDHess, 0.02),
+    "sgdhess_adaptive": (hs.AdaptiveSGDHess, 0.1),
+    "adamhess": (hs.AdamHess, 5e-5),
+    "sgd": (torch.optim.SGD, 0.01),
+    "nesterov": (torch.optim.SGD, 0.01),
+    "adam": (torch.optim.Adam, 5e-5),
+    "nadam": (torch.optim.NAdam, 5e-5),
+    "adamw_torch": (torch.optim.AdamW, 5e-5),
+    "adafactor": (tf.Adafactor, 5e-5),
+}
+OPTIONS = {"momentum": 0.8, "dampening": 0.5, "correction": 0.25, "max_momentum_norm": 3.0, "hvp": "extrapolate"}
+
+
+def optimizer_for(args, **options):
+    return SGDHessTrainer(zoo.build("lstm"), args, **options).create_optimizer()
+
+
+def assert_has_options(optimizer):
+    assert type(optimizer) is hs.SGDHess
+    assert {**optimizer.param_groups[0], "hvp": optimizer.hvp}.items() >= OPTIONS.items()
+
+
+@pytest.mark.parametrize("name", CLASSES)
+def test_each_name_gives_its_class_and_default_rate(name):
+    for optimizer in (
+        optimizer_for(SGDHessTrainingArguments(**QUIET, optim=name)),
+        optimizer_for(SGDHessTrainingArguments(**QUIET), optim=name),
+        optimizer_for(tf.TrainingArguments(**QUIET), optim=name),
+    ):
+        assert (type(optimizer), optimizer.param_groups[0]["lr"]) == CLASSES[name]
+
+
+def test_stock_arguments_get_sgdhess_unless_they_chose_and_stay_unchanged():
+    args = tf.TrainingArguments(**QUIET, learning_rate=0.2)
+    with pytest.warns(UserWarning, match="Training with sgdhess"):
+        optimizer = optimizer_for(args)
+    assert (type(optimizer), optimizer.defaults["lr"], args.optim) == (hs.SGDHess, 0.2, "adamw_torch_fused")
+    assert type(optimizer_for(tf.TrainingArguments(**QUIET, optim="adagrad"))) is torch.optim.Adagrad
+
+
+@pytest.mark.parametrize("kind", [SGDHessTrainingArguments, hs.Seq2SeqSGDHessTrainingArguments])
+def test_options_survive_command_line_yaml_and_json(kind, tmp_path):
+    parser = tf.HfArgumentParser(kind)
+    flags = [word for key, value in OPTIONS.items() for word in (f"--{key}", str(value))]
+    (args,) = parser.parse_args_into_dataclasses(["--output_dir", str(tmp_path), *flags])
+    (tmp_path / "a.json").write_text(args.to_json_string())
+    (tmp_path / "a.yaml").write_text(yaml.safe_dump(json.loads(args.to_json_string())))
+    for again in (
+        args,
+        dataclasses.replace(args),
+        *parser.parse_json_file(tmp_path / "a.json"),
+        *parser.parse_yaml_file(tmp_path / "a.yaml"),
+    ):
+        assert_has_options(optimizer_for(again))
+
+
+def test_optim_args_sets_the_same_options():
+    text = ", ".join(f"{key}={value}" for key, value in OPTIONS.items())
+    assert_has_options(optimizer_for(SGDHessTrainingArguments(**QUIET, optim_args=text, momentum=0.1)))
+    assert_has_options(optimizer_for(tf.TrainingArguments(**QUIET, optim_args=text), optim="sgdhess"))
+    adam = optimizer_for(
+        SGDHessTrainingArguments(**QUIET, optim="adamhess", adam_beta1=0.7, optim_args="adam_beta2=0.9")
+    )
+    assert adam.defaults["betas"] == (0.7, 0.9)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"optim": "sgdhes"}, "Did you mean 'sgdhess'.*sgdhess_adaptive.*adamw_torch"),
+        ({"optim_args": "momentun=0.9"}, "Did you mean 'momentum'.*max_momentum_norm"),
+        ({"optim": "sgd", "optim_args": "momentun=0.9"}, "nesterov"),
+        ({"optim_args": "momentum=high"}, "momentum must be a number"),
+        ({"hvp": "approximate"}, "exact, extrapolate"),
+        ({"momentum": 1.0}, r"momentum must be in \[0, 1\)"),
+        ({"offset": 2.0}, "sgdhess has no option offset"),
+        ({"deepspeed": {"zero_optimization": {"stage": 2}}}, "DeepSpeed.*DDP"),
+    ],
+)
+def test_mistakes_name_the_valid_choices(options, message):
+    with pytest.raises(UsageError, match=message):
+        SGDHessTrainingArguments(**QUIET, **options)
+
+
+@pytest.mark.parametrize("warmup", [0, 2])
+@pytest.mark.parametrize("kind", [hs.SGDHess, hs.NormalizedSGDHess, hs.AdaptiveSGDHess, hs.AdamHess])
+def test_a_stock_trainer_refuses_our_optimizers(kind, warmup):
+    model = zoo.build("bert")
+    before = weights(model)
+    args = tf.TrainingArguments(**{**QUIET, "lr_scheduler_type": "linear"}, warmup_steps=warmup, max_steps=1)
+    trainer = tf.Trainer(
+        model, args, train_dataset=zoo.examples("bert", 8), optimizers=(kind(model.parameters(), 0.1), None)
+    )
+    with pytest.raises(UsageError, match="SGDHessTrainer"):
+        trainer.train()
+    assert torch.equal(weights(model), before)
+
+
+def test_an_optimizer_object_or_class_trains_as_its_name_does():
+    data, model = zoo.examples("bert", 12), zoo.build("bert")
+    by_name = movement(make_trainer(zoo.build("bert"), data, hvp="extrapolate"))
+    options = {"lr": 0.05, "hvp": "extrapolate"}
+    given = {"optimizers": (hs.SGDHess(model.parameters(), **options), None)}
+    assert torch.equal(movement(make_trainer(model, data, trainer_options=given)), by_name)
+    given = {"optimizer_cls_and_kwargs": (hs.SGDHess, options)}
+    assert torch.equal(movement(make_trainer(zoo.build("bert"), data, trainer_options=given)), by_name)
+
+
+def test_the_seq2seq_trainer_trains_and_generates():
+    data = zoo.examples("marian", 8)
+    args = hs.Seq2SeqSGDHessTrainingArguments(
+        **QUIET, per_device_train_batch_size=4, predict_with_generate=True, generation_max_length=6
+    )
+    trainer = hs.Seq2SeqSGDHessTrainer(zoo.build("marian"), args, train_dataset=data)
+    assert torch.equal(movement(trainer), movement(make_trainer(zoo.build("marian"), data, learning_rate=0.01)))
+    assert trainer.predict(data).predictions[:, 0].tolist() == [2] * 8
+
+
+def test_the_mixin_must_come_first():
+    with pytest.raises(UsageError, match="must come first"):
+        type("Wrong", (tf.Trainer, hs.SGDHessMixin), {})
+
+
+def test_the_model_card_names_the_real_optimizer(tmp_path):
+    args = tf.TrainingArguments(**{**QUIET, "output_dir": tmp_path}, optim_args="momentum=0.8", learning_rate=0.03)
+    trainer = SGDHessTrainer(zoo.build("bert"), args, train_dataset=zoo.examples("bert", 8), optim="sgdhess_normalized")
+    trainer.train()
+    trainer.create_model_card()
+    card = (tmp_path / "README.md").read_text()
+    assert all(line in card for line in ("optim: sgdhess_normalized", "momentum: 0.8", "hvp: exact", "correction: 1.0"))
+    assert "adam" not in card.lower()

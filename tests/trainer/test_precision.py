@@ -1,0 +1,99 @@
+"""bf16 and fp16, on the CPU and, where there is one, on a GPU."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from hf_sgdhess import SGDHess
+from tests.trainer import zoo
+from tests.trainer.running import VARIANTS, make_trainer, movement, relative_gap, with_cpu_scaler
+
+needs_gpu = pytest.mark.skipif(torch.cuda.device_count() != 1, reason="needs exactly one visible GPU")
+DEVICES = ["cpu", pytest.param("cuda", marks=needs_gpu)]
+
+
+def run(name="marian", device="cpu", scale=None, **options):
+    model, data = zoo.build(name, dtype=torch.float32), zoo.examples(name, 32, torch.float32)
+    trainer = make_trainer(model, data, gradient_accumulation_steps=2, use_cpu=device == "cpu", **options)
+    if scale is not None:
+        with_cpu_scaler(trainer, scale) if device == "cpu" else trainer.accelerator.scaler.load_state_dict(
+            {**trainer.accelerator.scaler.state_dict(), "scale": scale}
+        )
+    dtypes = set()
+    linear = next(module for module in model.modules() if isinstance(module, nn.Linear))
+    linear.register_forward_hook(lambda module, inputs, output: dtypes.add(output.dtype))
+    moved = movement(trainer)
+    assert trainer.state.log_history[-1]["skipped_steps"] == 0
+    return moved, dtypes.pop()
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize(("optim", "hvp"), VARIANTS)
+def test_mixed_precision_stays_near_fp32_and_keeps_the_correction(optim, hvp, device):
+    options = {"optim": optim, "hvp": hvp, "device": device, "correction": 0.5}
+    (full, _), (uncorrected, _) = run(**options), run(**{**options, "correction": 0})
+    for precision, dtype in (
+        ({"bf16": True}, torch.bfloat16),
+        ({"fp16": True, "scale": 2.0**4}, torch.float16),
+        ({"fp16": True, "scale": 2.0**12}, torch.float16),
+    ):
+        moved, seen = run(**options, **precision)
+        assert seen == dtype
+        assert relative_gap(moved, full) < (0.3 if dtype == torch.bfloat16 else 0.05) * relative_gap(uncorrected, full)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("scale", [2.0**4, 2.0**12])
+def test_the_correction_survives_fp16_when_the_step_is_a_ten_thousandth_of_the_weights(scale, device):
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(128, 128), nn.Tanh(), nn.Linear(128, 10)).to(device)
+    inputs, labels = torch.randn(64, 128, device=device), torch.randint(10, (64,), device=device)
+    params = list(model.parameters())
+
+    def joined(tensors):
+        return torch.cat([tensor.detach().flatten() for tensor in tensors])
+
+    def loss(half=True):
+        with torch.autocast(device, torch.float16, enabled=half):
+            return F.cross_entropy(model(inputs), labels)
+
+    start = joined(params)
+    rate = 1e-4 * start.norm() / joined(torch.autograd.grad(loss(False), params)).norm()
+    optimizer, scaler = SGDHess(params, float(rate)), torch.amp.GradScaler(device, init_scale=scale)
+    optimizer.backward(loss, scaler=scaler)
+    scaler.step(optimizer)
+    scaler.update()
+    step = -rate * joined(param.grad for param in params)
+    assert float(step.norm() / start.norm()) == pytest.approx(1e-4, rel=0.01)
+
+    gradient = torch.cat([g.flatten() for g in torch.autograd.grad(loss(False), params, create_graph=True)])
+    expected = 0.9 * joined(torch.autograd.grad(gradient @ step, params))
+    gradients = []
+    for correction in (None, 1e-12):  # the same kernels, with and without a correction worth the name
+        optimizer.param_groups[0]["correction"] = correction
+        optimizer.zero_grad()
+        optimizer.backward(loss, scaler=scaler)
+        gradients.append(joined(param.grad for param in params) / scale)
+    assert relative_gap(gradients[0] - gradients[1], expected) < 0.01
+
+
+@pytest.mark.parametrize(("optim", "hvp"), VARIANTS)
+def test_bf16_weights_have_fp32_state_and_resume_exactly(optim, hvp, tmp_path):
+    def trainer(**options):
+        model = zoo.build("llama", dtype=torch.bfloat16)
+        return make_trainer(model, zoo.examples("llama", 16), optim=optim, hvp=hvp, output_dir=tmp_path, **options)
+
+    whole, resumed = movement(trainer(save_strategy="steps", save_steps=2)), trainer()
+    assert torch.equal(movement(resumed, resume_from_checkpoint=tmp_path / "checkpoint-2"), whole)
+    state = [value for entry in resumed.optimizer.state.values() for value in entry.values() if torch.is_tensor(value)]
+    assert {value.dtype for value in state} == {torch.float32}
+
+
+@needs_gpu
+@pytest.mark.parametrize("name", zoo.MODELS)
+def test_a_gpu_takes_the_steps_of_the_cpu(name):
+    on_cpu, on_gpu = (
+        movement(make_trainer(zoo.build(name), zoo.examples(name, 12), use_cpu=cpu)) for cpu in (True, False)
+    )
+    assert relative_gap(on_gpu, on_cpu) < 1e-4

@@ -1,0 +1,98 @@
+"""What cannot be made right is refused before a weight changes, with the alternative."""
+
+import pytest
+import torch
+from torch import nn
+from torch.autograd.function import once_differentiable
+
+from hf_sgdhess import SGDHessTrainer, UsageError
+from tests.trainer import zoo
+from tests.trainer.running import make_trainer, weights
+
+
+class Once(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, inputs):
+        return inputs.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx, grad):
+        return grad
+
+
+def activation(function):
+    return lambda trainer: setattr(trainer.model.bert.pooler.activation, "forward", function)
+
+
+def with_cdist(inputs):
+    return inputs + torch.cdist(inputs, torch.ones_like(inputs), p=1).sum()
+
+
+CASES = {
+    "compile": ({"torch_compile": True}, None, "torch.compile.*extrapolate"),
+    "compiled part": ({}, lambda t: t.model.bert.pooler.compile(), "torch.compile.*extrapolate"),
+    "compiled function": ({}, activation(torch.compile(lambda x: x.tanh(), backend="aot_eager")), "torch.compile"),
+    "liger": ({"use_liger_kernel": True}, None, "use_liger_kernel.*extrapolate"),
+    "flash": (
+        {},
+        lambda t: setattr(t.model.config, "_attn_implementation", "flash_attention_2"),
+        "flash_attention_2.*sdpa",
+    ),
+    "quantised": ({}, lambda t: setattr(t.model, "is_quantized", True), "quantised"),
+    "re-entrant flag": (
+        {"activation_checkpointing": True, "activation_checkpointing_kwargs": {"use_reentrant": True}},
+        None,
+        "use_reentrant=False",
+    ),
+    "re-entrant model": (
+        {},
+        lambda t: t.model.activation_checkpointing_enable({"use_reentrant": True}),
+        "use_reentrant=False",
+    ),
+    "once differentiable": ({}, activation(Once.apply), "Once has none.*extrapolate"),
+    "missing derivative": ({}, activation(with_cdist), "cdist.*extrapolate"),
+    "sparse": (
+        {"hvp": "extrapolate"},
+        lambda t: setattr(t.model.bert.embeddings.word_embeddings, "sparse", True),
+        "word_embeddings has sparse",
+    ),
+    "DataParallel": ({"optim": "sgd"}, lambda t: setattr(t.args, "_n_gpu", 2), "DataParallel.*accelerate launch"),
+    "fp16 without a scaler": ({"fp16": True}, None, "fp16 needs a GPU.*bf16"),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_refused_before_a_weight_changes(case):
+    options, change, message = CASES[case]
+    trainer = make_trainer(zoo.build("bert"), zoo.examples("bert", 8), **options)
+    if change is not None:
+        change(trainer)
+    before = weights(trainer.model)
+    with pytest.raises(UsageError, match=message):
+        trainer.train()
+    assert torch.equal(weights(trainer.model), before)
+
+
+def test_sync_batch_norm_is_refused_on_several_ranks(monkeypatch):
+    trainer = make_trainer(nn.SyncBatchNorm.convert_sync_batchnorm(zoo.build("resnet")), zoo.examples("resnet", 8))
+    monkeypatch.setattr(type(trainer.args), "world_size", 2)
+    with pytest.raises(UsageError, match="SyncBatchNorm.*extrapolate"):
+        trainer.train()
+
+
+def test_processes_that_did_not_join_are_refused(monkeypatch):
+    trainer = make_trainer(zoo.build("bert"), zoo.examples("bert", 8))
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    with pytest.raises(UsageError, match="did not join"):
+        trainer.train()
+
+
+def test_a_subclass_that_builds_another_optimizer_is_not_passed_off_as_ours():
+    class Stubborn(SGDHessTrainer):
+        def create_optimizer(self, model=None):
+            self.optimizer = torch.optim.SGD(self.model.parameters(), 0.1)
+            return self.optimizer
+
+    with pytest.raises(UsageError, match="create_optimizer.*SGD"):
+        make_trainer(zoo.build("bert"), zoo.examples("bert", 8), trainer_class=Stubborn).train()

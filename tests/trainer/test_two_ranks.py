@@ -1,0 +1,89 @@
+"""One process, accumulation and two real ranks take the same steps."""
+
+import pytest
+import torch
+
+from tests.launching import finish, start, two_ranks
+from tests.optim import problem
+from tests.trainer import splits, zoo
+from tests.trainer.running import RATES, VARIANTS, make_trainer, movement, relative_gap
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    finish(start(*two_ranks(), "-m", "tests.trainer.ranks", folder))
+    return [torch.load(folder / f"rank{rank}.pt") for rank in range(2)]
+
+
+@pytest.mark.parametrize("case", splits.CASES)
+def test_the_step_does_not_depend_on_the_split(ranks, case):
+    whole, whole_log = splits.run_case(case, batch=8, accumulation=1)
+    first, second = (rank["split_batches"][case] for rank in ranks)
+    assert torch.equal(first[0], second[0])
+    for moved, log in (splits.run_case(case, batch=2, accumulation=4), first):
+        assert relative_gap(moved, whole) < 1e-6
+        assert log == pytest.approx({**whole_log, "epoch": log["epoch"]}, rel=1e-4)
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_resuming_in_the_middle_of_the_second_epoch_gives_the_same_bits(ranks, variant):
+    for rank in ranks:
+        assert torch.equal(*rank["resumed"][variant])
+
+
+@pytest.mark.parametrize("fp16", [False, True])
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_a_nan_on_one_rank_skips_the_step_on_both(ranks, variant, fp16):
+    for rank in ranks:
+        (with_nan, skipped), (without, none_skipped) = rank["poisoned"][(*variant, fp16)]
+        assert (skipped, none_skipped) == (1, 0)
+        assert torch.equal(with_nan, without)
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_ranks_that_drop_different_layers_stay_together(ranks, variant):
+    first, second = (rank["layerdrop"][variant] for rank in ranks)
+    assert first.norm() > 0 and torch.equal(first, second)
+
+
+def test_checkpointing_changes_nothing_under_ddp(ranks):
+    assert relative_gap(*ranks[0]["checkpointed"]) < 1e-6
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_ddp_sends_as_much_as_for_sgd(ranks, variant):
+    traffic = ranks[0]["traffic"]
+    size = sum(param.numel() for param in zoo.build("marian").parameters() if param.requires_grad)
+    raw_gradients = 2 * size if variant == ("sgdhess_adaptive", "exact") else 0  # the first step has no correction
+    assert traffic["sgd", "exact"] > 3 * size
+    assert traffic[variant] == traffic["sgd", "exact"] + raw_gradients
+
+
+def test_the_evaluation_loss_does_not_grow_with_the_ranks(ranks):
+    alone = make_trainer(zoo.build("resnet"), None).evaluate(zoo.examples("resnet", 16))["eval_loss"]
+    assert ranks[0]["evaluation_loss"] == pytest.approx(alone)
+
+
+@pytest.mark.parametrize("name", problem.OPTIMIZERS)
+def test_extrapolation_on_sharded_parameters_in_a_plain_loop(ranks, name):
+    sharded, options = ranks[0]["sharded_loop"][name]
+    model = problem.network()
+    torch.testing.assert_close(
+        sharded,
+        problem.train(model, problem.OPTIMIZERS[name](model.parameters(), **options), range(6)),
+        rtol=0,
+        atol=1e-12,
+    )
+
+
+@pytest.mark.parametrize("optim", RATES)
+def test_extrapolation_on_sharded_parameters_in_the_trainer(ranks, optim):
+    alone = make_trainer(
+        zoo.build("llama"), zoo.examples("llama", 24), 8, optim=optim, hvp="extrapolate", max_grad_norm=1.0
+    )
+    assert relative_gap(ranks[0]["sharded_trainer"][optim, "extrapolate"], movement(alone)) < 1e-6
+
+
+def test_the_exact_product_refuses_sharded_parameters(ranks):
+    assert 'FSDP has none. Use DDP, or set hvp="extrapolate"' in ranks[0]["sharded_trainer"]["sgdhess", "exact"]

@@ -25,7 +25,7 @@ config_overrides:
 bpe_merges: 4000
 
 max_tokens: 1024
-num_train_epochs: 8
+num_train_epochs: 6
 lr_scheduler_type: linear
 warmup_steps: 0.1
 max_grad_norm: 1.0

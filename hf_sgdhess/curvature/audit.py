@@ -41,7 +41,7 @@ def audit_graph(loss: Tensor) -> None:
                 raise no_second_derivative(culprit, fix)
         if _is_once_differentiable(function.backward):
             raise no_second_derivative(name, "Write it with ordinary PyTorch operations")
-        if not name.startswith("torch."):
+        if not name.startswith("torch.") or name.startswith("torch._library"):  # the latter wraps third-party kernels
             unknown.add(name)
     if unknown:
         warnings.warn(

@@ -26,7 +26,7 @@ def library_class() -> Any:
         from pytorch_optimizer import AdaHessian
     except ImportError as error:
         raise UsageError(
-            'AdaHessian comes from pytorch_optimizer. Install it: pip install "pytorch_optimizer>=4".'
+            'AdaHessian comes from pytorch_optimizer. Install it: pip install "pytorch_optimizer>=4.1".'
         ) from error
     return AdaHessian
 

@@ -68,7 +68,7 @@ class Flags:
         spelt_out = _is_null(value) and not (str in kinds and str(value).lower() == "none")
         if type(None) in kinds and spelt_out:
             return None
-        for kind in sorted(kinds, key=lambda kind: kind is str):
+        for kind in sorted(kinds, key=lambda kind: (typing.get_origin(kind) is list, kind is str)):
             try:
                 return _as_kind(kind, value)
             except (TypeError, ValueError, KeyError):
@@ -89,7 +89,10 @@ def build(kind: type, values: dict[str, Any]) -> Any:
 
 def _members(hint: Any) -> tuple[Any, ...]:
     is_union = typing.get_origin(hint) in (typing.Union, types.UnionType)
-    return typing.get_args(hint) if is_union else (hint,)
+    members = typing.get_args(hint) if is_union else (hint,)
+    # `SchedulerType | str` means the enum's values, not any text.
+    is_choice = any(isinstance(member, type) and issubclass(member, enum.Enum) for member in members)
+    return tuple(member for member in members if not (is_choice and member is str))
 
 
 def _is_null(value: Any) -> bool:
@@ -123,5 +126,7 @@ def _as_kind(kind: Any, value: Any) -> Any:
 
 
 def _described(kind: Any) -> str:
+    if isinstance(kind, type) and issubclass(kind, enum.Enum):
+        return f"one of {', '.join(member.value for member in kind)}"
     names = {bool: "true or false", int: "a whole number", float: "a number", str: "text", type(None): "null"}
     return names.get(kind) or {list: "a list", dict: "a mapping"}.get(typing.get_origin(kind) or kind, str(kind))

@@ -188,6 +188,7 @@ class SGDHessMixin(_Base):
             _reshard(self.model)
             yield
             return
+        support.use_pytorch_layers(unwrap_peft_model(self.model))
         with unfused_lm_head(self.model):
             if self._self_check_due:
                 self._self_check_due = False

@@ -70,6 +70,12 @@ def prefer_non_reentrant(args: Any) -> None:
         args.gradient_checkpointing_kwargs = args.activation_checkpointing_kwargs
 
 
+def use_pytorch_layers(model: nn.Module) -> None:
+    """Unasked, `from_pretrained` swaps in kernels from the hub where it can. They have no second derivative."""
+    if getattr(model, "use_kernels", False):
+        model.use_kernels = False  # type: ignore[assignment]
+
+
 def _check_twice_differentiable(trainer: Trainer, sharded: bool) -> None:
     """The causes that can be named from the settings. The optimizer looks for others in the first graph."""
     args, model = trainer.args, trainer.model
@@ -78,8 +84,8 @@ def _check_twice_differentiable(trainer: Trainer, sharded: bool) -> None:
     compiles = args.torch_compile or trainer.accelerator.state.dynamo_plugin.backend.value != "NO"
     if compiles or any(hasattr(part, "_orig_mod") or part._compiled_call_impl for part in model.modules()):
         raise no_second_derivative("torch.compile", "Train without it")
-    if args.use_liger_kernel or getattr(model, "use_kernels", False):
-        raise no_second_derivative("a custom kernel (use_liger_kernel, use_kernels)", "Turn it off")
+    if args.use_liger_kernel:
+        raise no_second_derivative("use_liger_kernel", "Turn it off")
     if getattr(model, "is_quantized", False) or getattr(model, "quantization_method", None):
         raise no_second_derivative("a quantised model", "Load the model without quantisation")
     if trainer.accelerator.mixed_precision == "fp8":

@@ -39,6 +39,13 @@ def test_activation_checkpointing_with_dropout(name, options, hvp):
     assert model.is_activation_checkpointing
 
 
+def test_a_pretrained_model_trains_with_no_extra_flag(tmp_path):
+    zoo.build("llama").save_pretrained(tmp_path)
+    model, data = tf.AutoModelForCausalLM.from_pretrained(tmp_path), zoo.examples("llama", 12)
+    assert relative_gap(movement(make_trainer(model, data)), by_hand(zoo.build("llama"), data)[0]) < 1e-5
+    assert not model.use_kernels
+
+
 def test_an_iterable_data_set_with_a_short_last_window():
     data = zoo.examples("marian", 14)
     stream = datasets.Dataset.from_list(data).to_iterable_dataset()

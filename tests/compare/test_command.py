@@ -1,0 +1,31 @@
+"""`hf-sgdhess compare` with real runs."""
+
+import json
+
+from tests.tasks.commands import make_corpora, refusal, run, tiny
+
+
+def test_a_comparison_is_fair_reported_and_resumable(tmp_path, capsys):
+    folder = tmp_path / "out"
+    arms = ["sgd:start_rate=0.05", "sgdhess:correction=0,learning_rate=0.05", "sgdhess:learning_rate=1e30,seed_count=1"]
+    plan = ["--arms", *arms, "--seeds", 0, 1, "--tries", 1, "--extra_tries", 0, "--evaluations", 2]
+    command = ["compare", *tiny("image", make_corpora(tmp_path), folder)[1:], "--max_steps", 14, *plan]
+    run(*command)
+    runs = json.loads((folder / "results.json").read_text())["runs"]
+    search, sgd_0, sgd_1, twin_0, twin_1, blown = runs
+    assert [entry["stage"] for entry in runs] == ["search"] + ["final"] * 5
+    assert [point["step"] for point in search["curve"]] == [0, 7, 14]
+    assert search["seconds"] > 0 and search["peak_memory_mib"] > 0 and search["eval_accuracy"] is not None
+    # Without its correction SGDHess is SGD, so equal losses show equal weights, batches and augmentation.
+    assert abs(sgd_0["eval_loss"] - twin_0["eval_loss"]) + abs(sgd_1["eval_loss"] - twin_1["eval_loss"]) < 1e-4
+    assert abs(sgd_0["eval_loss"] - sgd_1["eval_loss"]) > 1e-3
+    assert blown["diverged"] and blown["eval_loss"] is None
+    assert "1 diverged" in (folder / "results.md").read_text()
+    assert sorted(path.stem for path in folder.glob("*.png")) == ["loss_by_step", "loss_by_time", "rate_sensitivity"]
+
+    lost, *kept = sorted(folder.glob("runs/*.json"))
+    stamps = [path.stat().st_mtime_ns for path in kept]
+    lost.unlink()
+    run(*command)
+    assert lost.exists() and [path.stat().st_mtime_ns for path in kept] == stamps
+    assert "another comparison" in refusal(capsys, *command, "--max_steps", 15)

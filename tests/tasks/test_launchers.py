@@ -1,0 +1,103 @@
+"""The scripts under `accelerate launch`, with the shipped launcher settings, on CPU ranks."""
+
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from tests.launching import accelerate, finish, free_port, start, two_ranks
+from tests.tasks.commands import assert_same_weights, results, run, tiny
+
+SCRIPTS = {"translation": "scripts/run_translation.py", "image": "scripts/run_image_classification.py"}
+# Dies by SIGKILL with half of optimizer.pt written.
+KILLED_WHILE_SAVING = """
+import os, runpy, signal, sys, torch
+save = torch.save
+def die_in_step_7(content, path, *args, **kwargs):
+    save(content, path, *args, **kwargs)
+    if str(path).endswith("checkpoint-7/optimizer.pt"):
+        os.truncate(path, os.path.getsize(path) // 2)
+        os.kill(os.getpid(), signal.SIGKILL)
+torch.save = die_in_step_7
+runpy.run_path(sys.argv.pop(1), run_name="__main__")
+"""
+
+
+@pytest.mark.parametrize("task", SCRIPTS)
+def test_two_ranks_in_bf16_survive_a_kill_during_a_save(task, corpora, tmp_path):
+    def flags(name):
+        saving = ["--save_strategy", "steps", "--save_steps", 1, "--save_total_limit", 1]
+        return [SCRIPTS[task], *tiny(task, corpora, tmp_path / name)[1:], "--max_steps", 9, "--do_predict", *saving]
+
+    finish(start(*two_ranks("bf16"), *flags("whole")))
+    assert (tmp_path / "whole" / "checkpoint-9" / "rng_state_1.pth").exists()
+    assert torch.load(tmp_path / "whole" / "training_args.bin", weights_only=False).mixed_precision == "bf16"
+
+    (tmp_path / "killer.py").write_text(KILLED_WHILE_SAVING)
+    killed = start(*two_ranks("bf16"), tmp_path / "killer.py", *flags("stopped"))
+    assert "SIGKILL" in killed.communicate(timeout=300)[0]
+    assert "checkpoint-6." in finish(start(*two_ranks("bf16"), *flags("stopped")))
+    assert_same_weights(tmp_path / "whole", tmp_path / "stopped")
+
+    limits = ["--max_predict_samples", 13, "--do_predict", "--output_dir", tmp_path / "alone"]
+    run("evaluate", "--model_name_or_path", tmp_path / "whole", "--dataset_name", corpora[task], *limits)
+    assert results(tmp_path / "alone")["predict_loss"] == pytest.approx(
+        results(tmp_path / "whole")["predict_loss"], rel=1e-6
+    )
+
+
+def test_two_machines_take_the_steps_of_one_process(corpora, tmp_path):
+    def flags(name):
+        same = [
+            "--max_steps",
+            6,
+            "--config_overrides",
+            "d_model=16,encoder_layers=1,decoder_layers=1",
+            "--dtype",
+            "float64",
+        ]
+        return [*tiny("translation", corpora, tmp_path / name), *same]
+
+    place = ["--main_process_port", free_port(), "--num_processes", 2, "--mixed_precision", "no"]
+    command = [SCRIPTS["translation"], *flags("machines")[1:]]
+    for launcher in [start(*accelerate("multi_node", *place, "--machine_rank", rank), *command) for rank in range(2)]:
+        finish(launcher)
+    assert '"processes": 2' in (tmp_path / "machines" / "run_settings.json").read_text()
+    run(*flags("alone"), "--gradient_accumulation_steps", 2)
+    torch.testing.assert_close(
+        *(load_file(tmp_path / name / "model.safetensors") for name in ("machines", "alone")), rtol=0, atol=1e-10
+    )
+
+
+def test_evaluating_13_examples_on_two_ranks_gives_13_lines_in_order(trained, corpora, tmp_path):
+    flags = [
+        "--dataset_name",
+        corpora["translation"],
+        "--max_predict_samples",
+        13,
+        "--do_predict",
+        "--output_dir",
+        tmp_path,
+    ]
+    finish(
+        start(
+            *two_ranks(),
+            "-m",
+            "hf_sgdhess",
+            "evaluate",
+            "--model_name_or_path",
+            trained["translation"],
+            *flags,
+            "--per_device_eval_batch_size",
+            5,
+            "--use_cpu",
+        )
+    )
+    assert (tmp_path / "generated_predictions.txt").read_text() == (
+        trained["translation"] / "generated_predictions.txt"
+    ).read_text()
+    assert results(tmp_path)["predict_bleu"] == results(trained["translation"])["predict_bleu"]
+
+
+def test_the_single_device_settings_pass_on_the_exit_status_of_a_mistake():
+    launcher = start(*accelerate("single_gpu"), SCRIPTS["image"], "--config", "nothing")
+    assert "error: There is no recipe nothing" in launcher.communicate(timeout=120)[0] and launcher.returncode != 0

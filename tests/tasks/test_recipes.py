@@ -1,0 +1,146 @@
+"""The shipped recipes, and flags on top of them."""
+
+import pytest
+import torch
+
+from hf_sgdhess.data import read_yaml
+from hf_sgdhess.tasks.image.task import _build_model
+from hf_sgdhess.tasks.recipes import RECIPE_FOLDER, TASKS, Recipe, build_settings
+from hf_sgdhess.tasks.train import prepare
+from hf_sgdhess.tasks.trainer import TaskTrainer
+from tests.tasks.commands import refusal, results, run, tiny
+
+RECIPES = {path.stem: read_yaml(path)["task"] for path in sorted(RECIPE_FOLDER.glob("*.yaml"))}
+
+
+def settings_of(name, **flags):
+    task = TASKS[RECIPES[name]]
+    return build_settings(task, Recipe.read(name, task).under({"use_cpu": True, **flags}))
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_every_recipe_runs_on_local_data(name, corpora, trained, tmp_path):
+    task = RECIPES[name]
+    flags = (
+        ["--max_tokens", 60, "--generation_max_length", 4]
+        if task == "translation"
+        else ["--per_device_train_batch_size", 2, "--dataloader_num_workers", 0]
+    )
+    if name.endswith("finetune"):
+        flags += ["--model_name_or_path", trained[task]]
+    limits = ["--max_steps", 3, "--max_train_samples", 20, "--max_eval_samples", 2, "--save_strategy", "no"]
+    run(
+        f"train-{task}",
+        "--config",
+        name,
+        "--dataset_name",
+        corpora[task],
+        "--output_dir",
+        tmp_path,
+        "--use_cpu",
+        *limits,
+        *flags,
+    )
+    outcome = results(tmp_path)
+    assert (outcome["optim"], outcome["train_steps"], outcome["skipped_steps"]) == ("sgdhess", 3, 0)
+    assert outcome["eval_loss"] > 0 and f"eval_{TASKS[task].metric}" in outcome
+
+
+@pytest.mark.parametrize(
+    ("name", "classes", "count"),
+    [("cifar10_resnet20", 10, 272_474), ("cifar10_resnet32", 10, 466_906), ("imagenet_resnet18", 1000, 11_689_512)],
+)
+def test_the_papers_parameter_counts(name, classes, count):
+    with torch.device("meta"):
+        assert (
+            _build_model(settings_of(name).model, [str(index) for index in range(classes)], 32).num_parameters()
+            == count
+        )
+
+
+def test_the_iwslt_model_is_fairseqs(corpora):
+    task = prepare(TASKS["translation"], settings_of("iwslt14_de_en", dataset_name=str(corpora["translation"])))
+    attention, feed_forward, norm = 4 * (512 * 512 + 512), 2 * 512 * 1024 + 1024 + 512, 2 * 512
+    layers = 6 * (attention + feed_forward + 2 * norm) + 6 * (2 * attention + feed_forward + 3 * norm)
+    assert task.model.num_parameters(only_trainable=True) == layers + 2 * len(task.processor) * 512
+    decoder = task.model.model.decoder
+    assert task.model.lm_head.weight is decoder.embed_tokens.weight
+    assert decoder.embed_tokens.weight.std().item() * decoder.embed_scale == pytest.approx(1, abs=0.02)
+    assert (
+        task.processor.decode(task.processor("it &apos;s 😀 .")["input_ids"], skip_special_tokens=True)
+        == "it &apos;s 😀 ."
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "optim", "expected"),
+    [
+        ("cifar10_resnet20", "sgd", {"learning_rate": 0.1, "momentum": 0.9, "weight_decay": 5e-4}),
+        ("cifar10_resnet20", "adam", {"learning_rate": 0.001, "weight_decay": 5e-4}),
+        ("cifar10_resnet32", "adamw_torch", {"learning_rate": 0.01, "weight_decay": 5e-4 / 0.01}),
+        ("cifar10_resnet32", "adahessian", {"learning_rate": 0.15, "weight_decay": 5e-4 / 0.15}),
+        ("iwslt14_de_en", "adamw", {"learning_rate": 5e-4, "adam_beta2": 0.98, "warmup_steps": 4000}),
+        ("iwslt14_de_en", "adafactor", {"learning_rate": 5e-5, "warmup_steps": 8000}),
+    ],
+)
+def test_one_flag_switches_to_a_baseline_with_its_settings(name, optim, expected):
+    args = settings_of(name, optim=optim).training
+    assert {key: getattr(args, key) for key in expected} == pytest.approx(expected, rel=1e-4)
+    assert settings_of(name, optim=optim, learning_rate=0.123).training.learning_rate == 0.123
+
+
+@pytest.mark.filterwarnings("error:optim=")
+@pytest.mark.parametrize("name", RECIPES)
+def test_every_listed_optimizer_has_valid_settings(name):
+    listed = read_yaml(RECIPE_FOLDER / f"{name}.yaml")["optimizers"]
+    assert {"sgd", "adamw", "adahessian"} <= listed.keys()
+    for optim, entry in listed.items():
+        assert settings_of(name, optim=optim).training.learning_rate == entry["learning_rate"]
+
+
+def test_max_steps_shortens_the_schedule(corpora):
+    assert settings_of("iwslt14_de_en", max_steps=600).training.warmup_steps == 80
+    assert settings_of("iwslt14_de_en", max_steps=600, warmup_steps=7).training.warmup_steps == 7
+    settings = settings_of("cifar10_resnet20", max_steps=8, dataset_name=str(corpora["image"]))
+    trainer = TaskTrainer(prepare(TASKS["image"], settings), settings)
+    trainer.create_optimizer_and_scheduler(8)
+    assert [trainer.lr_scheduler.lr_lambdas[0](step) for step in range(8)] == pytest.approx(
+        [1] * 4 + [0.1] * 2 + [0.01] * 2
+    )
+    assert sum(param.numel() for param in trainer.optimizer.param_groups[0]["params"]) == trainer.model.num_parameters()
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--learnin_rate", 1], "Did you mean 'learning_rate'"),
+        (["--learning_rate", "fast"], "learning_rate must be a number"),
+        (["--optim", "sgdhes"], "Did you mean 'sgdhess'"),
+        (["--config", "translation_smal"], "Did you mean 'translation_small'"),
+        (["--config", "cifar10_resnet20"], "train-image"),
+        (["--config_overrides", "dmodel=8"], "Did you mean 'd_model'"),
+        (["--config_overrides", "d_model=7"], "Cannot build the model"),
+        (["--model_name_or_path", "./nowhere"], "no model folder"),
+        (["--model_name_or_path", "nobody/nothing"], "local folder"),
+        (["--max_tokens", 5], "more than max_tokens=5"),
+        (["--lr_scheduler_type", "wavy"], "linear"),
+        (["--per_device_train_batch_size", 0], "must be above 0"),
+        (["--streaming"], "--max_steps"),
+        (["--fp16"], "Use bf16"),
+        (["--bleu_tokenize", "moses"], "13a"),
+        (["--resume_from_checkpoint", "last"], "no complete checkpoint"),
+    ],
+)
+def test_a_mistake_is_one_line_before_training(flags, message, corpora, tmp_path, capsys):
+    line = refusal(capsys, *tiny("translation", corpora, tmp_path), *flags)
+    assert line.startswith("error: ") and message in line
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_recipe_file_is_checked_like_flags(tmp_path, capsys):
+    path = tmp_path / "mine.yaml"
+    path.write_text('learning_rate: 1e-3\nsource_lang: no\nmax_steps: "40"\nreport_to: none\n', encoding="utf-16")
+    expected = {"learning_rate": 0.001, "source_lang": "no", "max_steps": 40, "report_to": "none"}
+    assert Recipe.read(str(path), TASKS["translation"]).values == expected
+    path.write_text("learning_rat: 0.1\n")
+    assert "mine.yaml: unknown key 'learning_rat'" in refusal(capsys, "train-translation", "--config", path)

@@ -21,9 +21,7 @@ def _arguments() -> argparse.Namespace:
         default=DEFAULT_SECTIONS,
         help="default: all but rules (what each rule saves) and profile (time by kind of kernel)",
     )
-    parser.add_argument(
-        "--models", nargs="+", choices=MODELS, help="default: all; resnet20 and marian for flatness and trainer"
-    )
+    parser.add_argument("--models", nargs="+", choices=MODELS, help="default: all; resnet20 for flatness and trainer")
     parser.add_argument("--arms", nargs="+", choices=ARMS, default=list(ARMS), help="sgd, the baseline, always runs")
     parser.add_argument("--precisions", nargs="+", choices=PRECISIONS, help="default: both; fp32 for flatness, trainer")
     parser.add_argument("--rounds", type=int, default=6, help="timed steps of each arm (default: %(default)s)")
@@ -39,7 +37,7 @@ def main() -> None:
     os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # The profiler announces each start and stop otherwise.
     arms = [arm for arm in dict.fromkeys(args.arms) if arm != "sgd"]
     every = [Setting(m, p) for p in args.precisions or PRECISIONS for m in args.models or MODELS]
-    few = [Setting(m, p) for p in args.precisions or ["fp32"] for m in args.models or ["resnet20", "marian"]]
+    few = [Setting(m, p) for p in args.precisions or ["fp32"] for m in args.models or ["resnet20"]]
     sections = {
         "time": lambda: timing.step_times(every, arms, args.rounds),
         "memory": lambda: memory.peaks(every, arms),

@@ -1,12 +1,14 @@
 """Peak bytes held by PyTorch's allocator, from building the model to the last step, in a process of its own."""
 
 import multiprocessing
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from itertools import accumulate
+from typing import NamedTuple
 
 import torch
-from torch.profiler import ProfilerActivity, profile
+from torch.profiler import ProfilerActivity, profile, record_function
 
 from hf_sgdhess import AdaptiveSGDHess, NormalizedSGDHess, SGDHess
 from speed.arms import RATE, Step
@@ -15,26 +17,48 @@ from speed.report import mebibytes, milliseconds, ratio, table
 from speed.timing import interleave
 
 
-def _measure(setting: Setting, arm: str, micro_batches: int, steps: int) -> int:
-    def train() -> None:
+class Peak(NamedTuple):
+    """Bytes. The first step differs from the rest: it has no Hessian term, and checks the graph."""
+
+    overall: int
+    after_first_step: int
+
+
+def _measure(setting: Setting, arm: str, micro_batches: int, steps: int) -> Peak:
+    def start() -> Step:
         step = Step(setting, arm, micro_batches)
-        for _ in range(steps):
+        step()
+        return step
+
+    def resume(step: Step) -> None:
+        for _ in range(steps - 1):
             step()
 
     if DEVICE.type == "cuda":
-        train()
-        return torch.cuda.max_memory_allocated()
+        step = start()
+        first = torch.cuda.max_memory_allocated()
+        torch.cuda.reset_peak_memory_stats()
+        resume(step)
+        later = torch.cuda.max_memory_allocated()
+        return Peak(max(first, later), later)
     # The CPU allocator keeps no peak, but reports each allocation and release to the profiler.
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as recorded:
-        train()
-    events = [event for event in recorded.profiler.kineto_results.events() if event.name() == "[memory]"]
-    return max(accumulate(event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())))
+        step = start()
+        with record_function("resume"):
+            resume(step)
+    events = recorded.profiler.kineto_results.events()
+    resumed = next(event.start_ns() for event in events if event.name() == "resume")
+    changes = sorted((event.start_ns(), event.nbytes()) for event in events if event.name() == "[memory]")
+    totals = list(accumulate(nbytes for _, nbytes in changes))
+    return Peak(max(totals), max(totals[bisect_left(changes, (resumed,)) :]))
 
 
-def peak(setting: Setting, arm: str, micro_batches: int = 1, steps: int = 2) -> int:
+def peak(setting: Setting, arm: str, micro_batches: int = 1, steps: int = 2) -> Peak:
     # A fork server pays for the imports once. CUDA does not survive a fork.
     forkable = DEVICE.type == "cpu" and "forkserver" in multiprocessing.get_all_start_methods()
-    multiprocessing.set_forkserver_preload([__name__])
+    # The server may not have this folder on its path, so name the slow imports themselves.
+    models = [f"transformers.models.{name}.modeling_{name}" for name in ("resnet", "marian", "llama", "vit")]
+    multiprocessing.set_forkserver_preload([*models, "torch._dynamo", "torch._inductor.config", "transformers.trainer"])
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver" if forkable else "spawn")) as pool:
         return pool.submit(_measure, setting, arm, micro_batches, steps).result()
 
@@ -43,11 +67,16 @@ def _weight_bytes(setting: Setting) -> int:
     return sum(p.nbytes for p in setting.build()[0].parameters() if p.requires_grad)
 
 
+def _multiple(measured: Peak, baseline: int) -> str:
+    overall, later = (f"{size / baseline:.2f}" for size in measured)
+    return overall if overall == later else f"{overall}, then {later}"
+
+
 def peaks(settings: Sequence[Setting], arms: Sequence[str]) -> None:
     def row(setting: Setting) -> list[str]:
-        sgd = peak(setting, "sgd")
-        sizes = [_weight_bytes(setting), *(peak(setting, arm) for arm in arms)]
-        return [setting.model, setting.precision, mebibytes(sgd), *(f"{size / sgd:.2f}" for size in sizes)]
+        sgd = peak(setting, "sgd").overall
+        cells = [f"{_weight_bytes(setting) / sgd:.2f}", *(_multiple(peak(setting, arm), sgd) for arm in arms)]
+        return [setting.model, setting.precision, mebibytes(sgd), *cells]
 
     header = ["model", "precision", "sgd, MiB", "one copy of the weights", *arms]
     table("Peak memory, in SGD peaks", header, map(row, settings))
@@ -56,16 +85,18 @@ def peaks(settings: Sequence[Setting], arms: Sequence[str]) -> None:
 def flatness(settings: Sequence[Setting]) -> None:
     runs = [(1, 2), (1, 6), (2, 2), (4, 2)]
     header = ["model", "precision", *(f"{steps} steps of {micro}" for micro, steps in runs)]
-    rows = ([s.model, s.precision, *(mebibytes(peak(s, "exact", *run)) for run in runs)] for s in settings)
-    table("Peak MiB of exact, by steps and micro-batches", header, rows)
+    rows = (
+        [s.model, s.precision, *(mebibytes(peak(s, "exact", *run).after_first_step) for run in runs)] for s in settings
+    )
+    table("Peak MiB of exact after the first step, by steps and micro-batches", header, rows)
 
 
 def long_sequences(lengths: Sequence[int], arms: Sequence[str]) -> None:
     def row(length: int) -> list[str]:
         setting = Setting("llama", tokens=length)
-        sgd = peak(setting, "sgd")
+        sgd = peak(setting, "sgd").overall
         times = interleave({arm: Step(setting, arm) for arm in ("sgd", "exact")}, 3)
-        sizes = (f"{peak(setting, arm) / sgd:.2f}" for arm in arms)
+        sizes = (_multiple(peak(setting, arm), sgd) for arm in arms)
         return [str(length), mebibytes(sgd), *sizes, milliseconds(times["sgd"]), ratio(times["exact"], times["sgd"])]
 
     header = ["tokens", "sgd, MiB", *(f"{arm}, memory" for arm in arms), "sgd, ms", "exact, time"]

@@ -49,7 +49,7 @@ def compare(argv: list[str], description: str) -> None:
 
     settings = {"task": task.name, "config": config, "flags": flags}
     _claim(folder, settings, overwrite)
-    runs = study.run(Runner(task.name, folder / "runs", plan.jobs))
+    runs = study.run(Runner(task.name, folder / "runs"))
     header = {"format_version": FORMAT_VERSION, **settings, "metric": f"eval_{task.metric}"}
     write_json(
         folder / "results.json", {**header, "plan": dataclasses.asdict(plan), "machine": _machine(), "runs": runs}

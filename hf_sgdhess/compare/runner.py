@@ -3,13 +3,14 @@
 import hashlib
 import json
 import multiprocessing
-import os
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hf_sgdhess.compare.trial import run_trial
+from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.output import read_versioned
 from hf_sgdhess.trainer.record import write_json
 
@@ -28,51 +29,44 @@ class Trial:
 
 
 class Runner:
-    def __init__(self, task_name: str, folder: Path, jobs: int) -> None:
-        self._task_name, self._folder, self._jobs = task_name, folder, jobs
-        self._started = 0
+    """One run at a time, or they would slow each other and spoil the times."""
+
+    def __init__(self, task_name: str, folder: Path) -> None:
+        self._task_name, self._folder = task_name, folder
+        self._has_run = False
         self._context: Any = multiprocessing.get_context("spawn")
         if "forkserver" in multiprocessing.get_all_start_methods():  # pays for the imports once, not for each run
             self._context = multiprocessing.get_context("forkserver")
             self._context.set_forkserver_preload(["hf_sgdhess.compare.trial", f"hf_sgdhess.tasks.{task_name}.metrics"])
 
     def run(self, heading: str, trials: list[Trial]) -> list[dict[str, Any]]:
-        waiting = {trial.key: trial for trial in trials if not self._path(trial).exists()}
-        print(f"{heading}: {len(trials)} runs, {len(trials) - len(waiting)} already done", flush=True)
-        if waiting:
-            self._execute(list(waiting.values()))
-        return [self._entry(trial) for trial in trials]
-
-    def _execute(self, trials: list[Trial]) -> None:
-        threads = None if self._jobs == 1 else max(1, (os.cpu_count() or 1) // self._jobs)
-        pool = ProcessPoolExecutor(self._jobs, self._context, max_tasks_per_child=1)
-        try:
-            futures = {}
-            for trial in trials:
-                futures[pool.submit(run_trial, self._task_name, trial.values, threads, self._started > 0)] = trial
-                self._started += 1
-            for count, future in enumerate(as_completed(futures), start=1):
-                trial, result = futures[future], future.result()
+        print(heading, flush=True)
+        runs = []
+        for count, trial in enumerate(trials, start=1):
+            path, rate, seed = self._folder / f"{trial.key}.json", trial.values["learning_rate"], trial.values["seed"]
+            was_done = path.exists()
+            if not was_done:
                 write_json(
-                    self._path(trial), {"format_version": FORMAT_VERSION, "settings": trial.values, "result": result}
+                    path, {"format_version": FORMAT_VERSION, "settings": trial.values, "result": self._execute(trial)}
                 )
-                outcome = "diverged" if result["diverged"] else f"loss {result['eval_loss']:.4f}"
-                rate, seed = trial.values["learning_rate"], trial.values["seed"]
-                print(
-                    f"  {count}/{len(trials)} {trial.arm}, rate {rate:g}, seed {seed}: {outcome}, {result['seconds']:.0f} s",
-                    flush=True,
-                )
-        except BaseException:
-            pool.shutdown(wait=False, cancel_futures=True)
-            for child in multiprocessing.active_children():
-                child.terminate()
-            raise
-        pool.shutdown()
+            result = read_versioned(path, FORMAT_VERSION)["result"]
+            outcome = "diverged" if result["diverged"] else f"loss {result['eval_loss']:.4f}"
+            cost = "already done" if was_done else f"{result['seconds']:.0f} s"
+            print(f"  {count}/{len(trials)} {trial.arm}, rate {rate:g}, seed {seed}: {outcome}, {cost}", flush=True)
+            runs.append({"arm": trial.arm, "stage": trial.stage, "seed": seed, "learning_rate": rate, **result})
+        return runs
 
-    def _entry(self, trial: Trial) -> dict[str, Any]:
-        place = {"arm": trial.arm, "stage": trial.stage, "seed": trial.values["seed"]}
-        result = read_versioned(self._path(trial), FORMAT_VERSION)["result"]
-        return {**place, "learning_rate": trial.values["learning_rate"], **result}
-
-    def _path(self, trial: Trial) -> Path:
-        return self._folder / f"{trial.key}.json"
+    def _execute(self, trial: Trial) -> dict[str, Any]:
+        quiet, self._has_run = self._has_run, True
+        with ProcessPoolExecutor(1, self._context) as process:
+            try:
+                return process.submit(run_trial, self._task_name, trial.values, quiet).result()
+            except BrokenProcessPool:
+                raise UsageError(
+                    f"The run of {trial.arm} was killed, perhaps for lack of memory. Finished runs are kept: repeat "
+                    "the command, with a smaller batch or without that arm."
+                ) from None
+            except KeyboardInterrupt:
+                for child in multiprocessing.active_children():
+                    child.terminate()
+                raise

@@ -28,10 +28,9 @@ class CompareArguments:
     extra_tries: int = option(2, "Further rates that every arm tries while any arm's best lies at its grid's edge.")
     grid_factor: float = option(3.0, "The ratio of neighbouring rates.")
     evaluations: int = option(8, "Points on each validation curve, after the one at step 0.")
-    jobs: int = option(1, "Runs at a time. They share the cores, so times then compare only with each other.")
 
     def __post_init__(self) -> None:
-        require_positive(tries=self.tries, evaluations=self.evaluations, jobs=self.jobs)
+        require_positive(tries=self.tries, evaluations=self.evaluations)
         if self.grid_factor <= 1 or self.extra_tries < 0:
             raise UsageError("grid_factor must be above 1, and extra_tries at least 0.")
         if len(set(self.seeds)) < len(self.seeds):

@@ -46,9 +46,7 @@ class _Curve(TrainerCallback):
         self._since = time.perf_counter()
 
 
-def run_trial(task_name: str, values: dict[str, Any], threads: int | None, quiet: bool) -> dict[str, Any]:
-    if threads is not None:
-        torch.set_num_threads(threads)
+def run_trial(task_name: str, values: dict[str, Any], quiet: bool) -> dict[str, Any]:
     datasets.disable_progress_bars()
     transformers.logging.disable_progress_bar()
     if quiet:  # the first run has shown the warnings that all would repeat

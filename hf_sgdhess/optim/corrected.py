@@ -117,12 +117,14 @@ class CorrectedMomentum(SecondOrderOptimizer):
         params = self._trainable()
         if not self._audited:
             audit_graph(loss)
-            if not self._shift():
-                _try_second_pass(loss, params)
             self._audited = True
-        if not self._shift():
+        if self._shift():
+            vectors = self._shift_vectors(params)
+        elif not self.state:
+            # The first step has no correction. A pass with d = 0 finds a missing derivative before a weight changes.
+            vectors, keep = [torch.zeros_like(param) for param in params], False
+        else:
             return loss
-        vectors = self._shift_vectors(params)
         if scaler is None:
             term, gradients = directional_derivative(loss, params, vectors, with_gradient=keep)
             objective = loss if term is None else loss + term
@@ -183,10 +185,3 @@ class CorrectedMomentum(SecondOrderOptimizer):
 
 def _is_zero(factor: Factor) -> bool:
     return not isinstance(factor, Tensor) and factor == 0
-
-
-def _try_second_pass(loss: Tensor, params: Sequence[Tensor]) -> None:
-    """The first step has no correction. Make a missing derivative fail on it anyway, before a weight changes."""
-    term, _ = directional_derivative(loss, params, [torch.ones_like(param) for param in params])
-    if term is not None:
-        torch.autograd.grad(term, params, retain_graph=True, allow_unused=True)

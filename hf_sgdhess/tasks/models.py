@@ -38,7 +38,7 @@ class PretrainedArguments:
     def model_options(self) -> dict[str, Any]:
         return {"dtype": self.dtype, "attn_implementation": self.attn_implementation}
 
-    def load(self, auto_class: Any, source: str | None = None, **options: Any) -> Any:
+    def load(self, auto_class: Any, source: str | Path | None = None, **options: Any) -> Any:
         name = str(source or self.model_name_or_path)
         with _explaining_load_failure(name):
             return auto_class.from_pretrained(name, **self.hub_options, **options)

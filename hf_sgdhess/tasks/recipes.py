@@ -117,6 +117,7 @@ def build_settings(task: type[Task], values: dict[str, Any]) -> Settings:
     require_positive(**{name: values.get(name) for name in _POSITIVE})
     if values.get("max_steps") == 0:
         raise UsageError("max_steps must be above 0, or -1 to count epochs.")
-    return Settings(
-        *(build(kind, values) for kind in (ModelArguments, RunArguments, *task.argument_classes)), given=values
+    model, run, data, options, training = (
+        build(kind, values) for kind in (ModelArguments, RunArguments, *task.argument_classes)
     )
+    return Settings(model, run, data, options, training, values)

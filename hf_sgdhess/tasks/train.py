@@ -41,6 +41,8 @@ def train(kind: type[Task], settings: Settings) -> dict[str, Any]:
             results["train_samples"] = len(task.splits["train"])
         results |= trainer.train(checkpoint).metrics
         results["train_steps"] = trainer.state.global_step
+        if checkpoint is not None and checkpoint.name == f"checkpoint-{trainer.state.global_step}":
+            results["train_loss"] = None  # it covers the steps since resuming, and there were none
         with overridden(args, "push_to_hub", False):  # the push follows, with the results
             trainer.save_model()
         trainer.save_state()

@@ -53,6 +53,11 @@ class TaskTrainer(SGDHessTrainer):
             self.lr_scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer or self.optimizer, multiplier)
         return super().create_scheduler(num_training_steps, optimizer)
 
+    def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
+        if self._task.budget(1, 1, False).tokens is not None:  # Trainer derives it from a batch size that is not used
+            logs.pop("train_samples_per_second", None)
+        super().log(logs, *args, **kwargs)
+
     def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, float]:
         """The evaluations during training."""
         start = time.perf_counter()

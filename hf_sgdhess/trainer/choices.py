@@ -143,7 +143,8 @@ def validate_choice(args: Any) -> None:
 
 
 def _read_optim_args(text: str | None, name: str) -> dict[str, Any]:
-    valid, options = CHOICES[name].options, {}
+    valid = CHOICES[name].options
+    options: dict[str, Any] = {}
     for entry in filter(str.strip, (text or "").split(",")):
         key, equals, value = (part.strip() for part in entry.partition("="))
         if key in ("weight_decay", "lr"):

@@ -29,7 +29,7 @@ from hf_sgdhess.trainer.record import RunRecord, optimizer_settings, unwrapped
 logger = logging.getLogger(__name__)
 
 if TYPE_CHECKING:
-    _Base = Trainer
+    from transformers import Trainer as _Base
 else:
     _Base = object
 
@@ -79,6 +79,9 @@ class SGDHessMixin(_Base):
 
     def get_batch_samples(self, epoch_iterator: Iterator[Any], num_batches: int, device: torch.device) -> Any:
         self._shares.clear()
+        if self.state.global_step >= self.state.max_steps > 0:  # resumed from the last step; Trainer would add one
+            self.control.should_training_stop = True
+            return [], None
         if self.loss_is_scaled_for_ga or self.is_deepspeed_enabled:  # the subclass or the engine weights the loss
             return super().get_batch_samples(epoch_iterator, num_batches, device)
         real: list[bool] = []
@@ -109,7 +112,7 @@ class SGDHessMixin(_Base):
             objective_of = None
             if share is not None:
                 stack.enter_context(self._as_whole_step())
-                num_items_in_batch = None if num_items_in_batch is None else share.count
+                num_items_in_batch = None if num_items_in_batch is None else share.targets
             if isinstance(optimizer, SecondOrderOptimizer):
                 stack.enter_context(self._prepared_for(optimizer, inputs, num_items_in_batch))
                 objective_of = stack.enter_context(optimizer._micro_batch(scaler, observe))

@@ -72,7 +72,7 @@ class RunRecord(TrainerCallback):
         """Also runs for each try of `auto_find_batch_size`, which starts again at step 0."""
         if is_second_order(self.name) and not isinstance(unwrapped(optimizer), SecondOrderOptimizer):
             raise UsageError(
-                f"optim is {self.name}, but this trainer's create_optimizer built {type(unwrapped(optimizer)).__name__}. "
+                f"optim is {self.name}, but create_optimizer built {type(unwrapped(optimizer)).__name__}. "
                 "Remove that override, or set optim to the optimizer that it builds."
             )
         self._guard.skipped = self._resumed.get("skipped_steps", 0)

@@ -22,7 +22,7 @@ IGNORED_LABEL = -100
 class Share(NamedTuple):
     """A micro-batch's number of targets, and the weight of its mean loss."""
 
-    count: Tensor
+    targets: Tensor
     weight: Tensor
 
     def of(self, loss: Tensor) -> Tensor:

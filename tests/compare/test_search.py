@@ -14,7 +14,7 @@ TASK = TASKS["image"]
 
 
 class Bowl:
-    """Stands in for the runner: the loss is least at a rate of 0.9, and a second-order step takes three times as long."""
+    """Stands in for the runner: the loss is least at a rate of 0.9, and SGDHess takes three times as long."""
 
     def run(self, heading, trials):
         runs = []

@@ -1,5 +1,6 @@
 """Short Trainer runs, and a hand-written loop to compare them with."""
 
+import gc
 import tempfile
 
 import torch
@@ -8,6 +9,8 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from transformers import PrinterCallback, TrainerCallback, default_data_collator
 
 from hf_sgdhess import SGDHessTrainer, SGDHessTrainingArguments
+
+gc.freeze()  # each train() collects garbage, and would walk through all that the imports made
 
 RATES = {"sgdhess": 0.05, "sgdhess_normalized": 0.05, "sgdhess_adaptive": 0.05, "adamhess": 0.002}
 VARIANTS = [(optim, hvp) for optim in RATES for hvp in ("exact", "extrapolate")]
@@ -66,7 +69,7 @@ class SeedEachStep(TrainerCallback):
 
 
 def by_hand(model, data, batch=4, lr=0.05, extrapolate=False, loss_of=None):
-    """b = 0.9 (b + H d) + g, the authors' rule, by plain double backward. Returns the movement and each step's terms."""
+    """b = 0.9 (b + H d) + g, the authors' rule, by plain double backward. Returns the movement and all terms."""
     params = [param for param in model.train().parameters() if param.requires_grad]
     start, buffers, steps, history = weights(model), {}, [torch.zeros_like(param) for param in params], []
     for index in range(0, len(data), batch):

@@ -35,6 +35,15 @@ def test_resuming_gives_the_same_bits(optim, hvp, tmp_path):
     assert torch.equal(movement(trainer(), resume_from_checkpoint=True), whole)
 
 
+def test_resuming_from_the_last_step_adds_no_step(tmp_path):
+    def trainer():
+        return make_trainer(
+            zoo.build("bert"), zoo.examples("bert", 20), output_dir=tmp_path, max_steps=3, save_strategy="steps"
+        )
+
+    assert torch.equal(movement(trainer()), movement(trainer(), resume_from_checkpoint=True))
+
+
 @pytest.mark.parametrize(("saved", "wanted"), [("sgdhess", "adamhess"), ("sgd", "sgdhess"), ("sgdhess", "sgd")])
 def test_another_optimizers_checkpoint_is_refused_by_name(saved, wanted, tmp_path):
     data = zoo.examples("bert", 8)

@@ -42,7 +42,9 @@ class ImageCollator:
         values = self._finished([Image.fromarray(np.stack([ramp] * 3, axis=-1))])[0].flatten(1)
         probe = Image.fromarray(np.random.default_rng(0).integers(256, size=(*ramp.shape, 3), dtype=np.uint8))
         self._table: Tensor | None = values[:, :256] if values.shape[1] >= 256 and len(values) == 3 else None
-        if self._table is not None and not torch.equal(self._looked_up(np.stack([probe])), self._finished([probe])):
+        if self._table is not None and not torch.equal(
+            self._looked_up(np.asarray(probe)[None]), self._finished([probe])
+        ):
             self._table = None
         self._keeps_own_size = torch.equal(self._processed([probe]), self._finished([probe]))
 
@@ -55,7 +57,7 @@ class ImageCollator:
             flipped = random.random(len(images)) < 0.5
             pixels[flipped] = pixels[flipped, :, ::-1]
         elif self._keeps_own_size and all(image.size == self._size for image in images):
-            pixels = np.stack(images)
+            pixels = np.stack([np.asarray(image) for image in images])
         else:
             return {"pixel_values": self._processed(images), **labels}
         fast = self._table is not None
@@ -65,7 +67,7 @@ class ImageCollator:
         }
 
     def _processed(self, images: Any, **options: Any) -> Tensor:
-        return self.processor(list(images), return_tensors="pt", **options)["pixel_values"]  # type: ignore[no-any-return]
+        return self.processor(list(images), return_tensors="pt", **options)["pixel_values"]
 
     def _finished(self, images: Any) -> Tensor:
         """What the processor does besides resizing and cropping."""

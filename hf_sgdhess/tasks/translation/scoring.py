@@ -59,7 +59,7 @@ class TranslationScorer:
     def _quality(self, predictions: list[str], references: list[str]) -> dict[str, Any]:
         from hf_sgdhess.tasks.translation.metrics import TranslationQuality  # importing evaluate takes seconds
 
-        return TranslationQuality(keep_in_memory=True).compute(  # type: ignore[no-any-return]
+        return TranslationQuality(keep_in_memory=True).compute(
             predictions=predictions,
             references=references,
             tokenize=self.decoding.bleu_tokenize,

@@ -81,7 +81,7 @@ class TranslationTask(Task):
     def _tokenized(self, pairs: Dataset | IterableDataset, options: TranslationArguments) -> Dataset | IterableDataset:
         wanted = (options.max_source_length, options.max_target_length)
         limits = [min(length, position_limit(self.model) or length) for length in wanted]
-        encode = partial(_encode, self.processor, options.source_prefix, *limits)
+        encode = partial(_encode, self.processor, options.source_prefix, limits[0], limits[1])
         encoded = pairs.map(encode, batched=True, remove_columns=["source", "target"])
         if isinstance(encoded, Dataset):
             self.counts["pairs_at_length_limit"] = pc.sum(encoded.data.column("at_limit")).as_py()

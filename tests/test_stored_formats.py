@@ -1,0 +1,94 @@
+"""What a release wrote must open in every later one. These literals are format 1; never edit them, add the next."""
+
+import json
+
+import pytest
+import torch
+
+import hf_sgdhess as hs
+from hf_sgdhess.tasks.models import read_notes
+from hf_sgdhess.trainer.record import read_record
+
+_GROUP = {"format_version": 1, "params": [0], "lr": 0.5, "weight_decay": 0}
+_HEAVY_BALL = {"momentum_buffer": torch.tensor([2.0]), "step": 1, "last_lr": 0.5}
+_ADAM = {
+    "exp_avg": torch.tensor([1.0]),
+    "exp_avg_sq": torch.tensor([2.0]),
+    "last_step": torch.tensor([-0.5]),
+    "step": 1,
+    "moved": True,
+}
+_ADAPTIVE = {"last_scale": 0.5, "older_squares": 0.0, "newest_square": torch.tensor(4.0), "last_lr": 0.5}
+# The loss is x², at x = 3: g = 6 and H = 2. The last entry is x after one more step, worked out by hand.
+STATES = [
+    (
+        hs.SGDHess,
+        _HEAVY_BALL,
+        {
+            "momentum": 0.5,
+            "dampening": 0,
+            "correction": None,
+            "max_momentum_norm": None,
+            "progress": {"last_scale": 1.0},
+        },
+        0.0,
+    ),
+    (
+        hs.NormalizedSGDHess,
+        _HEAVY_BALL,
+        {"momentum": 0.5, "correction": 1.0, "progress": {"last_scale": torch.tensor(0.5)}},
+        2.5,
+    ),
+    (
+        hs.AdaptiveSGDHess,
+        _HEAVY_BALL,
+        {
+            "momentum": 0.5,
+            "correction": 1.0,
+            "offset": 8.0,
+            "alpha_scale": None,
+            "max_momentum_norm": None,
+            "progress": _ADAPTIVE,
+        },
+        2.125,
+    ),
+    (
+        hs.AdamHess,
+        _ADAM,
+        {"betas": (0.5, 0.5), "eps": 0, "correction": None, "progress": {}},
+        3 - 0.5 * (3.25 / 0.75) / (16.125 / 0.75) ** 0.5,
+    ),
+]
+
+
+@pytest.mark.parametrize(("kind", "state", "group", "expected"), STATES)
+def test_optimizer_state(kind, state, group, expected):
+    x = torch.tensor([3.0], requires_grad=True)
+    optimizer, group = kind([x], 1.0), {**_GROUP, **group, "algorithm": kind.algorithm}
+    optimizer.load_state_dict({"state": {0: state}, "param_groups": [group]})
+    optimizer.backward(lambda: x.square().sum())
+    optimizer.step()
+    assert x.item() == pytest.approx(expected)
+    with pytest.raises(hs.UsageError, match="Upgrade"):
+        optimizer.load_state_dict({"state": {}, "param_groups": [{**group, "format_version": 99}]})
+
+
+def test_checkpoint_record(tmp_path):
+    record = {"format_version": 1, "optim": "adamhess", "skipped_steps": 3}
+    (tmp_path / "sgdhess_state.json").write_text(json.dumps(record))
+    assert read_record(tmp_path) == record
+    (tmp_path / "sgdhess_state.json").write_text(json.dumps({"format_version": 99}))
+    with pytest.raises(hs.UsageError, match="Upgrade"):
+        read_record(tmp_path)
+
+
+def test_cifar_resnet_and_scoring_notes():
+    notes = {"format_version": 1, "per_device_eval_batch_size": 256}
+    config = hs.CifarResNetConfig.from_dict(
+        {"depth": 8, "width": 4, "num_channels": 3, "format_version": 1, "hf_sgdhess": notes}
+    )
+    assert read_notes(config) == {"per_device_eval_batch_size": 256}
+    layers = {name.rpartition(".")[0] for name in hs.CifarResNetForImageClassification(config).state_dict()}
+    blocks = {f"blocks.{index}.{part}" for index in range(3) for part in ("conv1", "norm1", "conv2", "norm2")}
+    shortcuts = {f"blocks.{index}.shortcut.{part}" for index in (1, 2) for part in (0, 1)}
+    assert layers == {"conv", "norm", "classifier", *blocks, *shortcuts}

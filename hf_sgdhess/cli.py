@@ -29,7 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if command not in COMMANDS:
         print(f"error: unknown command {command!r}.\n{_USAGE}", file=sys.stderr)
         return 2
-    logging.basicConfig(format="%(message)s")
+    if not _is_first_rank():  # say each thing once
+        logging.getLogger("hf_sgdhess").setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -51,6 +52,10 @@ def _run(command: str, argv: list[str]) -> None:
     commands.leave_process_group()
 
 
+def _is_first_rank() -> bool:
+    return os.environ.get("LOCAL_RANK", "0") == "0"
+
+
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    if os.environ.get("LOCAL_RANK", "0") == "0":
+    if _is_first_rank():
         print(f"warning: {message}", file=sys.stderr)

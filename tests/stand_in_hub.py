@@ -15,6 +15,7 @@ import hashlib
 import json
 import re
 import socket
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -86,6 +87,8 @@ def point_at(url: str, home: Path, monkeypatch, token: str | None = None) -> Non
         for name, value in values.items():
             monkeypatch.setattr(owner, name, value)
     HfFileSystem.clear_instance_cache()
+    if "transformers.utils.hub" in sys.modules:  # it keeps one client, with the endpoint of its first use
+        monkeypatch.setattr("transformers.utils.hub._hf_api", None)
 
 
 @contextmanager

@@ -1,9 +1,10 @@
-"""Asks the hub about a data set, within a deadline, and explains its refusals."""
+"""Asks the hub about a data set or model, within a deadline, and explains its refusals."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
+from typing import TypeVar
 
 import datasets
 from huggingface_hub import DatasetInfo, HfApi, errors
@@ -12,6 +13,8 @@ from hf_sgdhess.errors import UsageError
 
 DEADLINE_SECONDS = 8.0
 LOCAL_ALTERNATIVE = "pass a local copy as --dataset_name FOLDER, or your own files as --train_file or --test_file"
+
+Answer = TypeVar("Answer")
 
 _LOG_IN = "run `hf auth login` or set HF_TOKEN"
 
@@ -43,22 +46,37 @@ def _ask(name: str, revision: str | None) -> DatasetInfo:
     return info
 
 
+def _within_deadline(request: Callable[[], Answer]) -> Answer:
+    """Run it in a thread, because a request's timeout does not cover the name look-up."""
+    answer: Future[Answer] = Future()
+
+    def ask() -> None:
+        try:
+            answer.set_result(request())
+        except Exception as error:
+            answer.set_exception(error)
+
+    threading.Thread(target=ask, daemon=True).start()
+    return answer.result(DEADLINE_SECONDS)
+
+
+def answers_for_model(name: str) -> bool:
+    """Whether the hub can be reached at all. Left to find out itself, `from_pretrained` retries for minutes."""
+    try:
+        _within_deadline(lambda: HfApi().model_info(name, timeout=DEADLINE_SECONDS))
+    except errors.HfHubHTTPError:  # a refusal is an answer, and `from_pretrained` explains it
+        return True
+    except Exception:
+        return False
+    return True
+
+
 def describe(name: str, revision: str | None) -> DatasetInfo | None:
     """The commit and the files at `revision`; None if there is no such revision."""
     if datasets.config.HF_HUB_OFFLINE:
         raise Unreachable("offline mode is on")
-    answer: Future[DatasetInfo] = Future()
-
-    def ask() -> None:
-        try:
-            answer.set_result(_ask(name, revision))
-        except Exception as error:
-            answer.set_exception(error)
-
-    # In a thread, because a request's timeout does not cover the name look-up.
-    threading.Thread(target=ask, daemon=True).start()
     try:
-        return answer.result(DEADLINE_SECONDS)
+        return _within_deadline(lambda: _ask(name, revision))
     except errors.RevisionNotFoundError:
         return None
     except errors.GatedRepoError:

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from safetensors import SafetensorError
 from transformers import CONFIG_MAPPING, AutoConfig, PreTrainedConfig
 
 import hf_sgdhess.tasks.image.resnet  # noqa: F401  (registers its model type)
+from hf_sgdhess.data.hub_access import answers_for_model
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.trainer.arguments import option
 from hf_sgdhess.trainer.choices import did_you_mean
@@ -31,17 +33,19 @@ class PretrainedArguments:
             raise UsageError(f"dtype must be float32, bfloat16 or float64, got {self.dtype!r}. For fp16, use --fp16.")
 
     @property
-    def hub_options(self) -> dict[str, Any]:
-        return {"revision": self.model_revision or "main", "trust_remote_code": self.trust_remote_code}
-
-    @property
     def model_options(self) -> dict[str, Any]:
         return {"dtype": self.dtype, "attn_implementation": self.attn_implementation}
 
     def load(self, auto_class: Any, source: str | Path | None = None, **options: Any) -> Any:
         name = str(source or self.model_name_or_path)
         with _explaining_load_failure(name):
-            return auto_class.from_pretrained(name, **self.hub_options, **options)
+            return auto_class.from_pretrained(
+                name,
+                revision=(name == self.model_name_or_path and self.model_revision) or "main",
+                trust_remote_code=self.trust_remote_code,
+                local_files_only=Path(name).exists() or not answers_for_model(name),
+                **options,
+            )
 
 
 @dataclass
@@ -130,10 +134,9 @@ def _explaining_load_failure(name: str) -> Iterator[None]:
         raise UsageError(f"There is no model folder {name}. Give a folder written by save_pretrained, or a hub id.")
     try:
         yield
-    except (OSError, ValueError, ImportError) as error:
-        raise UsageError(
-            f"Cannot load {name}: {_first_lines(error)} Without the hub, give a local folder as --model_name_or_path."
-        ) from error
+    except (OSError, ValueError, ImportError, SafetensorError) as error:
+        advice = "" if Path(name).exists() else " Without the hub, give a local folder in its place."
+        raise UsageError(f"Cannot load {name}: {_first_lines(error)}{advice}") from error
 
 
 def _first_lines(error: Exception) -> str:

@@ -68,7 +68,7 @@ def _trainer_for(task: Task, settings: Settings) -> TaskTrainer:
         if isinstance(error, UsageError) or type(error).__module__.split(".")[0] == "builtins":
             raise
         raise UsageError(
-            f"Cannot create the hub repository: {str(error).strip().splitlines()[0]} "
+            f"Cannot create the hub repository: {str(error).strip().splitlines()[0].rstrip('.')}. "
             "Log in with `hf auth login` and check the network, or leave out --push_to_hub."
         ) from error
 

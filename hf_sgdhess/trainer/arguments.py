@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from transformers import Seq2SeqTrainingArguments, TrainingArguments
 
-from hf_sgdhess.errors import UsageError
 from hf_sgdhess.trainer.choices import (
     CHOICES,
     DEFAULT_OPTIMIZER,
@@ -85,8 +84,3 @@ def with_optimizer(args: TrainingArguments, optim: str | None) -> TrainingArgume
                 )
     validate_choice(args)
     return args
-
-
-def refuse_second_choice(optim: str | None) -> None:
-    if optim is not None:
-        raise UsageError("The trainer was given both optim= and an optimizer of your own. Pass only one of them.")

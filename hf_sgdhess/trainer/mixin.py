@@ -18,7 +18,7 @@ from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.corrected import CorrectedMomentum
 from hf_sgdhess.optim.second_order import SecondOrderOptimizer
 from hf_sgdhess.trainer import choices, support, weighting
-from hf_sgdhess.trainer.arguments import refuse_second_choice, with_optimizer
+from hf_sgdhess.trainer.arguments import with_optimizer
 from hf_sgdhess.trainer.checkpoints import last_complete_checkpoint
 from hf_sgdhess.trainer.diagnostics import Diagnostics
 from hf_sgdhess.trainer.fused_head import unfused_lm_head
@@ -43,9 +43,9 @@ class SGDHessMixin(_Base):
     def __init__(self, *args: Any, optim: str | None = None, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._own_optimizer = self.optimizer is not None or self.optimizer_cls_and_kwargs is not None
-        if self._own_optimizer:
-            refuse_second_choice(optim)
-        else:
+        if self._own_optimizer and optim is not None:
+            raise UsageError("The trainer was given both optim= and an optimizer of your own. Pass only one of them.")
+        if not self._own_optimizer:
             self.args: TrainingArguments = with_optimizer(self.args, optim)
         self._shares: deque[weighting.Share] = deque()
         self._self_check_due = False
@@ -158,13 +158,11 @@ class SGDHessMixin(_Base):
         """The optimizer's name, and its `hvp` method if it is one of ours."""
         if not self._own_optimizer:
             name = choices.optimizer_name(self.args.optim)
-            return name, choices.chosen_options(self.args).get("hvp", "exact") if choices.is_second_order(
-                name
-            ) else None
-        kind, options = self.optimizer_cls_and_kwargs or (
-            type(unwrapped(self.optimizer)),
-            vars(unwrapped(self.optimizer)),
-        )
+            if not choices.is_second_order(name):
+                return name, None
+            return name, choices.chosen_options(self.args).get("hvp", "exact")
+        given = unwrapped(self.optimizer)
+        kind, options = self.optimizer_cls_and_kwargs or (type(given), vars(given))
         if isinstance(kind, type) and issubclass(kind, SecondOrderOptimizer):
             return kind.algorithm, options.get("hvp", "exact")
         return getattr(kind, "__name__", str(kind)), None

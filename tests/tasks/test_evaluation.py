@@ -13,6 +13,7 @@ from PIL import Image
 from hf_sgdhess import UsageError
 from hf_sgdhess.tasks.image.metrics import RankedAccuracy
 from hf_sgdhess.tasks.translation.tokenizer import set_languages
+from tests.stand_in_hub import dead_endpoint, point_at
 from tests.tasks.commands import refusal, results, run
 
 METRIC_SCRIPT = """
@@ -108,6 +109,13 @@ def test_metrics_adds_an_evaluate_metric(trained, corpora, tmp_path, capsys):
     )
     command = ["evaluate", "--model_name_or_path", trained["translation"], "--dataset_name", corpora["translation"]]
     assert "path of the metric's script" in refusal(capsys, *command, "--metrics", "meteor")
+
+
+def test_without_a_network_a_hub_model_fails_with_no_retries(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("time.sleep", lambda _: pytest.fail("waited to try again"))
+    with dead_endpoint() as url:
+        point_at(url, tmp_path, monkeypatch)
+        assert "local folder" in refusal(capsys, "evaluate", "--model_name_or_path", "org/model")
 
 
 def test_it_does_not_overwrite_a_run(trained, corpora, tmp_path, capsys):

@@ -1,9 +1,11 @@
 """What the training commands leave behind, and how they stop and go on."""
 
 import json
+import math
 import shutil
 
 import pytest
+import sentencepiece
 import transformers as tf
 
 from hf_sgdhess.cli import main
@@ -131,6 +133,38 @@ def test_other_architectures_train_from_scratch_and_fine_tune(task, flags, corpo
     tune = ["--model_name_or_path", tmp_path / "base", "--config_overrides", "", "--learning_rate", 0, *flags[4:]]
     run(*tiny(task, corpora, tmp_path / "tuned"), *tune, "--max_steps", 2)
     assert_same_weights(tmp_path / "base", tmp_path / "tuned")
+
+
+def test_fine_tuning_a_marian_model_with_its_sentencepiece_tokenizer(corpora, tmp_path):
+    texts = [str(corpora["translation"] / f"valid.{side}") for side in ("de", "en")]
+    sentencepiece.SentencePieceTrainer.train(input=texts, model_prefix=tmp_path / "spm", vocab_size=60, minloglevel=2)
+    pieces = [line.split("\t")[0] for line in (tmp_path / "spm.vocab").read_text().splitlines()]
+    (tmp_path / "vocab.json").write_text(json.dumps({piece: index for index, piece in enumerate([*pieces, "<pad>"])}))
+    tf.MarianTokenizer(*(str(tmp_path / name) for name in ("spm.model", "spm.model", "vocab.json"))).save_pretrained(
+        tmp_path / "base"
+    )
+    ids = {
+        "vocab_size": 61,
+        "pad_token_id": 60,
+        "decoder_start_token_id": 60,
+        "eos_token_id": 2,
+        "forced_eos_token_id": 2,
+    }
+    tf.MarianMTModel(tf.MarianConfig(**ids, d_model=16, encoder_layers=1, decoder_layers=1)).save_pretrained(
+        tmp_path / "base"
+    )
+    flags = [
+        "--model_name_or_path",
+        tmp_path / "base",
+        "--config_overrides",
+        "",
+        "--generation_max_length",
+        5,
+        "--check_hvp",
+    ]
+    run(*tiny("translation", corpora, tmp_path / "tuned"), *flags, "--max_steps", 10, "--learning_rate", 0.1)
+    assert results(tmp_path / "tuned")["eval_loss"] < math.log(61) - 0.2
+    assert type(tf.AutoTokenizer.from_pretrained(tmp_path / "tuned")) is tf.MarianTokenizer
 
 
 def test_fine_tuning_on_other_classes_gets_a_new_head(corpora, trained, tmp_path):

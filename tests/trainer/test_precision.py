@@ -44,8 +44,9 @@ def test_mixed_precision_stays_near_fp32_and_keeps_the_correction(optim, hvp, de
 
 
 @pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("hvp", ["exact", "extrapolate"])
 @pytest.mark.parametrize("scale", [2.0**4, 2.0**12])
-def test_the_correction_survives_fp16_when_the_step_is_a_ten_thousandth_of_the_weights(scale, device):
+def test_the_correction_survives_fp16_when_the_step_is_a_ten_thousandth_of_the_weights(scale, hvp, device):
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(128, 128), nn.Tanh(), nn.Linear(128, 10)).to(device)
     inputs, labels = torch.randn(64, 128, device=device), torch.randint(10, (64,), device=device)
@@ -60,7 +61,7 @@ def test_the_correction_survives_fp16_when_the_step_is_a_ten_thousandth_of_the_w
 
     start = joined(params)
     rate = 1e-4 * start.norm() / joined(torch.autograd.grad(loss(False), params)).norm()
-    optimizer, scaler = SGDHess(params, float(rate)), torch.amp.GradScaler(device, init_scale=scale)
+    optimizer, scaler = SGDHess(params, float(rate), hvp=hvp), torch.amp.GradScaler(device, init_scale=scale)
     optimizer.backward(loss, scaler=scaler)
     scaler.step(optimizer)
     scaler.update()
@@ -75,7 +76,11 @@ def test_the_correction_survives_fp16_when_the_step_is_a_ten_thousandth_of_the_w
         optimizer.zero_grad()
         optimizer.backward(loss, scaler=scaler)
         gradients.append(joined(param.grad for param in params) / scale)
-    assert relative_gap(gradients[0] - gradients[1], expected) < 0.01
+    found = gradients[0] - gradients[1]
+    if hvp == "exact":
+        assert relative_gap(found, expected) < 0.01
+    else:  # the shifted weights are rounded to fp16, which adds noise but should not shrink the correction
+        assert float(found @ expected / (expected @ expected)) == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize(("optim", "hvp"), VARIANTS)

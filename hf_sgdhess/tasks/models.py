@@ -1,6 +1,7 @@
 """Where a model comes from, for either task: a pretrained one, or a configuration to train from scratch."""
 
 import json
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -38,14 +39,21 @@ class PretrainedArguments:
 
     def load(self, auto_class: Any, source: str | Path | None = None, **options: Any) -> Any:
         name = str(source or self.model_name_or_path)
-        with _explaining_load_failure(name):
-            return auto_class.from_pretrained(
-                name,
-                revision=(name == self.model_name_or_path and self.model_revision) or "main",
-                trust_remote_code=self.trust_remote_code,
-                local_files_only=Path(name).exists() or not answers_for_model(name),
-                **options,
-            )
+        is_local = Path(name).exists()
+        if not is_local and (name.startswith((".", "/", "~")) or name.count("/") > 1):
+            raise UsageError(f"There is no model folder {name}. Give a folder written by save_pretrained, or a hub id.")
+        is_offline = not is_local and not answers_for_model(name)
+        revision = self.model_revision if name == self.model_name_or_path else None
+        options |= {"revision": revision or "main", "trust_remote_code": self.trust_remote_code}
+        try:
+            return auto_class.from_pretrained(name, local_files_only=is_offline, **options)
+        except (OSError, ValueError, ImportError, SafetensorError) as error:
+            if is_offline and isinstance(error, OSError):
+                raise UsageError(
+                    f"{name} is not a local folder or in the cache, and the hub cannot be reached. "
+                    "Connect and try again, or give a local folder as --model_name_or_path."
+                ) from error
+            raise UsageError(f"Cannot load {name}: {_first_lines(error)}") from error
 
 
 @dataclass
@@ -84,7 +92,7 @@ def explaining_bad_architecture() -> Iterator[None]:
         raise
     except Exception as error:  # configurations validate themselves with exceptions of their own
         raise UsageError(
-            f"Cannot build the model: {_first_lines(error)} Check model_type and config_overrides."
+            f"Cannot build the model: {_first_lines(error).rstrip('.')}. Check model_type and config_overrides."
         ) from error
 
 
@@ -127,17 +135,5 @@ def _literal(text: str) -> Any:
         return text
 
 
-@contextmanager
-def _explaining_load_failure(name: str) -> Iterator[None]:
-    looks_local = name.startswith((".", "/", "~")) or name.count("/") > 1
-    if looks_local and not Path(name).exists():
-        raise UsageError(f"There is no model folder {name}. Give a folder written by save_pretrained, or a hub id.")
-    try:
-        yield
-    except (OSError, ValueError, ImportError, SafetensorError) as error:
-        advice = "" if Path(name).exists() else " Without the hub, give a local folder in its place."
-        raise UsageError(f"Cannot load {name}: {_first_lines(error)}{advice}") from error
-
-
 def _first_lines(error: Exception) -> str:
-    return " ".join(str(error).split())[:300].rstrip(".") + "."
+    return textwrap.shorten(str(error), 400, placeholder=" ...")

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
 from transformers import Seq2SeqTrainer, Trainer, TrainingArguments
 from transformers.trainer_utils import unwrap_peft_model
 
@@ -132,12 +131,6 @@ class SGDHessMixin(_Base):
         # Otherwise the loss of a model that ignores num_items_in_batch is multiplied by the number of ranks.
         with overridden(self.args, "average_tokens_across_devices", False):
             return super().prediction_step(*args, **kwargs)
-
-    def get_resumed_dataloader(self, dataloader: DataLoader, num_batches: int) -> DataLoader:
-        # Once batches are skipped on several ranks, the sampler lies too deep for `set_epoch` to reach it.
-        if hasattr(dataloader, "set_epoch"):
-            dataloader.set_epoch(int(self.state.epoch or 0))
-        return super().get_resumed_dataloader(dataloader, num_batches)
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         self._diagnostics.add_to(logs, self.state)

@@ -12,12 +12,12 @@ SCRIPTS = {"translation": "scripts/run_translation.py", "image": "scripts/run_im
 KILLED_WHILE_SAVING = """
 import os, runpy, signal, sys, torch
 save = torch.save
-def die_in_step_7(content, path, *args, **kwargs):
+def die_in_step_8(content, path, *args, **kwargs):
     save(content, path, *args, **kwargs)
-    if str(path).endswith("checkpoint-7/optimizer.pt"):
+    if str(path).endswith("checkpoint-8/optimizer.pt"):
         os.truncate(path, os.path.getsize(path) // 2)
         os.kill(os.getpid(), signal.SIGKILL)
-torch.save = die_in_step_7
+torch.save = die_in_step_8
 runpy.run_path(sys.argv.pop(1), run_name="__main__")
 """
 
@@ -35,7 +35,7 @@ def test_two_ranks_in_bf16_survive_a_kill_during_a_save(task, corpora, tmp_path)
     (tmp_path / "killer.py").write_text(KILLED_WHILE_SAVING)
     killed = start(*two_ranks("bf16"), tmp_path / "killer.py", *flags("stopped"))
     assert "SIGKILL" in killed.communicate(timeout=300)[0]
-    assert "checkpoint-6." in finish(start(*two_ranks("bf16"), *flags("stopped")))
+    assert "checkpoint-7." in finish(start(*two_ranks("bf16"), *flags("stopped")))
     assert_same_weights(tmp_path / "whole", tmp_path / "stopped")
 
     limits = ["--max_predict_samples", 13, "--do_predict", "--output_dir", tmp_path / "alone"]
@@ -52,6 +52,10 @@ def test_two_machines_take_the_steps_of_one_process(corpora, tmp_path):
             6,
             "--config_overrides",
             "d_model=16,encoder_layers=1,decoder_layers=1",
+            "--max_grad_norm",
+            0,
+            "--learning_rate",
+            0.05,
             "--dtype",
             "float64",
         ]

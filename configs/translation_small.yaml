@@ -49,5 +49,5 @@ optimizers:
   nadam: {learning_rate: 0.003}
   adahessian: {learning_rate: 0.03}
   sgdhess_normalized: {learning_rate: 0.3, correction: 0.1}
-  sgdhess_adaptive: {learning_rate: 10, correction: 0.1}
+  sgdhess_adaptive: {learning_rate: 3, correction: 0.1}
   adamhess: {learning_rate: 0.003}

@@ -83,8 +83,11 @@ class Recipe:
             layers = (key_values(layer.get("config_overrides"), "config_overrides") for layer in (values, flags))
             flags = {**flags, "config_overrides": {key: value for layer in layers for key, value in layer.items()}}
         for flag, outdated in _OUTDATES.items():
-            if flag in flags:
-                values.pop(outdated, None)
+            for key in outdated if flag in flags else ():
+                values.pop(key, None)
+        for action in ("save", "eval", "logging"):
+            if f"{action}_steps" in flags:
+                values[f"{action}_strategy"] = "steps"
         if flags.get("do_eval") is False:
             for key in ("eval_strategy", "load_best_model_at_end"):
                 values.pop(key, None)
@@ -106,10 +109,10 @@ class Recipe:
 
 
 _OUTDATES = {
-    "per_device_train_batch_size": "max_tokens",
-    "num_train_epochs": "max_steps",
-    "lr_scheduler_type": "lr_milestones",
-    "generation_num_beams": "num_beams",
+    "per_device_train_batch_size": ("max_tokens",),
+    "num_train_epochs": ("max_steps",),
+    "lr_scheduler_type": ("lr_milestones", "lr_scheduler_kwargs"),
+    "generation_num_beams": ("num_beams",),
 }
 
 

@@ -1,5 +1,6 @@
 """One training run, from its settings to its folder."""
 
+import textwrap
 import warnings
 from pathlib import Path
 from typing import Any
@@ -60,17 +61,20 @@ def train(kind: type[Task], settings: Settings) -> dict[str, Any]:
 
 
 def _trainer_for(task: Task, settings: Settings) -> TaskTrainer:
-    if not settings.training.push_to_hub:
-        return TaskTrainer(task, settings)
     try:
-        return TaskTrainer(task, settings)  # creates the repository
+        return TaskTrainer(task, settings)
+    except UsageError:
+        raise
     except Exception as error:
-        if isinstance(error, UsageError) or type(error).__module__.split(".")[0] == "builtins":
-            raise
-        raise UsageError(
-            f"Cannot create the hub repository: {str(error).strip().splitlines()[0].rstrip('.')}. "
-            "Log in with `hf auth login` and check the network, or leave out --push_to_hub."
-        ) from error
+        cause = textwrap.shorten(str(error), 400, placeholder=" ...").rstrip(".")
+        if settings.training.push_to_hub and type(error).__module__ != "builtins":  # the HTTP client's own errors
+            raise UsageError(
+                f"Cannot create the hub repository: {cause}. "
+                "Log in with `hf auth login` and check the network, or leave out --push_to_hub."
+            ) from error
+        if isinstance(error, ValueError | TypeError | ImportError | RuntimeError):
+            raise UsageError(f"Trainer rejects these settings: {cause}.") from error
+        raise
 
 
 def _publish(trainer: TaskTrainer, task: Task, settings: Settings, results: dict[str, Any]) -> None:

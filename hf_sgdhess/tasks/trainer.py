@@ -1,11 +1,13 @@
 """`SGDHessTrainer` with a task's batches, scores and step schedule."""
 
+import re
 import time
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
-from transformers import TrainerCallback
+from transformers import TrainerCallback, get_scheduler
 
 from hf_sgdhess.tasks.batches import BatchLoader
 from hf_sgdhess.tasks.task import Settings, Task
@@ -28,6 +30,9 @@ class TaskTrainer(SGDHessTrainer):
         if self.args.do_train:
             check_setup(self, self._planned_optimizer()[1])
             self.get_train_dataloader()
+            self.get_optimizer_cls_and_kwargs(self.args, self.model)
+            stand_in = torch.optim.SGD([torch.zeros(1)], lr=self.args.learning_rate)
+            get_scheduler(self.args.lr_scheduler_type, stand_in, 1, 1000, self.args.lr_scheduler_kwargs)
 
     def get_train_dataloader(self) -> BatchLoader:
         size = self._train_batch_size
@@ -54,9 +59,19 @@ class TaskTrainer(SGDHessTrainer):
         return super().create_scheduler(num_training_steps, optimizer)
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
-        if self._task.budget(1, 1, False).tokens is not None:  # Trainer derives it from a batch size that is not used
+        if self._max_tokens() is not None:  # Trainer derives it from a batch size that is not used
             logs.pop("train_samples_per_second", None)
         super().log(logs, *args, **kwargs)
+
+    def create_model_card(self, *args: Any, **kwargs: Any) -> None:
+        super().create_model_card(*args, **kwargs)
+        if self.is_world_process_zero() and (tokens := self._max_tokens()) is not None:
+            card = Path(self.args.output_dir, "README.md")
+            text = re.sub(r"- total_train_batch_size: .*\n", "", card.read_text(encoding="utf-8"))
+            card.write_text(re.sub(r"- train_batch_size: .*", f"- max_tokens: {tokens}", text), encoding="utf-8")
+
+    def _max_tokens(self) -> int | None:
+        return self._task.budget(1, 1, False).tokens
 
     def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, float]:
         """The evaluations during training."""

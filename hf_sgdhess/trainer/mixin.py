@@ -138,7 +138,7 @@ class SGDHessMixin(_Base):
 
     def create_model_card(self, *args: Any, **kwargs: Any) -> None:
         name, _ = self._planned_optimizer()
-        with overridden(self.args, "optim", name):
+        with overridden(self.args, "optim", name), overridden(self.args, "optim_args", "(see Optimizer below)"):
             super().create_model_card(*args, **kwargs)
         card = Path(self.args.output_dir, "README.md")
         if self.is_world_process_zero() and self.optimizer is not None and card.exists():

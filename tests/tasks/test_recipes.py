@@ -98,6 +98,19 @@ def test_every_listed_optimizer_has_valid_settings(name):
         assert settings_of(name, optim=optim).training.learning_rate == entry["learning_rate"]
 
 
+def test_flags_replace_what_they_would_conflict_with():
+    assert settings_of("cifar10_resnet20", save_steps=5).training.save_strategy == "steps"
+    assert not settings_of("imagenet_resnet18", lr_scheduler_type="linear").training.lr_scheduler_kwargs
+
+
+@pytest.mark.parametrize(("flags", "tokens"), [({}, 4096), ({"per_device_train_batch_size": 3}, None)])
+def test_without_a_recipe_translation_batches_by_tokens(flags, tokens, corpora):
+    data = {"dataset_name": str(corpora["translation"]), "source_lang": "de", "target_lang": "en", "do_train": True}
+    settings = build_settings(TASKS["translation"], {**data, **flags, "config_overrides": "d_model=8"})
+    task = prepare(TASKS["translation"], settings)
+    assert (task.budget(3, 1, False).tokens, task.model.config.encoder_layers) == (tokens, 6)
+
+
 def test_max_steps_shortens_the_schedule(corpora):
     assert settings_of("iwslt14_de_en", max_steps=600).training.warmup_steps == 80
     assert settings_of("iwslt14_de_en", max_steps=600, warmup_steps=7).training.warmup_steps == 7
@@ -125,6 +138,9 @@ def test_max_steps_shortens_the_schedule(corpora):
         (["--max_tokens", 5], "more than max_tokens=5"),
         (["--lr_scheduler_type", "wavy"], "linear"),
         (["--per_device_train_batch_size", 0], "must be above 0"),
+        (["--lr_scheduler_kwargs", '{"cycles": 2}', "--lr_scheduler_type", "cosine"], "cycles"),
+        (["--report_to", "nowhere"], "nowhere"),
+        (["--bleu_tokenize", "ja-mecab"], "--bleu_tokenize char"),
         (["--streaming"], "--max_steps"),
         (["--fp16"], "Use bf16"),
         (["--bleu_tokenize", "moses"], "13a"),

@@ -214,5 +214,7 @@ def test_hub_data_in_and_a_model_with_its_card_out(corpora, tmp_path, monkeypatc
             "--output_dir",
             tmp_path / "scored",
         )
-    assert all(part in card for part in ("optim: sgdhess", "momentum: 0.8", "hvp: exact", "org/pairs"))
+    assert all(
+        part in card for part in ("optim: sgdhess", "momentum: 0.8", "hvp: exact", "max_tokens: 120", "org/pairs")
+    )
     assert results(tmp_path / "scored")["eval_loss"] == results(tmp_path / "pushed")["eval_loss"]

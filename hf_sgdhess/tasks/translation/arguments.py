@@ -30,7 +30,7 @@ class DecodingArguments:
 class TranslationArguments(DecodingArguments):
     tokenizer_name: str | None = option(None, "A hub id or folder. By default the model's, or a new BPE from scratch.")
     bpe_merges: int = option(8000, "From scratch: the merges of the byte-level BPE that both languages share.")
-    max_tokens: int | None = option(None, "Batch by tokens: at most this many per device, padding included.")
+    max_tokens: int | None = option(4096, "Tokens in a device's batch, with padding, unless a batch size is given.")
     max_source_length: int = option(256, "Longer training sources are cut to this many tokens.")
     max_target_length: int = option(256, "Longer training targets are cut to this many tokens.")
 

@@ -1,12 +1,23 @@
 """Builds or loads the sequence-to-sequence model."""
 
+import dataclasses
 from typing import Any
 
 import torch
 from torch import nn
 from transformers import AutoModelForSeq2SeqLM, PreTrainedModel
 
-from hf_sgdhess.tasks.models import ModelArguments, explaining_bad_architecture
+from hf_sgdhess.tasks.models import ModelArguments, explaining_bad_architecture, key_values
+
+# fairseq's transformer_iwslt_de_en. Marian's own defaults are ten times as large.
+_MARIAN_DEFAULTS = {
+    "d_model": 512,
+    **dict.fromkeys(("encoder_layers", "decoder_layers"), 6),
+    **dict.fromkeys(("encoder_ffn_dim", "decoder_ffn_dim"), 1024),
+    **dict.fromkeys(("encoder_attention_heads", "decoder_attention_heads"), 4),
+    "activation_function": "relu",
+    "scale_embedding": True,
+}
 
 
 def build_model(args: ModelArguments, tokenizer: Any) -> PreTrainedModel:
@@ -15,6 +26,9 @@ def build_model(args: ModelArguments, tokenizer: Any) -> PreTrainedModel:
         if len(tokenizer) > model.get_input_embeddings().num_embeddings:
             model.resize_token_embeddings(len(tokenizer))
         return model
+    if args.config_name is None and args.model_type in (None, "marian"):
+        overrides = {**_MARIAN_DEFAULTS, **key_values(args.config_overrides, "config_overrides")}
+        args = dataclasses.replace(args, config_overrides=overrides)
     start = tokenizer.pad_token_id if tokenizer.bos_token_id is None else tokenizer.bos_token_id
     config = args.build_config(
         "marian",

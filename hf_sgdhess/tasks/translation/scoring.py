@@ -8,10 +8,12 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from datasets import Dataset
+from sacrebleu.metrics import BLEU
 from torch import Tensor
 from transformers import LogitsProcessor, LogitsProcessorList, PreTrainedModel
 
 from hf_sgdhess.curvature.tensors import is_sharded
+from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.batches import padded
 from hf_sgdhess.tasks.scoring import Scores, map_batches
 from hf_sgdhess.tasks.translation.arguments import DecodingArguments
@@ -33,6 +35,13 @@ class TranslationScorer:
     def __post_init__(self) -> None:
         source, target = self.decoding.source_lang_code, self.decoding.target_lang_code
         self.language_options = set_languages(self.tokenizer, source or self.source_lang, target or self.target_lang)
+        try:  # now, not after training: some languages' tokenizers are extras
+            BLEU(tokenize=self.decoding.bleu_tokenize, trg_lang=self.target_lang or "")
+        except (RuntimeError, ImportError, OSError) as error:
+            cause = " ".join(str(error).split())
+            raise UsageError(
+                f"sacreBLEU cannot tokenize {self.target_lang}: {cause} Or set --bleu_tokenize char."
+            ) from error
 
     def __call__(self, model: PreTrainedModel, pairs: Dataset, loss_only: bool = False) -> Scores:
         limit = position_limit(model)

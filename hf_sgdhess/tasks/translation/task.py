@@ -63,7 +63,8 @@ class TranslationTask(Task):
         self._set_generation_defaults(decoding["num_beams"], scorer.language_options, options.max_target_length)
         self.scores_fully_while_training = args.predict_with_generate
         self.collate = partial(_collate, self.processor.pad_token_id)
-        self._max_tokens = options.max_tokens
+        by_sentences = "per_device_train_batch_size" in settings.given and "max_tokens" not in settings.given
+        self._max_tokens = None if by_sentences else options.max_tokens
         if "train" in self.splits:
             with args.main_process_first():
                 self.splits["train"] = self._tokenized(self.splits["train"], options)

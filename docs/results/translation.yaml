@@ -1,0 +1,41 @@
+# The comparison on Multi30k: translation_small, made smaller. The rates are where each search starts.
+task: translation
+dataset_name: bentrevett/multi30k
+source_lang: de
+target_lang: en
+max_train_samples: 12000
+max_eval_samples: 300
+
+config_overrides:
+  d_model: 64
+  encoder_layers: 2
+  decoder_layers: 2
+  encoder_ffn_dim: 128
+  decoder_ffn_dim: 128
+  encoder_attention_heads: 4
+  decoder_attention_heads: 4
+  activation_function: relu
+  scale_embedding: true
+  dropout: 0.0
+bpe_merges: 2000
+num_beams: 1
+generation_max_length: 40
+per_device_eval_batch_size: 100
+
+max_tokens: 512
+max_steps: 300
+lr_scheduler_type: linear
+warmup_steps: 0.1
+max_grad_norm: 1.0
+
+optimizers:
+  sgd: {learning_rate: 0.25}
+  nesterov: {learning_rate: 0.25}
+  adam: {learning_rate: 0.006}
+  adamw: {learning_rate: 0.006, weight_decay: 0.01}
+  nadam: {learning_rate: 0.006, weight_decay: 0.01}
+  adahessian: {learning_rate: 0.1}
+  sgdhess: {learning_rate: 0.25}
+  sgdhess_normalized: {learning_rate: 0.35, correction: 0.1, hvp: extrapolate}
+  sgdhess_adaptive: {learning_rate: 3, correction: 0.1, hvp: extrapolate}
+  adamhess: {learning_rate: 0.006, weight_decay: 0.01, hvp: extrapolate}

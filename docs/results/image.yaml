@@ -10,7 +10,7 @@ per_device_eval_batch_size: 100
 
 bf16: true
 per_device_train_batch_size: 32
-max_steps: 300
+max_steps: 250
 lr_scheduler_type: linear
 warmup_steps: 0.1
 max_grad_norm: 0

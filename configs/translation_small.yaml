@@ -47,7 +47,7 @@ optimizers:
   adam: {learning_rate: 0.003}
   adamw: {learning_rate: 0.003}
   nadam: {learning_rate: 0.003}
-  adahessian: {learning_rate: 0.03}
+  adahessian: {learning_rate: 0.1}
   sgdhess_normalized: {learning_rate: 0.3, correction: 0.1}
-  sgdhess_adaptive: {learning_rate: 3, correction: 0.1}
+  sgdhess_adaptive: {learning_rate: 7.5, correction: 0.1}
   adamhess: {learning_rate: 0.003}

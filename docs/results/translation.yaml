@@ -23,7 +23,7 @@ generation_max_length: 40
 per_device_eval_batch_size: 100
 
 max_tokens: 512
-max_steps: 250
+max_steps: 360
 lr_scheduler_type: linear
 warmup_steps: 0.1
 max_grad_norm: 1.0

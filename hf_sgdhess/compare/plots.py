@@ -17,8 +17,8 @@ _COLOURS = [*colormaps["tab10"].colors, (0, 0, 0), *colormaps["Dark2"].colors]  
 
 def write_plots(runs: Runs, folder: Path) -> None:
     finals = finals_by_arm(runs)
-    # Arms with a fixed rate are sweeps of some option, and would crowd out those that were tuned.
-    arms = [arm for arm in finals if losses_by_rate(runs, arm)] or list(finals)
+    # The other arms sweep some option at a fixed rate, and would crowd the plots.
+    arms = [arm for arm in finals if losses_by_rate(runs, arm) or "time_of" in arm] or list(finals)
     styles = _styles(arms)
     for key, name, label in (
         ("step", "loss_by_step", "optimizer steps"),
@@ -40,7 +40,12 @@ def _styles(arms: list[str]) -> dict[str, dict[str, Any]]:
         name = arm.partition(":")[0]
         colour = names.index(name) if "time_of" in arm or name not in seen else len(names) + index
         line = ":" if name in seen else "-" if name.startswith(("sgdhess", "adamhess")) else "--"
-        styles[arm] = {"color": _COLOURS[colour % len(_COLOURS)], "linestyle": line, "label": arm, "marker": "."}
+        styles[arm] = {
+            "color": _COLOURS[colour % len(_COLOURS)],
+            "linestyle": line,
+            "label": arm.replace(",", ",\n"),
+            "marker": ".",
+        }
         seen.add(name)
     return styles
 
@@ -68,6 +73,8 @@ def _draw_sensitivity(axes: Axes, runs: Runs, styles: dict[str, dict[str, Any]])
     finite = [loss for losses in tried.values() for loss in losses.values() if math.isfinite(loss)] or [0.0]
     top = min(max(finite), 2 * float(np.median(finite)))
     for arm, losses in tried.items():
+        if not losses:
+            continue
         axes.plot(list(losses), [loss if math.isfinite(loss) else math.nan for loss in losses.values()], **styles[arm])
         lost = [rate for rate, loss in losses.items() if loss > top]
         axes.plot(lost, [top] * len(lost), "x", color=styles[arm]["color"], markersize=8)
@@ -88,5 +95,6 @@ def _axes(xlabel: str, title: str) -> Axes:
 
 
 def _save(axes: Axes, path: Path) -> None:
-    axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize=9, handlelength=3)
+    if axes.lines:
+        axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize=9, handlelength=3)
     axes.figure.savefig(path, dpi=110)  # type: ignore[union-attr]

@@ -39,11 +39,17 @@ def test_activation_checkpointing_with_dropout(name, options, hvp):
     assert model.is_activation_checkpointing
 
 
-def test_a_pretrained_model_trains_with_no_extra_flag(tmp_path):
+@pytest.mark.parametrize("hvp", ["exact", "extrapolate"])
+@pytest.mark.parametrize("attention", [None, "eager"])
+def test_a_pretrained_model_trains_with_no_extra_flag(attention, hvp, tmp_path):
     zoo.build("llama").save_pretrained(tmp_path)
-    model, data = tf.AutoModelForCausalLM.from_pretrained(tmp_path), zoo.examples("llama", 12)
-    assert relative_gap(movement(make_trainer(model, data)), by_hand(zoo.build("llama"), data)[0]) < 1e-5
-    assert not model.use_kernels
+    model, data = (
+        tf.AutoModelForCausalLM.from_pretrained(tmp_path, attn_implementation=attention),
+        zoo.examples("llama", 12),
+    )
+    expected, _ = by_hand(zoo.build("llama"), data, extrapolate=hvp == "extrapolate")
+    assert relative_gap(movement(make_trainer(model, data, hvp=hvp)), expected) < 1e-5
+    assert hvp == "extrapolate" or not model.use_kernels
 
 
 def test_an_iterable_data_set_with_a_short_last_window():

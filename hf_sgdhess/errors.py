@@ -1,5 +1,7 @@
 """The errors that a user can act on. The command line prints them without a traceback."""
 
+import textwrap
+
 
 class UsageError(ValueError):
     """Bad input or an unsupported setting. The message names the cause and the fix."""
@@ -7,3 +9,8 @@ class UsageError(ValueError):
 
 class DivergenceError(RuntimeError):
     """Training stopped because its updates are no longer finite."""
+
+
+def abridged(error: Exception) -> str:
+    """Another library's message on one line, to be quoted in one of ours."""
+    return textwrap.shorten(str(error), 400, placeholder=" ...")

@@ -36,8 +36,7 @@ class CorrectedMomentum(SecondOrderOptimizer):
     _needs_gradient_norm: ClassVar[bool] = False
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], hvp: str, fast_rules: bool) -> None:
-        if hvp not in HVP_METHODS:
-            raise UsageError(f"hvp must be one of {', '.join(HVP_METHODS)}, got {hvp!r}.")
+        require_hvp_method(hvp)
         self.hvp, self.fast_rules = hvp, fast_rules
         super().__init__(params, defaults)
 
@@ -181,6 +180,11 @@ class CorrectedMomentum(SecondOrderOptimizer):
         """For the step just taken. Every rank must call it."""
         momenta = [self.state[param][self._momentum_key] for param in self._trainable() if self.state.get(param)]
         return {"momentum_norm": float(global_norm(momenta))}
+
+
+def require_hvp_method(hvp: str) -> None:
+    if hvp not in HVP_METHODS:
+        raise UsageError(f"hvp must be one of {', '.join(HVP_METHODS)}, got {hvp!r}.")
 
 
 def _is_zero(factor: Factor) -> bool:

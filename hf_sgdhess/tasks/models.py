@@ -1,7 +1,6 @@
 """Where a model comes from, for either task: a pretrained one, or a configuration to train from scratch."""
 
 import json
-import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from transformers import CONFIG_MAPPING, AutoConfig, PreTrainedConfig
 
 import hf_sgdhess.tasks.image.resnet  # noqa: F401  (registers its model type)
 from hf_sgdhess.data.hub_access import answers_for_model
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.errors import UsageError, abridged
 from hf_sgdhess.trainer.arguments import option
 from hf_sgdhess.trainer.choices import did_you_mean
 
@@ -53,7 +52,7 @@ class PretrainedArguments:
                     f"{name} is not a local folder or in the cache, and the hub cannot be reached. "
                     "Connect and try again, or give a local folder as --model_name_or_path."
                 ) from error
-            raise UsageError(f"Cannot load {name}: {_first_lines(error)}") from error
+            raise UsageError(f"Cannot load {name}: {abridged(error)}") from error
 
 
 @dataclass
@@ -92,7 +91,7 @@ def explaining_bad_architecture() -> Iterator[None]:
         raise
     except Exception as error:  # configurations validate themselves with exceptions of their own
         raise UsageError(
-            f"Cannot build the model: {_first_lines(error).rstrip('.')}. Check model_type and config_overrides."
+            f"Cannot build the model: {abridged(error).rstrip('.')}. Check model_type and config_overrides."
         ) from error
 
 
@@ -133,7 +132,3 @@ def _literal(text: str) -> Any:
         return json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
     except ValueError:
         return text
-
-
-def _first_lines(error: Exception) -> str:
-    return textwrap.shorten(str(error), 400, placeholder=" ...")

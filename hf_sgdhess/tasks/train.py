@@ -1,16 +1,16 @@
 """One training run, from its settings to its folder."""
 
-import textwrap
 import warnings
 from pathlib import Path
 from typing import Any
 
 from transformers import set_seed
 
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.errors import UsageError, abridged
 from hf_sgdhess.tasks import output
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.trainer import TaskTrainer
+from hf_sgdhess.trainer.choices import optimizer_name
 from hf_sgdhess.trainer.overriding import overridden
 from hf_sgdhess.trainer.record import require_same_optimizer
 
@@ -37,7 +37,7 @@ def train(kind: type[Task], settings: Settings) -> dict[str, Any]:
     if args.do_train:
         if checkpoint is not None:
             trainer.accelerator.print(f"Resuming from {checkpoint}.")
-        results |= {"optim": str(getattr(args.optim, "value", args.optim)), **task.counts}
+        results |= {"optim": optimizer_name(args.optim), **task.counts}
         if not settings.data.streaming:
             results["train_samples"] = len(task.splits["train"])
         results |= trainer.train(checkpoint).metrics
@@ -66,7 +66,7 @@ def _trainer_for(task: Task, settings: Settings) -> TaskTrainer:
     except UsageError:
         raise
     except Exception as error:
-        cause = textwrap.shorten(str(error), 400, placeholder=" ...").rstrip(".")
+        cause = abridged(error).rstrip(".")
         if settings.training.push_to_hub and type(error).__module__ != "builtins":  # the HTTP client's own errors
             raise UsageError(
                 f"Cannot create the hub repository: {cause}. "

@@ -48,7 +48,7 @@ class TaskTrainer(SGDHessTrainer):
         return list(super().get_decay_parameter_names(model))
 
     def create_scheduler(self, num_training_steps: int, optimizer: torch.optim.Optimizer | None = None) -> Any:
-        if self._run.lr_milestones and self.args.lr_scheduler_type in ("constant", "constant_with_warmup"):
+        if self._run.lr_milestones:
             warmup, factor = self.args.get_warmup_steps(num_training_steps), self._run.lr_milestone_factor
             milestones = [share * num_training_steps for share in self._run.lr_milestones]
 

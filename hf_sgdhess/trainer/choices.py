@@ -13,7 +13,7 @@ from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.adahessian import WholeBatchAdaHessian
 from hf_sgdhess.optim.adamhess import AdamHess
 from hf_sgdhess.optim.adaptive import AdaptiveSGDHess
-from hf_sgdhess.optim.corrected import HVP_METHODS
+from hf_sgdhess.optim.corrected import require_hvp_method
 from hf_sgdhess.optim.normalized import NormalizedSGDHess
 from hf_sgdhess.optim.second_order import SecondOrderOptimizer
 from hf_sgdhess.optim.sgdhess import SGDHess
@@ -101,8 +101,7 @@ def chosen_options(args: Any) -> dict[str, Any]:
     # transformers reads the optim_args of its own optimizers.
     written = _read_optim_args(args.optim_args, name) if name in CHOICES else {}
     options = {**named, **written}
-    if options.get("hvp", "exact") not in HVP_METHODS:
-        raise UsageError(f"hvp must be one of {', '.join(HVP_METHODS)}, got {options['hvp']!r}.")
+    require_hvp_method(options.get("hvp", "exact"))
     if foreign := [key for key in named if key not in valid]:
         if is_second_order(name) and name != "adahessian":
             raise UsageError(f"{name} has no option {foreign[0]}. Remove it; the options are: {', '.join(valid)}.")

@@ -2,18 +2,20 @@
 
 import math
 from dataclasses import dataclass, field
+from statistics import median
 from typing import Any
 
 from hf_sgdhess.compare import search
 from hf_sgdhess.compare.arms import Arm
 from hf_sgdhess.compare.runner import Runner, Trial
 from hf_sgdhess.errors import UsageError
+from hf_sgdhess.options import option
 from hf_sgdhess.tasks.arguments import require_positive
 from hf_sgdhess.tasks.recipes import Recipe
-from hf_sgdhess.trainer.arguments import option
 from hf_sgdhess.trainer.choices import UNSET, default_learning_rate, options_of
 
 _DEFAULT_ARMS = ("sgd", "nesterov", "adamw", "sgdhess", "sgdhess_extrapolate")
+_TIMED_TRIES = 3
 
 
 @dataclass
@@ -79,13 +81,15 @@ class Study:
     def run(self, runner: Runner) -> list[dict[str, Any]]:
         self._match_times(runner)
         searched = self._search(runner)
-        finals = []
-        for arm in self.arms:
-            losses = losses_by_rate(searched, arm.label)
-            rate = search.best_rate(losses) if losses else None
-            seeds = self.plan.seeds[: arm.options.seed_count]
-            finals += [Trial(arm.label, "final", self.values(arm, rate, seed, final=True)) for seed in seeds]
-        return searched + runner.run("Repeating the best rates", finals)
+        trials = []
+        for count, seed in enumerate(self.plan.seeds):  # seed by seed, so that a slow spell does not fall on one arm
+            for arm in self.arms:
+                if arm.options.seed_count is None or count < arm.options.seed_count:
+                    losses = losses_by_rate(searched, arm.label)
+                    rate = search.best_rate(losses) if losses else None
+                    trials.append(Trial(arm.label, "final", self.values(arm, rate, seed, final=True)))
+        finals = runner.run("Repeating the best rates", trials)
+        return searched + [run for arm in self.arms for run in finals if run["arm"] == arm.label]
 
     def _search(self, runner: Runner) -> list[dict[str, Any]]:
         arms = [arm for arm in self.arms if arm.is_searched]
@@ -94,24 +98,29 @@ class Study:
             tried = [losses_by_rate(runs, arm.label) for arm in arms]
             if attempt >= self.plan.tries and not any(map(search.is_at_edge, tried)):
                 break
-            trials = []
-            for arm, losses in zip(arms, tried, strict=True):
-                rate = search.next_rate(losses, self.values(arm)["learning_rate"], self.plan.grid_factor)
-                trials.append(Trial(arm.label, "search", self.values(arm, rate)))
-            runs += runner.run(f"Searching rates, try {attempt + 1}", trials)
+            runs += runner.run(f"Searching rates, try {attempt + 1}", [self._next_try(arm, runs) for arm in arms])
         return runs
+
+    def _next_try(self, arm: Arm, runs: list[dict[str, Any]]) -> Trial:
+        start = self.values(arm)["learning_rate"]
+        rate = search.next_rate(losses_by_rate(runs, arm.label), start, self.plan.grid_factor)
+        return Trial(arm.label, "search", self.values(arm, rate))
 
     def _match_times(self, runner: Runner) -> None:
         """Give an arm with `time_of` the steps that it can take in the other's time, so that its schedule ends."""
-        by_label = {arm.label: arm for arm in self.arms}
-        pairs = [(arm, by_label[arm.options.time_of]) for arm in self.arms if arm.options.time_of is not None]
-        if not pairs:
-            return
-        runs = runner.run("Timing", [Trial(arm.label, "search", self.values(arm)) for pair in pairs for arm in pair])
-        for (arm, other), own, theirs in zip(pairs, runs[::2], runs[1::2], strict=True):
-            if theirs["diverged"] or not own["steps"]:
-                raise UsageError(f"{other.label} or {arm.label} diverged while being timed. Lower its start_rate.")
-            self._steps[arm.label] = max(1, round(theirs["seconds"] / max(own["seconds"], 0.01) * own["steps"]))
+        partners = {arm.label: arm.options.time_of for arm in self.arms if arm.options.time_of is not None}
+        timed = [arm for arm in self.arms if arm.label in {*partners, *partners.values()}]
+        runs: list[dict[str, Any]] = []
+        # These are the first tries of a search, so an arm that is searched at this length does not run them again.
+        for attempt in range(min(self.plan.tries, _TIMED_TRIES)):
+            if trials := [self._next_try(arm, runs) for arm in timed if arm.is_searched or attempt == 0]:
+                runs += runner.run(f"Timing, round {attempt + 1}", trials)
+        for label, other in partners.items():
+            budgets = [run["seconds"] for run in runs if run["arm"] == other and not run["diverged"]]
+            paces = [run["steps"] / max(run["seconds"], 0.01) for run in runs if run["arm"] == label and run["steps"]]
+            if not budgets or not paces:
+                raise UsageError(f"{other} or {label} diverged while being timed. Lower its start_rate.")
+            self._steps[label] = max(1, round(median(budgets) * median(paces)))
 
 
 def losses_by_rate(runs: list[dict[str, Any]], label: str) -> search.Losses:

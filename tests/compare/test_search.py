@@ -51,6 +51,42 @@ def test_time_of_gives_a_cheap_arm_more_steps():
     assert {(run["arm"], run["steps"]) for run in runs} == {("sgdhess", 10), ("nesterov:time_of=sgdhess", 30)}
 
 
+class Disturbed(Bowl):
+    """Something else has the machine during one of SGDHess's runs and one of Nesterov's."""
+
+    def run(self, heading, trials):
+        runs = super().run(heading, trials)
+        for run in runs:
+            run["seconds"] *= {("sgdhess", 0.1): 5, ("nesterov", 0.3): 2}.get(
+                (run["arm"].split(":")[0], run["learning_rate"]), 1
+            )
+        return runs
+
+
+def test_one_slow_run_does_not_change_the_steps_that_time_of_gives():
+    plan = study("sgdhess", "nesterov:time_of=sgdhess", flags={"learning_rate": 0.1})
+    assert {run["steps"] for run in plan.run(Disturbed())} == {10, 30}
+
+
+def test_time_of_needs_one_run_that_does_not_diverge():
+    arms = ("sgdhess", "nesterov:time_of=sgdhess")
+    assert {run["steps"] for run in study(*arms, flags={"learning_rate": 9}).run(Bowl())} == {10, 30}
+    with pytest.raises(UsageError, match="Lower its start_rate"):
+        study(*arms, flags={"learning_rate": 900}).run(Bowl())
+
+
+def test_the_final_runs_go_seed_by_seed():
+    order = []
+
+    class Recording(Bowl):
+        def run(self, heading, trials):
+            order.extend((trial.arm, trial.values["seed"]) for trial in trials if trial.stage == "final")
+            return super().run(heading, trials)
+
+    study("sgd", "adam:seed_count=1", "nadam", seeds=[7, 3]).run(Recording())
+    assert order == [("sgd", 7), ("adam:seed_count=1", 7), ("nadam", 7), ("sgd", 3), ("nadam", 3)]
+
+
 def test_the_table_has_mean_and_deviation_and_marks_edges_and_divergence():
     runs = study("sgd:start_rate=0.3", "adam:learning_rate=9,seed_count=2", tries=2, extra_tries=0).run(Bowl())
     lines = markdown_table(runs, "accuracy").splitlines()

@@ -14,3 +14,10 @@ class DivergenceError(RuntimeError):
 def abridged(error: Exception) -> str:
     """Another library's message on one line, to be quoted in one of ours."""
     return textwrap.shorten(str(error), 400, placeholder=" ...")
+
+
+def refuse_newer_format(what: object, stored: int, newest_known: int) -> None:
+    if stored > newest_known:
+        raise UsageError(
+            f"{what} has format {stored}, and this release reads up to {newest_known}. Upgrade hf-sgdhess."
+        )

@@ -6,6 +6,8 @@ import pytest
 import torch
 
 import hf_sgdhess as hs
+from hf_sgdhess.compare.runner import Runner, Trial
+from hf_sgdhess.compare.table import markdown_table
 from hf_sgdhess.tasks.models import read_notes
 from hf_sgdhess.trainer.record import read_record
 
@@ -92,3 +94,23 @@ def test_cifar_resnet_and_scoring_notes():
     blocks = {f"blocks.{index}.{part}" for index in range(3) for part in ("conv1", "norm1", "conv2", "norm2")}
     shortcuts = {f"blocks.{index}.shortcut.{part}" for index in (1, 2) for part in (0, 1)}
     assert layers == {"conv", "norm", "classifier", *blocks, *shortcuts}
+
+
+def test_a_finished_run_of_a_comparison(tmp_path):
+    values = {"optim": "sgd", "learning_rate": 0.1, "seed": 0}
+    result = {
+        "steps": 2,
+        "seconds": 1.0,
+        "peak_memory_mib": 500,
+        "diverged": False,
+        "eval_loss": 1.5,
+        "eval_accuracy": 0.25,
+        "curve": [{"step": 0, "seconds": 0.0, "eval_loss": 2.0}, {"step": 2, "seconds": 1.0, "eval_loss": 1.5}],
+    }
+    path, trials = tmp_path / "2b32f34835c6005f.json", [Trial("sgd", "final", values)]
+    path.write_text(json.dumps({"format_version": 1, "settings": values, "result": result}))
+    table = markdown_table(Runner("image", tmp_path).run("", trials), "accuracy")
+    assert "| `sgd` | 0.1 | 2 | 1 | 1.500 | 0.250 | 1 | 500 |" in table
+    path.write_text(json.dumps({"format_version": 99}))
+    with pytest.raises(hs.UsageError, match="Upgrade"):
+        Runner("image", tmp_path).run("", trials)

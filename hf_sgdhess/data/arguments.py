@@ -2,39 +2,36 @@
 
 import io
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from hf_sgdhess.errors import UsageError
+from hf_sgdhess.options import option
 
 SPLITS = ("train", "validation", "test")
 LIMIT_FLAGS = {"train": "max_train_samples", "validation": "max_eval_samples", "test": "max_predict_samples"}
 
 
-def _flag(default: Any, help: str) -> Any:
-    return field(default=default, metadata={"help": help})
-
-
 @dataclass
 class DataArguments:
-    dataset_name: str | None = _flag(None, "A hub data set id, or a local folder.")
-    dataset_config_name: str | None = _flag(None, "The data set's configuration, such as de-en.")
-    dataset_revision: str | None = _flag(None, "A branch, tag or commit of the hub data set.")
-    train_file: str | None = _flag(None, "Training data. With any *_file flag, a hub dataset_name is not used.")
-    validation_file: str | None = _flag(None, "Validation data.")
-    test_file: str | None = _flag(None, "Test data.")
-    streaming: bool = _flag(False, "Read hub or parquet training data as it is needed, without a copy on disk.")
-    cache_dir: str | None = _flag(None, "Where downloads and prepared data go. Default: the cache of datasets.")
-    max_train_samples: int | None = _flag(None, "Use at most this many training examples.")
-    max_eval_samples: int | None = _flag(None, "Use at most this many validation examples.")
-    max_predict_samples: int | None = _flag(None, "Use at most this many test examples.")
-    train_val_split: float = _flag(
+    dataset_name: str | None = option(None, "A hub data set id, or a local folder.")
+    dataset_config_name: str | None = option(None, "The data set's configuration, such as de-en.")
+    dataset_revision: str | None = option(None, "A branch, tag or commit of the hub data set.")
+    train_file: str | None = option(None, "Training data. With any *_file flag, a hub dataset_name is not used.")
+    validation_file: str | None = option(None, "Validation data.")
+    test_file: str | None = option(None, "Test data.")
+    streaming: bool = option(False, "Read hub or parquet training data as it is needed, without a copy on disk.")
+    cache_dir: str | None = option(None, "Where downloads and prepared data go. Default: the cache of datasets.")
+    max_train_samples: int | None = option(None, "Use at most this many training examples.")
+    max_eval_samples: int | None = option(None, "Use at most this many validation examples.")
+    max_predict_samples: int | None = option(None, "Use at most this many test examples.")
+    train_val_split: float = option(
         0.05, "With no validation split, hold this share (below 1) or number of examples out of train; 0 for none."
     )
-    expected_rows: dict[str, int] | str | None = _flag(
+    expected_rows: dict[str, int] | str | None = option(
         None, "Warn unless dataset_name has these sizes, as in train=29000,test=1000."
     )
-    encoding: str | None = _flag(None, "The code page of text files that are not Unicode, such as cp1252.")
+    encoding: str | None = option(None, "The code page of text files that are not Unicode, such as cp1252.")
 
     def __post_init__(self) -> None:
         for flag in LIMIT_FLAGS.values():
@@ -76,12 +73,12 @@ class DataArguments:
 
 @dataclass
 class TranslationDataArguments(DataArguments):
-    source_lang: str | None = _flag(None, "The language to translate from: a column name or file suffix, such as de.")
-    target_lang: str | None = _flag(None, "The language to translate into.")
-    max_length_ratio: float | None = _flag(
+    source_lang: str | None = option(None, "The language to translate from: a column name or file suffix, such as de.")
+    target_lang: str | None = option(None, "The language to translate into.")
+    max_length_ratio: float | None = option(
         None, "Drop training pairs in which one side has more than this many times the words of the other."
     )
-    prepare_iwslt14: bool = _flag(
+    prepare_iwslt14: bool = option(
         False,
         "Turn an unpacked IWSLT release into the IWSLT'14 benchmark: tokenized, lower-cased, filtered and re-split. "
         "Other data is left as it is.",
@@ -96,6 +93,6 @@ class TranslationDataArguments(DataArguments):
 
 @dataclass
 class ImageDataArguments(DataArguments):
-    image_column_name: str | None = _flag(None, "The column that holds the images. Default: found by type or name.")
-    label_column_name: str | None = _flag(None, "The column that holds the classes. Default: found by type or name.")
-    skip_corrupt_images: bool = _flag(False, "Leave out and count images that cannot be decoded, and do not stop.")
+    image_column_name: str | None = option(None, "The column that holds the images. Default: found by type or name.")
+    label_column_name: str | None = option(None, "The column that holds the classes. Default: found by type or name.")
+    skip_corrupt_images: bool = option(False, "Leave out and count images that cannot be decoded, and do not stop.")

@@ -12,7 +12,7 @@ from torch.amp import GradScaler
 from torch.optim import Optimizer
 
 from hf_sgdhess.curvature.tensors import Factor, StepSum, local_part, working_dtype
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.errors import UsageError, refuse_newer_format
 
 FORMAT_VERSION = 1
 
@@ -177,8 +177,4 @@ def require_algorithm(saved_group: dict[str, Any], algorithm: str) -> None:
             f"This optimizer state was saved by {saved}, and {algorithm} cannot continue from it. "
             "Resume with the optimizer that saved it, or load only the weights and start a new run."
         )
-    if saved_group["format_version"] > FORMAT_VERSION:
-        raise UsageError(
-            f"This optimizer state has format {saved_group['format_version']}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade hf-sgdhess."
-        )
+    refuse_newer_format("This optimizer state", saved_group["format_version"], FORMAT_VERSION)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.trainer.arguments import option
+from hf_sgdhess.options import option
 
 
 @dataclass

@@ -12,6 +12,7 @@ from transformers.models.auto.image_processing_auto import AutoImageProcessor
 
 from hf_sgdhess.data import ImageDataArguments, TranslationDataArguments, load_images, load_translation
 from hf_sgdhess.errors import UsageError
+from hf_sgdhess.options import option
 from hf_sgdhess.tasks import output
 from hf_sgdhess.tasks.arguments import require_positive
 from hf_sgdhess.tasks.extra_metrics import load_extra_metrics
@@ -25,7 +26,6 @@ from hf_sgdhess.tasks.task import Task
 from hf_sgdhess.tasks.translation.arguments import DecodingArguments
 from hf_sgdhess.tasks.translation.scoring import TranslationScorer
 from hf_sgdhess.tasks.translation.task import TranslationTask
-from hf_sgdhess.trainer.arguments import option
 
 _PREFIXES = {"validation": "eval", "test": "predict"}
 

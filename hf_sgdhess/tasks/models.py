@@ -12,8 +12,8 @@ from transformers import CONFIG_MAPPING, AutoConfig, PreTrainedConfig
 
 import hf_sgdhess.tasks.image.resnet  # noqa: F401  (registers its model type)
 from hf_sgdhess.data.hub_access import answers_for_model
-from hf_sgdhess.errors import UsageError, abridged
-from hf_sgdhess.trainer.arguments import option
+from hf_sgdhess.errors import UsageError, abridged, refuse_newer_format
+from hf_sgdhess.options import option
 from hf_sgdhess.trainer.choices import did_you_mean
 
 NOTES_KEY = "hf_sgdhess"
@@ -118,8 +118,7 @@ def key_values(given: dict[str, Any] | str | None, flag: str) -> dict[str, Any]:
 def read_notes(config: PreTrainedConfig) -> dict[str, Any]:
     """How training scored this model. The notes live in its configuration, so that every copy of it has them."""
     notes = dict(getattr(config, NOTES_KEY, {}))
-    if notes.pop("format_version", 0) > NOTES_VERSION:
-        raise UsageError("This model was saved by a later release of hf-sgdhess. Upgrade to score it.")
+    refuse_newer_format("This model's record of how to score it", notes.pop("format_version", 0), NOTES_VERSION)
     return notes
 
 

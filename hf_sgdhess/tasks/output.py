@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.errors import UsageError, refuse_newer_format
 from hf_sgdhess.tasks.task import Settings
 from hf_sgdhess.trainer.checkpoints import checkpoints_in, is_complete, last_complete_checkpoint
 from hf_sgdhess.trainer.record import write_json
@@ -97,8 +97,7 @@ def read_versioned(path: Path, version: int = FORMAT_VERSION) -> dict[str, Any]:
         content = dict(json.loads(path.read_text(encoding="utf-8")))
     except ValueError as error:
         raise UsageError(f"{path} is damaged ({error}). Delete it, or choose another --output_dir.") from None
-    if content.get("format_version", 0) > version:
-        raise UsageError(f"{path} has format {content['format_version']}. Upgrade hf-sgdhess to read it.")
+    refuse_newer_format(path, content.get("format_version", 0), version)
     return content
 
 

@@ -7,13 +7,13 @@ from typing import Any
 
 from hf_sgdhess.data import read_yaml
 from hf_sgdhess.errors import UsageError
+from hf_sgdhess.options import option
 from hf_sgdhess.tasks.arguments import RunArguments, require_positive
 from hf_sgdhess.tasks.flags import Flags, build
 from hf_sgdhess.tasks.image.task import ImageTask
 from hf_sgdhess.tasks.models import ModelArguments, key_values
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.translation.task import TranslationTask
-from hf_sgdhess.trainer.arguments import option
 from hf_sgdhess.trainer.choices import DEFAULT_OPTIMIZER, UNSET, did_you_mean, optimizer_name, options_of
 
 TASKS: dict[str, type[Task]] = {task.name: task for task in (TranslationTask, ImageTask)}

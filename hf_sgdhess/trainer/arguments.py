@@ -4,12 +4,12 @@ import copy
 import dataclasses
 import os
 import warnings
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from transformers import Seq2SeqTrainingArguments, TrainingArguments
 
+from hf_sgdhess.options import option
 from hf_sgdhess.trainer.choices import (
     CHOICES,
     DEFAULT_OPTIMIZER,
@@ -18,10 +18,6 @@ from hf_sgdhess.trainer.choices import (
     validate_choice,
 )
 from hf_sgdhess.trainer.support import refuse_deepspeed
-
-
-def option(default: Any, description: str) -> Any:
-    return field(default=default, metadata={"help": description})
 
 
 @dataclass

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.errors import UsageError, refuse_newer_format
 from hf_sgdhess.optim.second_order import SecondOrderOptimizer
 from hf_sgdhess.trainer.choices import is_second_order
 from hf_sgdhess.trainer.guard import NonFiniteGuard
@@ -28,8 +28,7 @@ def read_record(checkpoint: str | Path) -> dict[str, Any]:
     """Empty for a checkpoint of the stock Trainer."""
     path = Path(checkpoint, RECORD_NAME)
     record = json.loads(path.read_text()) if path.exists() else {}
-    if record.get("format_version", 0) > FORMAT_VERSION:
-        raise UsageError(f"{checkpoint} has format {record['format_version']}. Upgrade hf-sgdhess to resume from it.")
+    refuse_newer_format(checkpoint, record.get("format_version", 0), FORMAT_VERSION)
     return record
 
 

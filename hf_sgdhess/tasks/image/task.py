@@ -12,6 +12,7 @@ from transformers.models.auto.image_processing_auto import AutoImageProcessor
 
 from hf_sgdhess.data import ImageDataArguments, load_images
 from hf_sgdhess.errors import UsageError
+from hf_sgdhess.options import option
 from hf_sgdhess.tasks.arguments import require_positive
 from hf_sgdhess.tasks.batches import Rows
 from hf_sgdhess.tasks.image.scoring import ImageScorer
@@ -19,7 +20,7 @@ from hf_sgdhess.tasks.image.transforms import AUGMENTATIONS, ImageCollator, new_
 from hf_sgdhess.tasks.models import ModelArguments, explaining_bad_architecture
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.task import Settings, Task
-from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments, option
+from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments
 
 
 @dataclass

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from sacrebleu.metrics import BLEU
 
 from hf_sgdhess.errors import UsageError
+from hf_sgdhess.options import option
 from hf_sgdhess.tasks.arguments import require_positive
-from hf_sgdhess.trainer.arguments import option
 
 
 @dataclass

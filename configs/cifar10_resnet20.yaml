@@ -44,5 +44,5 @@ optimizers:
   nesterov: {learning_rate: 0.1}
   nadam: {learning_rate: 0.01, weight_decay: 0.05}
   adamhess: {learning_rate: 0.01, weight_decay: 0.05}
-  sgdhess_normalized: {learning_rate: 0.3, correction: 0.1}
-  sgdhess_adaptive: {learning_rate: 3, correction: 0.1}
+  sgdhess_normalized: {learning_rate: 0.4, correction: 0.1}
+  sgdhess_adaptive: {learning_rate: 6, correction: 0.1}

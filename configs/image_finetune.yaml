@@ -34,3 +34,5 @@ optimizers:
   adam: {learning_rate: 5e-5}
   adamw: {learning_rate: 5e-5, weight_decay: 0.01}
   adamhess: {learning_rate: 5e-5, weight_decay: 0.01}
+  sgdhess_normalized: {learning_rate: 0.02, correction: 0.1}
+  sgdhess_adaptive: {learning_rate: 0.1, correction: 0.1}

@@ -47,3 +47,5 @@ optimizers:
   adam: {learning_rate: 0.001}
   adamw: {learning_rate: 0.001, weight_decay: 0.1}
   adamhess: {learning_rate: 0.001, weight_decay: 0.1}
+  sgdhess_normalized: {learning_rate: 0.3, correction: 0.1}
+  sgdhess_adaptive: {learning_rate: 3, correction: 0.1}

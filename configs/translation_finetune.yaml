@@ -36,3 +36,5 @@ optimizers:
   adam: {learning_rate: 2e-5}
   adamw: {learning_rate: 2e-5}
   adamhess: {learning_rate: 2e-5}
+  sgdhess_normalized: {learning_rate: 0.02, correction: 0.1}
+  sgdhess_adaptive: {learning_rate: 0.1, correction: 0.1}

@@ -98,6 +98,12 @@ def test_every_listed_optimizer_has_valid_settings(name):
         assert settings_of(name, optim=optim).training.learning_rate == entry["learning_rate"]
 
 
+@pytest.mark.parametrize("optim", ["sgdhess_normalized", "sgdhess_adaptive"])
+@pytest.mark.parametrize("name", RECIPES)
+def test_no_recipe_leaves_the_correction_at_1_which_did_worse_in_the_sweep(name, optim):
+    assert settings_of(name, optim=optim).training.correction == 0.1
+
+
 def test_flags_replace_what_they_would_conflict_with():
     assert settings_of("cifar10_resnet20", save_steps=5).training.save_strategy == "steps"
     assert not settings_of("imagenet_resnet18", lr_scheduler_type="linear").training.lr_scheduler_kwargs

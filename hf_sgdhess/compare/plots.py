@@ -20,12 +20,13 @@ def write_plots(runs: Runs, folder: Path) -> None:
     # The other arms sweep some option at a fixed rate, and would crowd the plots.
     arms = [arm for arm in finals if losses_by_rate(runs, arm) or "time_of" in arm] or list(finals)
     styles = _styles(arms)
-    for key, name, label in (
-        ("step", "loss_by_step", "optimizer steps"),
-        ("seconds", "loss_by_time", "seconds of training"),
+    equal_steps = [arm for arm in arms if "time_of" not in arm] or arms  # the longer ones would squeeze the rest
+    for key, name, label, shown in (
+        ("step", "loss_by_step", "optimizer steps", equal_steps),
+        ("seconds", "loss_by_time", "seconds of training", arms),
     ):
         axes = _axes(label, "Validation loss: mean and range over seeds, at the best rate")
-        _draw_curves(axes, {arm: finals[arm] for arm in arms}, key, styles)
+        _draw_curves(axes, {arm: finals[arm] for arm in shown}, key, styles)
         _save(axes, folder / f"{name}.png")
     axes = _axes("learning rate", "Final validation loss by rate (× diverged or off the scale)")
     _draw_sensitivity(axes, runs, styles)

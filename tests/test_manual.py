@@ -1,11 +1,14 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import json
 import re
 from pathlib import Path
 
 import pytest
 
 from hf_sgdhess.cli import main
+from hf_sgdhess.compare.arms import ARMS
+from hf_sgdhess.compare.table import markdown_table
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -42,3 +45,11 @@ def test_the_demo_learns_both_tasks(capsys):
     for measure in ("accuracy", "BLEU"):
         scores = re.findall(rf"(SGDHess|SGD) +test {measure} ([\d.]+)", printed)
         assert [(name, float(score) > 90) for name, score in scores] == [("SGDHess", True), ("SGD", True)]
+
+
+@pytest.mark.parametrize(("task", "metric"), [("translation", "bleu"), ("image", "accuracy")])
+def test_the_published_tables_are_those_of_the_published_runs(task, metric):
+    runs = json.loads((ROOT / f"docs/results/{task}.json").read_text())["runs"]
+    assert {run["arm"] for run in runs if run["stage"] == "search"} >= set(ARMS)
+    rows = markdown_table([run for run in runs if "correction" not in run["arm"]], metric).split("\n\n")[0]
+    assert rows in (ROOT / "docs/results.md").read_text()

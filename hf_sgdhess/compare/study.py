@@ -81,13 +81,15 @@ class Study:
     def run(self, runner: Runner) -> list[dict[str, Any]]:
         self._match_times(runner)
         searched = self._search(runner)
-        trials = []
-        for count, seed in enumerate(self.plan.seeds):  # seed by seed, so that a slow spell does not fall on one arm
-            for arm in self.arms:
-                if arm.options.seed_count is None or count < arm.options.seed_count:
-                    losses = losses_by_rate(searched, arm.label)
-                    rate = search.best_rate(losses) if losses else None
-                    trials.append(Trial(arm.label, "final", self.values(arm, rate, seed, final=True)))
+        rates = {
+            arm.label: search.best_rate(losses_by_rate(searched, arm.label)) for arm in self.arms if arm.is_searched
+        }
+        trials = [
+            Trial(arm.label, "final", self.values(arm, rates.get(arm.label), seed, final=True))
+            for seed in self.plan.seeds  # seed by seed, so that a slow spell does not fall on one arm
+            for arm in self.arms
+            if seed in self.plan.seeds[: arm.options.seed_count]
+        ]
         finals = runner.run("Repeating the best rates", trials)
         return searched + [run for arm in self.arms for run in finals if run["arm"] == arm.label]
 

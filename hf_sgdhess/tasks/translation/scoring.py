@@ -13,7 +13,7 @@ from torch import Tensor
 from transformers import LogitsProcessor, LogitsProcessorList, PreTrainedModel
 
 from hf_sgdhess.curvature.tensors import is_sharded
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.errors import UsageError, abridged
 from hf_sgdhess.tasks.batches import padded
 from hf_sgdhess.tasks.scoring import Scores, map_batches
 from hf_sgdhess.tasks.translation.arguments import DecodingArguments
@@ -38,9 +38,8 @@ class TranslationScorer:
         try:  # now, not after training: some languages' tokenizers are extras
             BLEU(tokenize=self.decoding.bleu_tokenize, trg_lang=self.target_lang or "")
         except (RuntimeError, ImportError, OSError) as error:
-            cause = " ".join(str(error).split())
             raise UsageError(
-                f"sacreBLEU cannot tokenize {self.target_lang}: {cause} Or set --bleu_tokenize char."
+                f"sacreBLEU cannot tokenize {self.target_lang}: {abridged(error)} Or set --bleu_tokenize char."
             ) from error
 
     def __call__(self, model: PreTrainedModel, pairs: Dataset, loss_only: bool = False) -> Scores:

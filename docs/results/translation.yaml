@@ -3,7 +3,6 @@ task: translation
 dataset_name: bentrevett/multi30k
 source_lang: de
 target_lang: en
-max_train_samples: 12000
 max_eval_samples: 300
 
 config_overrides:
@@ -23,19 +22,19 @@ generation_max_length: 40
 per_device_eval_batch_size: 100
 
 max_tokens: 512
-max_steps: 360
+max_steps: 1200
 lr_scheduler_type: linear
 warmup_steps: 0.1
 max_grad_norm: 1.0
 
 optimizers:
-  sgd: {learning_rate: 0.25}
-  nesterov: {learning_rate: 0.25}
-  adam: {learning_rate: 0.006}
-  adamw: {learning_rate: 0.006, weight_decay: 0.01}
-  nadam: {learning_rate: 0.006, weight_decay: 0.01}
-  adahessian: {learning_rate: 0.1}
-  sgdhess: {learning_rate: 0.25}
-  sgdhess_normalized: {learning_rate: 0.35, correction: 0.1, hvp: extrapolate}
-  sgdhess_adaptive: {learning_rate: 3, correction: 0.1, hvp: extrapolate}
-  adamhess: {learning_rate: 0.006, weight_decay: 0.01, hvp: extrapolate}
+  sgd: {learning_rate: 0.2}
+  nesterov: {learning_rate: 0.2}
+  adam: {learning_rate: 0.004}
+  adamw: {learning_rate: 0.004, weight_decay: 0.01}
+  nadam: {learning_rate: 0.004, weight_decay: 0.01}
+  adahessian: {learning_rate: 0.08}
+  sgdhess: {learning_rate: 0.2}
+  sgdhess_normalized: {learning_rate: 0.25, correction: 0.1, hvp: extrapolate}
+  sgdhess_adaptive: {learning_rate: 6, correction: 0.1, hvp: extrapolate}
+  adamhess: {learning_rate: 0.004, weight_decay: 0.01, hvp: extrapolate}

@@ -1,0 +1,14 @@
+"""Given parameters and a shift v = c·d, leaves u = g + H v in `.grad`."""
+
+from hf_sgdhess.curvature.exact import Exact
+from hf_sgdhess.curvature.extrapolate import Extrapolate
+from hf_sgdhess.curvature.method import Method
+from hf_sgdhess.errors import UsageError
+
+METHODS: dict[str, type[Method]] = {method.name: method for method in (Exact, Extrapolate)}
+
+
+def method_named(hvp: str) -> type[Method]:
+    if hvp not in METHODS:
+        raise UsageError(f"hvp must be one of {', '.join(METHODS)}, got {hvp!r}.")
+    return METHODS[hvp]

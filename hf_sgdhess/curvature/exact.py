@@ -1,133 +1,93 @@
-"""The exact corrected gradient: one backward pass of L + ⟨∇L, v⟩ gives g + H v."""
+"""The corrected gradient by a second backward pass."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any
+from functools import partial
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.overrides import TorchFunctionMode, redispatch_function
 
-from hf_sgdhess.curvature.rules import RULES, Phase, match
-from hf_sgdhess.errors import UsageError
-
-_RECURRENT = {torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu}
-_BACKWARD = {Tensor.backward, torch.autograd.backward, torch.autograd.grad}
-
-_phase: ContextVar[Phase | None] = ContextVar("phase", default=None)
+from hf_sgdhess.curvature.audit import audit_graph, explaining_missing_derivatives, no_second_derivative
+from hf_sgdhess.curvature.method import Method, Objective, Request
+from hf_sgdhess.curvature.product import directional_derivative, twice_differentiable
+from hf_sgdhess.curvature.separate import carrier, gradient_and_product, unscaled
+from hf_sgdhess.curvature.tensors import StepSum, global_norm, is_sharded
+from hf_sgdhess.curvature.weights import vectors_of
 
 
-@contextmanager
-def _unfused_rnn() -> Iterator[None]:
-    """Turn off the cuDNN and oneDNN kernels, whose recurrent layers cannot be trusted with a second derivative."""
-    cudnn, mkldnn = torch._C._get_cudnn_enabled(), torch._C._get_mkldnn_enabled()
-    torch._C._set_cudnn_enabled(False)
-    torch._C._set_mkldnn_enabled(False)
-    try:
-        yield
-    finally:
-        torch._C._set_cudnn_enabled(cudnn)
-        torch._C._set_mkldnn_enabled(mkldnn)
+class Exact(Method):
+    """Differentiates L + ⟨∇L, v⟩."""
+
+    name = "exact"
+    _audited = False
+
+    @contextmanager
+    def _pass(self, request: Request, sums: StepSum) -> Iterator[Objective]:
+        if any(is_sharded(param) for param in request.params):
+            raise no_second_derivative("a model with sharded parameters (FSDP, DTensor)", "Use DDP")
+        if not request.corrects:
+            yield lambda loss: loss
+            return
+        with twice_differentiable(self.fast_rules), explaining_missing_derivatives():
+            yield partial(self._audited_objective, request, sums)
+
+    def _audited_objective(self, request: Request, sums: StepSum, loss: Tensor) -> Tensor:
+        if not self._audited:
+            audit_graph(loss)
+            self._audited = True
+        return self._objective(request, sums, loss)
+
+    def _objective(self, request: Request, sums: StepSum, loss: Tensor) -> Tensor:
+        params, keep = request.params, request.observes or request.needs_gradient_norm
+        if request.shift:
+            vectors = vectors_of(request.shift, params)
+        elif request.is_first_step:
+            # It has no correction. A pass with d = 0 finds a missing derivative before a weight changes.
+            vectors, keep = [torch.zeros_like(param) for param in params], False
+        else:
+            return loss
+        if request.scaler is None:
+            term, gradients = directional_derivative(loss, params, vectors, with_gradient=keep)
+            objective = loss if term is None else loss + term
+        else:
+            gradients, products = gradient_and_product(loss, params, vectors, request.loss_scale(loss.device))
+            totals = [g if g is None or hv is None else g + hv for g, hv in zip(gradients, products, strict=True)]
+            objective = carrier(params, totals)
+        if keep:
+            sums.add(params, gradients)
+        return objective
+
+    def _keeps_gradient_apart(self, request: Request) -> bool:
+        return bool(request.shift)
+
+    @torch.no_grad()
+    def diagnostics(self) -> dict[str, float]:
+        if self._pending is None or not self._pending.request.shift:
+            return {}
+        request = self._pending.request
+        params, device = request.params, request.params[0].device
+        gradients = self._pending.sums.total(params)
+        corrected = unscaled([param.grad for param in params], request.loss_scale(device))
+        products = [-g if u is None else u - g for u, g in zip(corrected, gradients, strict=True)]
+        pairs = [(v, hv) for v, hv in zip(vectors_of(request.shift, params), products, strict=True) if v is not None]
+        along = sum((v * hv).sum().to(device) for v, hv in pairs)
+        return {
+            "correction_ratio": float(global_norm(products) / global_norm(gradients)),
+            "curvature": float(along / global_norm([v for v, _ in pairs]) ** 2),
+        }
 
 
-class _SecondOrderMode(TorchFunctionMode):
-    def __init__(self, rules: bool) -> None:
-        super().__init__()
-        self.rules = rules
-        self.phase = Phase()
-        self.checkpointed = False
+class ProductApart(Exact):
+    """Leaves the plain gradient in `.grad`, and H v in the step's sums."""
 
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
-    ) -> Any:
-        kwargs = kwargs or {}
-        if self.rules and func in RULES:
-            if replacement := match(func, args, kwargs):
-                self._note_checkpoint()
-                return replacement(self.phase)
-        elif func in _RECURRENT:
-            self._note_checkpoint()
-            with _unfused_rnn():
-                return func(*args, **kwargs)
-        elif (self.checkpointed and func in _BACKWARD) or (self.rules and func is F.multi_head_attention_forward):
-            # A mode is off inside the calls it handles. A checkpoint must be recomputed as it was first run, and the
-            # engine carries the mode to its own threads.
-            with self:
-                return redispatch_function(func, types, args, kwargs)
-        return func(*args, **kwargs)
-
-    def _note_checkpoint(self) -> None:
-        # Checkpoints that ran in other threads (DataParallel) never saw the mode, so it is not on in every backward.
-        self.checkpointed |= torch._C._autograd._top_saved_tensors_default_hooks(True) is not None
-
-
-@contextmanager
-def twice_differentiable(rules: bool = True) -> Iterator[None]:
-    """Select kernels that have a second derivative. Wrap the forward pass and both backward passes.
-
-    With `rules=False` every derivative is PyTorch's own.
-    """
-    mode = _SecondOrderMode(rules)
-    token = _phase.set(mode.phase)
-    try:
-        with sdpa_kernel(SDPBackend.MATH), mode:
-            yield
-    finally:
-        _phase.reset(token)
-
-
-@contextmanager
-def inner_pass(weight_gradients: bool = True) -> Iterator[None]:
-    """Mark a backward pass whose result is differentiated once more and no further, so that the rules may serve it.
-
-    Without `weight_gradients`, the gradients of leaf weights keep their derivatives but may have the wrong value.
-    """
-    phase = _phase.get() or Phase()
-    phase.inner, phase.weight_gradients = True, weight_gradients
-    try:
-        yield
-    finally:
-        phase.inner, phase.weight_gradients = False, True
-
-
-class _Seed(torch.autograd.Function):
-    """Zero, with the derivative of Σ ⟨gradient, vector⟩. It neither reads nor keeps the gradients."""
-
-    @staticmethod
-    def forward(ctx: Any, zero: Tensor, vectors: list[Tensor], *gradients: Tensor) -> Tensor:
-        ctx.save_for_backward(*vectors)
-        return zero.clone()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Any:
-        vectors = ctx.saved_tensors
-        if all(v.device == grad.device for v in vectors):
-            return None, None, *torch._foreach_mul(vectors, grad)
-        return None, None, *(v * grad.to(v.device) for v in vectors)
-
-
-def directional_derivative(
-    loss: Tensor, params: Sequence[Tensor], vectors: Sequence[Tensor | None], *, with_gradient: bool = False
-) -> tuple[Tensor | None, list[Tensor | None]]:
-    """Return a scalar whose gradient is H v (None if that is zero everywhere) and, on request, the detached ∇L.
-
-    Only the scalar's gradient has a meaning: its value is zero. A vector of None stands for zero.
-    """
-    with inner_pass(weight_gradients=with_gradient):
-        gradients = torch.autograd.grad(loss, params, create_graph=True, allow_unused=True)
-    if any(g is not None and g.layout != torch.strided for g in gradients):
-        raise UsageError(
-            'hvp="exact" does not support sparse gradients. Build nn.Embedding and nn.EmbeddingBag with sparse=False.'
+    def _objective(self, request: Request, sums: StepSum, loss: Tensor) -> Tensor:
+        params, vectors = request.params, vectors_of(request.shift, request.params)
+        gradients, products = gradient_and_product(loss, params, vectors, request.loss_scale(loss.device))
+        sums.add(params, products)
+        # An overflow of the product alone must also reach `.grad`, where scaler and trainer look for it.
+        return carrier(
+            params, [g if g is None or hv is None else g + 0 * hv for g, hv in zip(gradients, products, strict=True)]
         )
-    detached: list[Tensor | None] = [None if g is None else g.detach() for g in gradients] if with_gradient else []
-    pairs = [
-        (g, v.detach())
-        for g, v in zip(gradients, vectors, strict=True)
-        if g is not None and v is not None and g.requires_grad
-    ]
-    if not pairs:
-        return None, detached
-    return _Seed.apply(loss.new_zeros(()), [v for _, v in pairs], *(g for g, _ in pairs)), detached
+
+    def diagnostics(self) -> dict[str, float]:
+        return {}

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from hf_sgdhess.curvature.exact import directional_derivative
+from hf_sgdhess.curvature.product import directional_derivative
 from hf_sgdhess.curvature.tensors import Factor, global_norm, working_dtype
 
 # Small enough that H v overflows little sooner than g, large enough that the entries of v are normal fp16 numbers.

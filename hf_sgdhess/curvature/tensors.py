@@ -9,6 +9,11 @@ from torch import Tensor
 Factor = float | Tensor
 
 
+def is_zero(factor: Factor) -> bool:
+    """Whether it is known to be, without asking the device."""
+    return not isinstance(factor, Tensor) and factor == 0
+
+
 def is_sharded(tensor: Tensor) -> bool:
     """Whether this is a DTensor, asked without importing that slow module."""
     return hasattr(tensor, "device_mesh")
@@ -22,6 +27,10 @@ def local_part(tensor: Tensor) -> Tensor:
 def working_dtype(tensor: Tensor) -> torch.dtype:
     """State and sums are kept in at least float32."""
     return torch.promote_types(tensor.dtype, torch.float32)
+
+
+def zeros_for(param: Tensor) -> Tensor:
+    return torch.zeros_like(param, dtype=working_dtype(param))
 
 
 def widened(tensors: Iterable[Tensor]) -> list[Tensor]:
@@ -77,10 +86,7 @@ class StepSum:
 
     def total(self, params: Sequence[Tensor]) -> list[Tensor]:
         """The mean over ranks of the sums. Every rank must ask, with the same parameters."""
-        sums = [
-            self._sums[param] if param in self._sums else torch.zeros_like(param, dtype=working_dtype(param))
-            for param in params
-        ]
+        sums = [self._sums[param] if param in self._sums else zeros_for(param) for param in params]
         if not self._reduced and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
             flat = torch.cat([tensor.flatten() for tensor in sums])
             dist.all_reduce(flat)

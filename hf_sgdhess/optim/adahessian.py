@@ -4,21 +4,18 @@ Left to itself, that class differentiates the accumulated `.grad`, which keeps e
 ignores the other ranks.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.amp import GradScaler
 from torch.optim.optimizer import ParamsT
 
-from hf_sgdhess.curvature.audit import audit_graph, explaining_missing_derivatives
-from hf_sgdhess.curvature.exact import twice_differentiable
-from hf_sgdhess.curvature.separate import carrier, gradient_and_product
+from hf_sgdhess.curvature.exact import ProductApart
+from hf_sgdhess.curvature.method import Method, PendingStep
+from hf_sgdhess.curvature.tensors import Factor
+from hf_sgdhess.curvature.weights import Move
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.optim.second_order import Objective, PendingStep, SecondOrderOptimizer, loss_scale
+from hf_sgdhess.optim.base import CorrectedOptimizer
 
 
 def library_class() -> Any:
@@ -31,7 +28,7 @@ def library_class() -> Any:
     return AdaHessian
 
 
-class WholeBatchAdaHessian(SecondOrderOptimizer):
+class WholeBatchAdaHessian(CorrectedOptimizer):
     """Estimates the Hessian's diagonal as z ⊙ H z, with the same random signs z on every micro-batch and rank."""
 
     algorithm = "adahessian"
@@ -47,31 +44,22 @@ class WholeBatchAdaHessian(SecondOrderOptimizer):
         seed: int = 0,
         fast_rules: bool = True,
     ) -> None:
-        self.fast_rules = fast_rules
         self._inner = library_class()([torch.zeros(1)], lr=lr, betas=betas, eps=eps, weight_decay=weight_decay)
-        super().__init__(params, {**self._inner.defaults, "seed": seed})
+        super().__init__(params, {**self._inner.defaults, "seed": seed}, "exact", fast_rules)
 
     def reset(self) -> None:
         super().reset()
         for group in self.param_groups:
             group["step"] = 0
 
-    @contextmanager
-    def _pass(self, pending: PendingStep, scaler: GradScaler | None, observe: bool) -> Iterator[Objective]:
-        with twice_differentiable(self.fast_rules), explaining_missing_derivatives():
-            yield partial(self._objective, pending, scaler)
+    def _new_method(self, hvp: str, fast_rules: bool) -> Method:
+        return ProductApart(fast_rules)
 
-    def _objective(self, pending: PendingStep, scaler: GradScaler | None, loss: Tensor) -> Tensor:
-        if not self._audited:
-            audit_graph(loss)
-            self._audited = True
-        params = self._trainable()
-        gradients, products = gradient_and_product(loss, params, self._signs(), loss_scale(scaler, loss.device))
-        pending.sums.add(params, products)
-        # An overflow of the product alone must also reach `.grad`, where scaler and trainer look for it.
-        return carrier(
-            params, [g if g is None or hz is None else g + 0 * hz for g, hz in zip(gradients, products, strict=True)]
-        )
+    def _coefficient(self) -> Factor:
+        return 1.0
+
+    def _shift(self) -> list[Move]:
+        return [Move(self._trainable(), self._signs(), 1.0)]
 
     def _signs(self) -> list[Tensor]:
         params, group = self._trainable(), self.param_groups[0]
@@ -87,6 +75,13 @@ class WholeBatchAdaHessian(SecondOrderOptimizer):
         self._inner.step(hessian=[estimates[p].to(p) if p in estimates else torch.zeros_like(p) for p in every])
         for param in every:
             del self.state[param]["hessian"]
+
+    def step_diagnostics(self) -> dict[str, float]:
+        return {}
+
+    @staticmethod
+    def _new_state(param: Tensor, group: dict[str, Any]) -> dict[str, Any]:
+        return {}  # the library creates it
 
     def _is_asked_to_allocate(self) -> bool:
         return False

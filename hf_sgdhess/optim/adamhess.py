@@ -1,20 +1,19 @@
 """AdamW on the corrected gradient: the extension that the paper's conclusion proposes."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from hf_sgdhess.curvature.tensors import Factor, add_scaled_, widened, working_dtype
-from hf_sgdhess.errors import UsageError
-from hf_sgdhess.optim.corrected import CorrectedMomentum, Move
-from hf_sgdhess.optim.second_order import PendingStep, require_range
+from hf_sgdhess.curvature.method import PendingStep, gradients_of
+from hf_sgdhess.curvature.tensors import Factor, add_scaled_, widened, zeros_for
+from hf_sgdhess.curvature.weights import Move, Weights
+from hf_sgdhess.optim.base import CorrectedOptimizer
 
 
-class AdamHess(CorrectedMomentum):
+class AdamHess(CorrectedOptimizer):
     """AdamW with u in both moments.
 
         u = g + c H d,   c = correction · β₁ / (1 − β₁),   d the last step
@@ -32,7 +31,7 @@ class AdamHess(CorrectedMomentum):
     """
 
     algorithm = "adamhess"
-    _momentum_key = "exp_avg"
+    _shared_options = ("correction", "betas[0]")
 
     def __init__(
         self,
@@ -49,62 +48,45 @@ class AdamHess(CorrectedMomentum):
         defaults = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay, "correction": correction}
         super().__init__(params, defaults, hvp, fast_rules)
 
-    def _shared_options(self) -> Sequence[str]:
-        return ("correction",)
-
-    def _validate(self) -> None:
-        super()._validate()
-        for group in self.param_groups:
-            if not isinstance(group["betas"], Sequence) or len(group["betas"]) != 2:
-                raise UsageError(f"betas must be two numbers in [0, 1), got {group['betas']!r}.")
-            for index, beta in enumerate(group["betas"]):
-                require_range(f"betas[{index}]", beta, 0, 1)
-            require_range("eps", group["eps"], 0)
-            if group["betas"][0] != self.param_groups[0]["betas"][0]:
-                raise UsageError("Parameter groups differ in betas[0], which sets the correction. Make it the same.")
-
     def _coefficient(self) -> Factor:
         group = self.param_groups[0]
         beta = group["betas"][0]
         return beta if group["correction"] is None else group["correction"] * beta / (1 - beta)
-
-    def _state_of(self, param: Tensor) -> dict[str, Any]:
-        state = self.state[param]
-        if not state:
-            for name in ("exp_avg", "exp_avg_sq", "last_step"):
-                state[name] = torch.zeros_like(param, dtype=working_dtype(param))
-            state.update(step=0, moved=False)
-        return state
 
     def _last_step(self) -> list[Move]:
         moved = [param for param in self._trainable() if self.state.get(param, {}).get("moved")]
         return [Move(moved, [self.state[param]["last_step"] for param in moved], 1.0)] if moved else []
 
     def _update(self, pending: PendingStep) -> None:
-        for state in self.state.values():
-            if state:
-                state["moved"] = False
+        weights = Weights(self.state)
+        for state in filter(None, self.state.values()):
+            state["moved"] = False
         for group in self.param_groups:
-            if params := [param for param in group["params"] if param.grad is not None]:
-                self._update_group(group, params)
+            if not (params := [param for param in group["params"] if param.grad is not None]):
+                continue
+            lr, states = float(group["lr"]), [self.state[param] for param in params]
+            for state in states:
+                state.update(step=state["step"] + 1, moved=lr > 0)
+            self._write_steps(group, states, widened(gradients_of(params)))
+            steps = [state["last_step"] for state in states]
+            if group["weight_decay"]:
+                add_scaled_(steps, [weights.unrounded(param) for param in params], -lr * group["weight_decay"])
+            weights.move(Move(params, steps, 1.0))
 
-    def _update_group(self, group: dict[str, Any], params: list[Tensor]) -> None:
+    def _write_steps(self, group: dict[str, Any], states: list[dict[str, Any]], corrected: list[Tensor]) -> None:
+        """Update both moments, and leave −lr · m̂ / (√v̂ + eps) in `last_step`."""
         lr, (beta1, beta2) = float(group["lr"]), group["betas"]
-        states = [self._state_of(param) for param in params]
-        for state in states:
-            state.update(step=state["step"] + 1, moved=lr > 0)
         means, squares, steps = ([state[name] for state in states] for name in ("exp_avg", "exp_avg_sq", "last_step"))
-        corrected = widened(param.grad for param in params if param.grad is not None)
-
         torch._foreach_lerp_(means, corrected, 1 - beta1)
         torch._foreach_mul_(squares, beta2)
         torch._foreach_addcmul_(squares, corrected, corrected, 1 - beta2)
         roots = list(torch._foreach_sqrt(squares))
         torch._foreach_div_(roots, [math.sqrt(1 - beta2 ** state["step"]) for state in states])
         torch._foreach_add_(roots, group["eps"])
-
         torch._foreach_zero_(steps)
         torch._foreach_addcdiv_(steps, means, roots, [-lr / (1 - beta1 ** state["step"]) for state in states])
-        if group["weight_decay"]:
-            add_scaled_(steps, [self._weights_of(param) for param in params], -lr * group["weight_decay"])
-        self._move(Move(params, steps, 1.0))
+
+    @staticmethod
+    def _new_state(param: Tensor, group: dict[str, Any]) -> dict[str, Any]:
+        tensors = {name: zeros_for(param) for name in ("exp_avg", "exp_avg_sq", "last_step")}
+        return {**tensors, "step": 0, "moved": False}

@@ -1,18 +1,17 @@
 """Algorithm 3."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from hf_sgdhess.curvature.tensors import Factor, global_norm
-from hf_sgdhess.optim.heavy_ball import HeavyBall
-from hf_sgdhess.optim.second_order import PendingStep, require_range
+from hf_sgdhess.curvature.method import PendingStep
+from hf_sgdhess.curvature.tensors import Factor
+from hf_sgdhess.curvature.weights import Move
+from hf_sgdhess.optim.base import CorrectedOptimizer
+from hf_sgdhess.optim.momentum import Momentum, record_progress
 
 
-class AdaptiveSGDHess(HeavyBall):
+class AdaptiveSGDHess(CorrectedOptimizer):
     """SGDHess with a rate that falls as gradients add up.
 
         η_t = lr / (offset + Σ_{i ≤ t−2} ‖g_i‖²)^(1/3)
@@ -34,6 +33,8 @@ class AdaptiveSGDHess(HeavyBall):
 
     algorithm = "sgdhess_adaptive"
     _needs_gradient_norm = True
+    _initial_progress = {"last_scale": 1.0, "older_squares": 0.0, "newest_square": 0.0, "last_lr": 0.0}
+    _new_state = staticmethod(Momentum.new_state)
 
     def __init__(
         self,
@@ -60,53 +61,48 @@ class AdaptiveSGDHess(HeavyBall):
         }
         super().__init__(params, defaults, hvp, fast_rules)
 
-    def _shared_options(self) -> Sequence[str]:
-        rate_sets_alpha = self.param_groups[0]["alpha_scale"] is not None
-        return ["momentum", "offset", "alpha_scale", "correction", "max_momentum_norm"] + ["lr"] * rate_sets_alpha
+    def _coefficient(self) -> Factor:
+        options = self.param_groups[0]
+        if options["alpha_scale"] is None or options["correction"] == 0:
+            return options["correction"] * options["momentum"] / (1 - options["momentum"])
+        if not options["lr"] or not options["progress"]["last_lr"]:
+            return options["correction"]  # α = 0 gives u no weight, so any finite c will do
+        decay, alpha = self._decay_and_alpha()
+        return options["correction"] * decay / alpha
 
-    def _validate(self) -> None:
-        super()._validate()
-        for name in ("offset", "alpha_scale"):
-            require_range(name, self.param_groups[0][name], 0, above=True)
+    def _last_step(self) -> list[Move]:
+        return Momentum(self).last_step()
 
-    def _initial_progress(self) -> dict[str, Any]:
-        return {**super()._initial_progress(), "older_squares": 0.0, "newest_square": 0.0, "last_lr": 0.0}
+    def _update(self, pending: PendingStep) -> None:
+        options, momentum, norm = self.param_groups[0], Momentum(self), pending.gradient_norm()
+        momentum.accumulate(*self._decay_and_alpha(), self._shift())
+        momentum.clip(options["max_momentum_norm"])
+        momentum.descend(self._rate_scale())
+        # In float32 a long run's small terms would stop counting. Apple's GPUs have nothing wider.
+        square = norm.to(torch.float32 if norm.is_mps else torch.float64) ** 2
+        older = options["progress"]["older_squares"] + options["progress"]["newest_square"]
+        record_progress(options, older_squares=older, newest_square=square, last_lr=float(options["lr"]))
 
-    def _rate_scale(self, momenta: list[Tensor]) -> Factor:
-        group = self.param_groups[0]
-        return (group["offset"] + group["progress"]["older_squares"]) ** (-1 / 3)
+    def step_diagnostics(self) -> dict[str, float]:
+        return {**super().step_diagnostics(), "effective_learning_rate": float(self._last_rate())}
+
+    def _rate_scale(self) -> Factor:
+        options = self.param_groups[0]
+        return (options["offset"] + options["progress"]["older_squares"]) ** (-1 / 3)
 
     def _last_rate(self) -> Factor:
         progress = self.param_groups[0]["progress"]
         return progress["last_lr"] * progress["last_scale"]
 
-    def _decay_and_gain(self) -> tuple[Factor, Factor]:
-        group = self.param_groups[0]
-        if group["alpha_scale"] is None:
-            return super()._decay_and_gain()
-        alpha = 2 * group["alpha_scale"] * self._last_rate() * float(group["lr"]) * self._rate_scale([])
+    def _decay_and_alpha(self) -> tuple[Factor, Factor]:
+        options = self.param_groups[0]
+        if options["alpha_scale"] is None:
+            return options["momentum"], 1 - options["momentum"]
+        alpha = 2 * options["alpha_scale"] * self._last_rate() * float(options["lr"]) * self._rate_scale()
         alpha = alpha.clamp(max=1) if isinstance(alpha, Tensor) else min(alpha, 1.0)
         return 1 - alpha, alpha
 
-    def _coefficient(self) -> Factor:
-        group = self.param_groups[0]
-        if group["alpha_scale"] is None or group["correction"] == 0:
-            return super()._coefficient()
-        if not group["lr"] or not group["progress"]["last_lr"]:
-            return group["correction"]  # α = 0 gives u no weight, so any finite c will do
-        decay, alpha = self._decay_and_gain()
-        return group["correction"] * decay / alpha
-
-    def _update(self, pending: PendingStep) -> None:
-        norm = pending.gradient_norm
-        if norm is None:
-            norm = global_norm(pending.sums.total(self._trainable()))
-        super()._update(pending)
-        group = self.param_groups[0]
-        # In float32 a long run's small terms would stop counting. Apple's GPUs have nothing wider.
-        square = norm.to(torch.float32 if norm.is_mps else torch.float64) ** 2
-        older = group["progress"]["older_squares"] + group["progress"]["newest_square"]
-        self._record(older_squares=older, newest_square=square, last_lr=float(group["lr"]))
-
-    def _step_diagnostics(self) -> dict[str, float]:
-        return {**super()._step_diagnostics(), "effective_learning_rate": float(self._last_rate())}
+    @property
+    def _shared_options(self) -> list[str]:  # type: ignore[override]
+        rate_sets_alpha = self.param_groups[0]["alpha_scale"] is not None
+        return ["momentum", "offset", "alpha_scale", "correction", "max_momentum_norm"] + ["lr"] * rate_sets_alpha

@@ -1,16 +1,16 @@
 """Algorithm 2."""
 
-from collections.abc import Sequence
-
 import torch
-from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from hf_sgdhess.curvature.tensors import Factor, global_norm
-from hf_sgdhess.optim.heavy_ball import HeavyBall
+from hf_sgdhess.curvature.method import PendingStep
+from hf_sgdhess.curvature.tensors import Factor
+from hf_sgdhess.curvature.weights import Move
+from hf_sgdhess.optim.base import CorrectedOptimizer
+from hf_sgdhess.optim.momentum import Momentum
 
 
-class NormalizedSGDHess(HeavyBall):
+class NormalizedSGDHess(CorrectedOptimizer):
     """Steps of length `lr` along the corrected momentum.
 
         u = g + c H d,   c = correction · momentum / (1 − momentum),   d the last step
@@ -26,6 +26,9 @@ class NormalizedSGDHess(HeavyBall):
     """
 
     algorithm = "sgdhess_normalized"
+    _shared_options = ("momentum", "correction")
+    _initial_progress = {"last_scale": 1.0}
+    _new_state = staticmethod(Momentum.new_state)
 
     def __init__(
         self,
@@ -41,9 +44,15 @@ class NormalizedSGDHess(HeavyBall):
         defaults = {"lr": lr, "momentum": momentum, "weight_decay": weight_decay}
         super().__init__(params, {**defaults, "correction": 1.0 if correction is None else correction}, hvp, fast_rules)
 
-    def _shared_options(self) -> Sequence[str]:
-        return "momentum", "correction"
+    def _coefficient(self) -> Factor:
+        options = self.param_groups[0]
+        return options["correction"] * options["momentum"] / (1 - options["momentum"])
 
-    def _rate_scale(self, momenta: list[Tensor]) -> Factor:
-        norm = global_norm(momenta)
-        return torch.where(norm == 0, 0.0, 1 / norm)
+    def _last_step(self) -> list[Move]:
+        return Momentum(self).last_step()
+
+    def _update(self, pending: PendingStep) -> None:
+        beta, momentum = self.param_groups[0]["momentum"], Momentum(self)
+        momentum.accumulate(beta, 1 - beta, self._shift())
+        norm = momentum.norm()
+        momentum.descend(torch.where(norm == 0, 0.0, 1 / norm))

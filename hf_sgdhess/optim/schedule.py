@@ -4,7 +4,7 @@ from torch import Tensor
 from torch.optim.lr_scheduler import LRScheduler
 
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.optim.second_order import require_range
+from hf_sgdhess.optim.ranges import POSITIVE
 from hf_sgdhess.optim.sgdhess import SGDHess
 
 
@@ -26,11 +26,11 @@ class CubeRootSchedule(LRScheduler):
     def __init__(self, optimizer: SGDHess, alpha_scale: float, last_epoch: int = -1) -> None:
         if not isinstance(getattr(optimizer, "optimizer", optimizer), SGDHess):  # Accelerate wraps optimizers
             raise UsageError(f"CubeRootSchedule is a schedule for SGDHess, got {type(optimizer).__name__}.")
-        require_range("alpha_scale", alpha_scale, 0, above=True)
+        POSITIVE.require("alpha_scale", alpha_scale)
         rates = {float(group.get("initial_lr", group["lr"])) for group in optimizer.param_groups}
         if len(rates) > 1:
             raise UsageError("CubeRootSchedule derives the momentum from the rate. Give every group the same lr.")
-        require_range("lr", rates.pop(), 0, above=True)
+        POSITIVE.require("lr", rates.pop())
         self.alpha_scale = alpha_scale
         super().__init__(optimizer, last_epoch)
 

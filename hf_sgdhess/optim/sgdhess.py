@@ -1,15 +1,15 @@
 """Algorithm 1, in the units of torch.optim.SGD."""
 
-from collections.abc import Sequence
-
 from torch.optim.optimizer import ParamsT
 
+from hf_sgdhess.curvature.method import PendingStep
 from hf_sgdhess.curvature.tensors import Factor
-from hf_sgdhess.optim.heavy_ball import HeavyBall
-from hf_sgdhess.optim.second_order import require_range
+from hf_sgdhess.curvature.weights import Move
+from hf_sgdhess.optim.base import CorrectedOptimizer
+from hf_sgdhess.optim.momentum import Momentum
 
 
-class SGDHess(HeavyBall):
+class SGDHess(CorrectedOptimizer):
     """SGD whose momentum is corrected by a Hessian-vector product.
 
         u = g + c H d,   c = correction · momentum / (1 − momentum),   d the last step
@@ -31,6 +31,9 @@ class SGDHess(HeavyBall):
     """
 
     algorithm = "sgdhess"
+    _shared_options = ("momentum", "dampening", "correction", "max_momentum_norm")
+    _initial_progress = {"last_scale": 1.0}
+    _new_state = staticmethod(Momentum.new_state)
 
     def __init__(
         self,
@@ -50,17 +53,17 @@ class SGDHess(HeavyBall):
             params, {**defaults, "correction": correction, "max_momentum_norm": max_momentum_norm}, hvp, fast_rules
         )
 
-    def _shared_options(self) -> Sequence[str]:
-        return "momentum", "dampening", "correction", "max_momentum_norm"
-
-    def _validate(self) -> None:
-        super()._validate()
-        require_range("dampening", self.param_groups[0]["dampening"], 0, 1)
-
-    def _decay_and_gain(self) -> tuple[Factor, Factor]:
-        group = self.param_groups[0]
-        return group["momentum"], 1 - group["dampening"]
-
     def _coefficient(self) -> Factor:
-        group = self.param_groups[0]
-        return group["momentum"] / (1 - group["dampening"]) if group["correction"] is None else super()._coefficient()
+        options = self.param_groups[0]
+        if options["correction"] is None:
+            return options["momentum"] / (1 - options["dampening"])
+        return options["correction"] * options["momentum"] / (1 - options["momentum"])
+
+    def _last_step(self) -> list[Move]:
+        return Momentum(self).last_step()
+
+    def _update(self, pending: PendingStep) -> None:
+        options, momentum = self.param_groups[0], Momentum(self)
+        momentum.accumulate(options["momentum"], 1 - options["dampening"], self._shift())
+        momentum.clip(options["max_momentum_norm"])
+        momentum.descend()

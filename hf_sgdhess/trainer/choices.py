@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from transformers.training_args import OptimizerNames
 
+from hf_sgdhess.curvature import method_named
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.adahessian import WholeBatchAdaHessian
 from hf_sgdhess.optim.adamhess import AdamHess
 from hf_sgdhess.optim.adaptive import AdaptiveSGDHess
-from hf_sgdhess.optim.corrected import require_hvp_method
+from hf_sgdhess.optim.base import CorrectedOptimizer
 from hf_sgdhess.optim.normalized import NormalizedSGDHess
-from hf_sgdhess.optim.second_order import SecondOrderOptimizer
 from hf_sgdhess.optim.sgdhess import SGDHess
 
 DEFAULT_OPTIMIZER = "sgdhess"
@@ -82,7 +82,7 @@ def did_you_mean(word: str, valid: Iterable[str]) -> str:
 
 
 def is_second_order(name: str) -> bool:
-    return name in CHOICES and issubclass(CHOICES[name].optimizer, SecondOrderOptimizer)
+    return name in CHOICES and issubclass(CHOICES[name].optimizer, CorrectedOptimizer)
 
 
 def options_of(name: str) -> tuple[str, ...]:
@@ -101,7 +101,7 @@ def chosen_options(args: Any) -> dict[str, Any]:
     # transformers reads the optim_args of its own optimizers.
     written = _read_optim_args(args.optim_args, name) if name in CHOICES else {}
     options = {**named, **written}
-    require_hvp_method(options.get("hvp", "exact"))
+    method_named(options.get("hvp", "exact"))
     if foreign := [key for key in named if key not in valid]:
         if is_second_order(name) and name != "adahessian":
             raise UsageError(f"{name} has no option {foreign[0]}. Remove it; the options are: {', '.join(valid)}.")

@@ -6,7 +6,7 @@ from typing import Any
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 from transformers.trainer_utils import has_length
 
-from hf_sgdhess.optim.corrected import CorrectedMomentum
+from hf_sgdhess.optim.base import CorrectedOptimizer
 from hf_sgdhess.trainer.guard import NonFiniteGuard
 from hf_sgdhess.trainer.record import unwrapped
 
@@ -38,8 +38,8 @@ class Diagnostics(TrainerCallback):
     ) -> None:
         if self._guard.skipped_in_a_row or not self.will_log(args, state):
             self.values = {}
-        elif isinstance(optimizer := unwrapped(optimizer), CorrectedMomentum):
-            self.values.update(optimizer._step_diagnostics())
+        elif isinstance(optimizer := unwrapped(optimizer), CorrectedOptimizer):
+            self.values.update(optimizer.step_diagnostics())
 
     def add_to(self, logs: dict[str, float], state: TrainerState) -> None:
         if "loss" in logs:

@@ -14,8 +14,7 @@ from transformers.trainer_utils import unwrap_peft_model
 
 from hf_sgdhess.curvature.self_check import check_hvp
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.optim.corrected import CorrectedMomentum
-from hf_sgdhess.optim.second_order import SecondOrderOptimizer
+from hf_sgdhess.optim.base import CorrectedOptimizer
 from hf_sgdhess.trainer import choices, support, weighting
 from hf_sgdhess.trainer.arguments import with_optimizer
 from hf_sgdhess.trainer.checkpoints import last_complete_checkpoint
@@ -112,14 +111,14 @@ class SGDHessMixin(_Base):
             if share is not None:
                 stack.enter_context(self._as_whole_step())
                 num_items_in_batch = None if num_items_in_batch is None else share.targets
-            if isinstance(optimizer, SecondOrderOptimizer):
+            if isinstance(optimizer, CorrectedOptimizer):
                 stack.enter_context(self._prepared_for(optimizer, inputs, num_items_in_batch))
-                objective_of = stack.enter_context(optimizer._micro_batch(scaler, observe))
+                objective_of = stack.enter_context(optimizer.micro_batch(scaler, observe))
             stack.enter_context(overridden(self.accelerator, "backward", backward))
             loss = super().training_step(model, inputs, num_items_in_batch)
 
-        if observe and self.accelerator.sync_gradients and isinstance(optimizer, CorrectedMomentum):
-            self._diagnostics.values = optimizer._correction_diagnostics(scaler)
+        if observe and self.accelerator.sync_gradients and isinstance(optimizer, CorrectedOptimizer):
+            self._diagnostics.values = optimizer.gradient_diagnostics()
         return loss if share is None else share.of(loss)
 
     def compute_loss(self, model: nn.Module, inputs: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
@@ -156,7 +155,7 @@ class SGDHessMixin(_Base):
             return name, choices.chosen_options(self.args).get("hvp", "exact")
         given = unwrapped(self.optimizer)
         kind, options = self.optimizer_cls_and_kwargs or (type(given), vars(given))
-        if isinstance(kind, type) and issubclass(kind, SecondOrderOptimizer):
+        if isinstance(kind, type) and issubclass(kind, CorrectedOptimizer):
             return kind.algorithm, options.get("hvp", "exact")
         return getattr(kind, "__name__", str(kind)), None
 
@@ -177,7 +176,7 @@ class SGDHessMixin(_Base):
             yield
 
     @contextmanager
-    def _prepared_for(self, optimizer: SecondOrderOptimizer, inputs: dict[str, Any], count: Any) -> Iterator[None]:
+    def _prepared_for(self, optimizer: CorrectedOptimizer, inputs: dict[str, Any], count: Any) -> Iterator[None]:
         if optimizer.hvp == "extrapolate":
             _reshard(self.model)
             yield

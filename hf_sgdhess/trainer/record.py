@@ -8,7 +8,7 @@ import torch
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from hf_sgdhess.errors import UsageError, refuse_newer_format
-from hf_sgdhess.optim.second_order import SecondOrderOptimizer
+from hf_sgdhess.optim.base import CorrectedOptimizer
 from hf_sgdhess.trainer.choices import is_second_order
 from hf_sgdhess.trainer.guard import NonFiniteGuard
 
@@ -43,7 +43,7 @@ def require_same_optimizer(checkpoint: str | Path, name: str) -> None:
 
 def optimizer_settings(optimizer: torch.optim.Optimizer, args: TrainingArguments) -> dict[str, Any]:
     settings = {key: value for key, value in optimizer.defaults.items() if key not in _BOOKKEEPING}
-    if isinstance(optimizer, SecondOrderOptimizer):
+    if isinstance(optimizer, CorrectedOptimizer):
         settings["hvp"] = optimizer.hvp
     group = optimizer.param_groups[0]
     rates = {"learning_rate": group.get("initial_lr", group["lr"]), "weight_decay": group.get("weight_decay", 0)}
@@ -69,7 +69,7 @@ class RunRecord(TrainerCallback):
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, optimizer: Any, **_: Any
     ) -> None:
         """Also runs for each try of `auto_find_batch_size`, which starts again at step 0."""
-        if is_second_order(self.name) and not isinstance(unwrapped(optimizer), SecondOrderOptimizer):
+        if is_second_order(self.name) and not isinstance(unwrapped(optimizer), CorrectedOptimizer):
             raise UsageError(
                 f"optim is {self.name}, but create_optimizer built {type(unwrapped(optimizer)).__name__}. "
                 "Remove that override, or set optim to the optimizer that it builds."
@@ -105,5 +105,5 @@ def write_json(path: Path, content: Any) -> None:
 
 
 def _reset(optimizer: Any) -> None:
-    if isinstance(optimizer := unwrapped(optimizer), SecondOrderOptimizer):
+    if isinstance(optimizer := unwrapped(optimizer), CorrectedOptimizer):
         optimizer.reset()

@@ -16,7 +16,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
-from hf_sgdhess.curvature.exact import directional_derivative, twice_differentiable
+from hf_sgdhess.curvature.product import directional_derivative, twice_differentiable
 from hf_sgdhess.errors import UsageError
 
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from hf_sgdhess.curvature.exact import directional_derivative, inner_pass, twice_differentiable
+from hf_sgdhess.curvature.product import directional_derivative, inner_pass, twice_differentiable
 from hf_sgdhess.curvature.rules import attention
 
 seeded = settings(max_examples=80, derandomize=True, deadline=None, database=None)

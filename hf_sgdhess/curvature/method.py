@@ -1,0 +1,101 @@
+"""What the ways of getting u = g + H v share. They are told the shift v, and know nothing of the update rule."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+from torch.amp import GradScaler
+
+from hf_sgdhess.curvature.tensors import Factor, StepSum, global_norm
+from hf_sgdhess.curvature.weights import Move, Weights
+from hf_sgdhess.errors import UsageError
+
+Objective = Callable[[Tensor], Tensor]
+
+
+@dataclass
+class Request:
+    """What is asked of one micro-batch."""
+
+    params: list[Tensor]
+    weights: Weights
+    shift: list[Move]
+    corrects: bool  # False if the correction is off. The shift is also empty while nothing has moved
+    is_first_step: bool
+    scaler: GradScaler | None
+    observes: bool
+    needs_gradient_norm: bool
+
+    def loss_scale(self, device: torch.device) -> Factor:
+        """The scaler's factor, read without the host synchronisation of `get_scale`."""
+        return 1.0 if self.scaler is None else self.scaler.scale(torch.ones((), device=device))
+
+
+@dataclass
+class PendingStep:
+    """What the micro-batches of one step leave beside `.grad`."""
+
+    request: Request
+    sums: StepSum = field(default_factory=StepSum)
+    known_norm: Tensor | None = None
+    grads_seen: list[tuple[int, int]] = field(default_factory=list)
+
+    def gradient_norm(self) -> Tensor:
+        """‖g‖ over the whole batch, before clipping, if it was requested. Every rank must ask."""
+        return global_norm(self.sums.total(self.request.params)) if self.known_norm is None else self.known_norm
+
+
+class Method:
+    """One way to get u. It follows a step from its first micro-batch until the optimizer takes it."""
+
+    name: ClassVar[str]
+
+    def __init__(self, fast_rules: bool = True) -> None:
+        self.fast_rules = fast_rules
+        self._pending: PendingStep | None = None
+
+    @contextmanager
+    def micro_batch(self, request: Request) -> Iterator[Objective]:
+        """Wraps one forward and backward pass. Yields the function that turns the loss into what is differentiated."""
+        pending = self.take_step()
+        # A step that the scaler skips is never taken. The next one shows in `.grad` having been cleared.
+        if pending is None or pending.grads_seen != _versions(gradients_of(request.params)):
+            pending = PendingStep(request)
+        pending.request = request
+        with self._pass(request, pending.sums) as objective:
+            yield objective
+        grads = gradients_of(request.params)
+        if any(grad.is_sparse for grad in grads):
+            raise UsageError("Sparse gradients are not supported. Build embeddings with sparse=False.")
+        if request.needs_gradient_norm and grads and not self._keeps_gradient_apart(request):
+            # Taken now, because the caller may clip `.grad` before the step.
+            pending.known_norm = global_norm(grads) / request.loss_scale(grads[0].device)
+        pending.grads_seen = _versions(grads)
+        self._pending = pending
+
+    def take_step(self) -> PendingStep | None:
+        """Hand over the step that is under way, and forget it."""
+        pending, self._pending = self._pending, None
+        return pending
+
+    def diagnostics(self) -> dict[str, float]:
+        """For a step whose micro-batches were all observed, before clipping. Every rank must ask."""
+        return {}
+
+    def _pass(self, request: Request, sums: StepSum) -> AbstractContextManager[Objective]:
+        raise NotImplementedError
+
+    def _keeps_gradient_apart(self, request: Request) -> bool:
+        """Whether `.grad` differs from the gradient that was taken."""
+        return False
+
+
+def gradients_of(params: Sequence[Tensor]) -> list[Tensor]:
+    return [param.grad for param in params if param.grad is not None]
+
+
+def _versions(grads: list[Tensor]) -> list[tuple[int, int]]:
+    return [(id(grad), grad._version) for grad in grads]

@@ -1,0 +1,133 @@
+"""The exact corrected gradient: one backward pass of L + ⟨∇L, v⟩ gives g + H v."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.overrides import TorchFunctionMode, redispatch_function
+
+from hf_sgdhess.curvature.rules import RULES, Phase, match
+from hf_sgdhess.errors import UsageError
+
+_RECURRENT = {torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu}
+_BACKWARD = {Tensor.backward, torch.autograd.backward, torch.autograd.grad}
+
+_phase: ContextVar[Phase | None] = ContextVar("phase", default=None)
+
+
+@contextmanager
+def _unfused_rnn() -> Iterator[None]:
+    """Turn off the cuDNN and oneDNN kernels, whose recurrent layers cannot be trusted with a second derivative."""
+    cudnn, mkldnn = torch._C._get_cudnn_enabled(), torch._C._get_mkldnn_enabled()
+    torch._C._set_cudnn_enabled(False)
+    torch._C._set_mkldnn_enabled(False)
+    try:
+        yield
+    finally:
+        torch._C._set_cudnn_enabled(cudnn)
+        torch._C._set_mkldnn_enabled(mkldnn)
+
+
+class _SecondOrderMode(TorchFunctionMode):
+    def __init__(self, rules: bool) -> None:
+        super().__init__()
+        self.rules = rules
+        self.phase = Phase()
+        self.checkpointed = False
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if self.rules and func in RULES:
+            if replacement := match(func, args, kwargs):
+                self._note_checkpoint()
+                return replacement(self.phase)
+        elif func in _RECURRENT:
+            self._note_checkpoint()
+            with _unfused_rnn():
+                return func(*args, **kwargs)
+        elif (self.checkpointed and func in _BACKWARD) or (self.rules and func is F.multi_head_attention_forward):
+            # A mode is off inside the calls it handles. A checkpoint must be recomputed as it was first run, and the
+            # engine carries the mode to its own threads.
+            with self:
+                return redispatch_function(func, types, args, kwargs)
+        return func(*args, **kwargs)
+
+    def _note_checkpoint(self) -> None:
+        # Checkpoints that ran in other threads (DataParallel) never saw the mode, so it is not on in every backward.
+        self.checkpointed |= torch._C._autograd._top_saved_tensors_default_hooks(True) is not None
+
+
+@contextmanager
+def twice_differentiable(rules: bool = True) -> Iterator[None]:
+    """Select kernels that have a second derivative. Wrap the forward pass and both backward passes.
+
+    With `rules=False` every derivative is PyTorch's own.
+    """
+    mode = _SecondOrderMode(rules)
+    token = _phase.set(mode.phase)
+    try:
+        with sdpa_kernel(SDPBackend.MATH), mode:
+            yield
+    finally:
+        _phase.reset(token)
+
+
+@contextmanager
+def inner_pass(weight_gradients: bool = True) -> Iterator[None]:
+    """Mark a backward pass whose result is differentiated once more and no further, so that the rules may serve it.
+
+    Without `weight_gradients`, the gradients of leaf weights keep their derivatives but may have the wrong value.
+    """
+    phase = _phase.get() or Phase()
+    phase.inner, phase.weight_gradients = True, weight_gradients
+    try:
+        yield
+    finally:
+        phase.inner, phase.weight_gradients = False, True
+
+
+class _Seed(torch.autograd.Function):
+    """Zero, with the derivative of Σ ⟨gradient, vector⟩. It neither reads nor keeps the gradients."""
+
+    @staticmethod
+    def forward(ctx: Any, zero: Tensor, vectors: list[Tensor], *gradients: Tensor) -> Tensor:
+        ctx.save_for_backward(*vectors)
+        return zero.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        vectors = ctx.saved_tensors
+        if all(v.device == grad.device for v in vectors):
+            return None, None, *torch._foreach_mul(vectors, grad)
+        return None, None, *(v * grad.to(v.device) for v in vectors)
+
+
+def directional_derivative(
+    loss: Tensor, params: Sequence[Tensor], vectors: Sequence[Tensor | None], *, with_gradient: bool = False
+) -> tuple[Tensor | None, list[Tensor | None]]:
+    """Return a scalar whose gradient is H v (None if that is zero everywhere) and, on request, the detached ∇L.
+
+    Only the scalar's gradient has a meaning: its value is zero. A vector of None stands for zero.
+    """
+    with inner_pass(weight_gradients=with_gradient):
+        gradients = torch.autograd.grad(loss, params, create_graph=True, allow_unused=True)
+    if any(g is not None and g.layout != torch.strided for g in gradients):
+        raise UsageError(
+            'hvp="exact" does not support sparse gradients. Build nn.Embedding and nn.EmbeddingBag with sparse=False.'
+        )
+    detached: list[Tensor | None] = [None if g is None else g.detach() for g in gradients] if with_gradient else []
+    pairs = [
+        (g, v.detach())
+        for g, v in zip(gradients, vectors, strict=True)
+        if g is not None and v is not None and g.requires_grad
+    ]
+    if not pairs:
+        return None, detached
+    return _Seed.apply(loss.new_zeros(()), [v for _, v in pairs], *(g for g, _ in pairs)), detached

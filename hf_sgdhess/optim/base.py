@@ -1,0 +1,225 @@
+"""What all our optimizers share: the calling protocol, the stored format and the method that corrects the gradient."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.amp import GradScaler
+from torch.optim import Optimizer
+from torch.optim.optimizer import ParamsT
+
+from hf_sgdhess.curvature import method_named
+from hf_sgdhess.curvature.method import Method, Objective, PendingStep, Request, gradients_of
+from hf_sgdhess.curvature.tensors import Factor, global_norm, is_zero, local_part, working_dtype
+from hf_sgdhess.curvature.weights import Move, Weights
+from hf_sgdhess.errors import UsageError, refuse_newer_format
+from hf_sgdhess.optim.ranges import check_groups
+
+FORMAT_VERSION = 1
+
+
+class CorrectedOptimizer(Optimizer):
+    """An ordinary optimizer, fed u = g + c H d in place of g.
+
+    A rule answers three questions: what is c (`_coefficient`), what was d (`_last_step`), and what is the step
+    (`_update`).
+    """
+
+    algorithm: ClassVar[str]
+    _shared_options: Sequence[str] = ()  # they set c or a global norm, so groups may not differ in them
+    _initial_progress: ClassVar[dict[str, Any]] = {}  # state of no single parameter, kept in the first group
+    _needs_gradient_norm: ClassVar[bool] = False
+
+    def __init__(self, params: ParamsT, defaults: dict[str, Any], hvp: str, fast_rules: bool) -> None:
+        self._method = self._new_method(hvp, fast_rules)
+        super().__init__(params, defaults)
+
+    def _coefficient(self) -> Factor:
+        raise NotImplementedError
+
+    def _last_step(self) -> list[Move]:
+        """Only for the parameters that moved."""
+        raise NotImplementedError
+
+    def _update(self, pending: PendingStep) -> None:
+        raise NotImplementedError
+
+    @staticmethod
+    def _new_state(param: Tensor, group: dict[str, Any]) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def backward(self, compute_loss: Callable[[], Tensor], *, scaler: GradScaler | None = None) -> Tensor:
+        """Run `compute_loss`, add the corrected gradient to `.grad`, and return the detached loss.
+
+        Call it once for each micro-batch. For fp16, pass the `scaler`, and return the loss unscaled.
+        """
+        if not callable(compute_loss):
+            raise UsageError(
+                "backward() runs the forward pass itself: write optimizer.backward(lambda: loss_of(batch))."
+            )
+        with torch.enable_grad(), self.micro_batch(scaler) as objective_of:
+            loss = compute_loss()
+            if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
+                raise UsageError("The function given to backward() must return a scalar loss that requires grad.")
+            objective = objective_of(loss.reshape(()))
+            (objective if scaler is None else scaler.scale(objective)).backward()
+        return loss.detach()
+
+    def micro_batch(self, scaler: GradScaler | None = None, observe: bool = False) -> AbstractContextManager[Objective]:
+        """`backward` for a trainer that runs both passes itself, inside this block.
+
+        The block gets a function, and must differentiate what that makes of the loss. `observe` keeps what
+        `gradient_diagnostics` needs.
+        """
+        self._check_options()  # schedulers write to the groups
+        request = Request(
+            params=self._trainable(),
+            weights=Weights(self.state),
+            shift=self._shift(),
+            corrects=not is_zero(self._coefficient()),
+            is_first_step=not self.state,
+            scaler=scaler if scaler is not None and scaler.is_enabled() else None,
+            observes=observe,
+            needs_gradient_norm=self._needs_gradient_norm,
+        )
+        return self._method.micro_batch(request)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Update the weights from the gradients that `backward` left."""
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        pending = self._method.take_step()
+        with torch.no_grad():
+            if pending is not None:
+                if self._grads():
+                    self._create_missing_state()
+                    self._update(pending)
+            elif self._is_asked_to_allocate():
+                self._create_missing_state()
+                for param in self._trainable():
+                    Weights(self.state).allocate(param)
+            else:
+                raise UsageError(
+                    f"{type(self).__name__}.step() found no corrected gradient, and will not run as a first-order "
+                    "optimizer. Replace loss.backward() with optimizer.backward(lambda: loss_of(batch)); with "
+                    "transformers, replace Trainer with SGDHessTrainer, or add SGDHessMixin to your Trainer subclass."
+                )
+        return loss
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self._method.take_step()
+        super().zero_grad(set_to_none)
+
+    def reset(self) -> None:
+        """Start afresh. Call it after replacing the weights: the stored step no longer leads to them."""
+        self._method.take_step()
+        self.state.clear()
+        for group in self.param_groups:
+            group["progress"] = dict(self._initial_progress)
+
+    def gradient_diagnostics(self) -> dict[str, float]:
+        """For a step whose micro-batches were all observed, before clipping. Every rank must call it."""
+        return self._method.diagnostics()
+
+    @torch.no_grad()
+    def step_diagnostics(self) -> dict[str, float]:
+        """For the step just taken. Every rank must call it."""
+        states = filter(None, map(self.state.get, self._trainable()))
+        momenta = [state["exp_avg" if "exp_avg" in state else "momentum_buffer"] for state in states]
+        return {"momentum_norm": float(global_norm(momenta))}
+
+    @property
+    def hvp(self) -> str:
+        return self._method.name
+
+    @hvp.setter
+    def hvp(self, name: str) -> None:
+        self._method = self._new_method(name, self.fast_rules)
+
+    @property
+    def fast_rules(self) -> bool:
+        return self._method.fast_rules
+
+    @fast_rules.setter
+    def fast_rules(self, on: bool) -> None:
+        self._method.fast_rules = on
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if misplaced := {"hvp", "fast_rules"} & set(param_group):
+            raise UsageError(f"{misplaced.pop()} holds for all parameters: pass it to the optimizer, not to a group.")
+        # Groups are the only place for extra entries that torch.distributed.checkpoint keeps.
+        marks = {
+            "algorithm": self.algorithm,
+            "format_version": FORMAT_VERSION,
+            "progress": dict(self._initial_progress),
+        }
+        super().add_param_group({**param_group, **marks})
+        try:
+            self._check_options()
+        except UsageError:
+            self.param_groups.pop()
+            raise
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        _require_algorithm(state_dict["param_groups"][0], self.algorithm)
+        super().load_state_dict(state_dict)
+        self._method.take_step()
+        # The base class has rounded all state to the dtype of its parameter.
+        for saved_group, group in zip(state_dict["param_groups"], self.param_groups, strict=True):
+            for key, param in zip(saved_group["params"], group["params"], strict=True):
+                for name, value in state_dict["state"].get(key, {}).items():
+                    if isinstance(value, Tensor):
+                        self.state[param][name] = value.to(param.device, self._state_dtype(param), copy=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "hvp": self.hvp, "fast_rules": self.fast_rules}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "hvp" in state:  # load_state_dict comes here too, without it
+            self._method = self._new_method(state.pop("hvp"), state.pop("fast_rules"))
+        super().__setstate__(state)
+
+    def _new_method(self, hvp: str, fast_rules: bool) -> Method:
+        return method_named(hvp)(fast_rules)
+
+    def _check_options(self) -> None:
+        check_groups(self.param_groups, self.defaults, self._shared_options)
+
+    def _shift(self) -> list[Move]:
+        """c·d. Empty where that is known to be zero."""
+        c = self._coefficient()
+        return [] if is_zero(c) else [move._replace(factor=move.factor * c) for move in self._last_step()]
+
+    def _create_missing_state(self) -> None:
+        for group in self.param_groups:
+            for param in group["params"]:
+                if param.grad is not None and not self.state[param]:
+                    self.state[param].update(self._new_state(param, group))
+
+    def _state_dtype(self, param: Tensor) -> torch.dtype:
+        return working_dtype(param)
+
+    def _is_asked_to_allocate(self) -> bool:
+        """torch.distributed.checkpoint makes an optimizer create its state by a step on zeros at rate zero."""
+        grads = self._grads()
+        at_rest = not self.state and not any(group["lr"] for group in self.param_groups)
+        return at_rest and bool(grads) and not any(local_part(grad).any() for grad in grads)
+
+    def _trainable(self) -> list[Tensor]:
+        return [param for group in self.param_groups for param in group["params"] if param.requires_grad]
+
+    def _grads(self) -> list[Tensor]:
+        return gradients_of([param for group in self.param_groups for param in group["params"]])
+
+
+def _require_algorithm(saved_group: dict[str, Any], algorithm: str) -> None:
+    guess = "an Adam-like optimizer" if "betas" in saved_group else "SGD or another first-order optimizer"
+    saved = saved_group.get("algorithm", guess)
+    if saved != algorithm:
+        raise UsageError(
+            f"This optimizer state was saved by {saved}, and {algorithm} cannot continue from it. "
+            "Resume with the optimizer that saved it, or load only the weights and start a new run."
+        )
+    refuse_newer_format("This optimizer state", saved_group["format_version"], FORMAT_VERSION)

@@ -7,7 +7,8 @@ from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.arguments import require_positive
 from hf_sgdhess.tasks.flags import Flags
 from hf_sgdhess.tasks.models import key_values
-from hf_sgdhess.trainer.choices import CHOICES, did_you_mean
+from hf_sgdhess.trainer.choices import did_you_mean
+from hf_sgdhess.trainer.table import CHOICES
 
 ARMS: dict[str, dict[str, Any]] = {name: {"optim": name} for name in CHOICES} | {
     "sgdhess_extrapolate": {"optim": "sgdhess", "hvp": "extrapolate"}

@@ -9,8 +9,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hf_sgdhess.compare.arms import ARMS
 from hf_sgdhess.compare.study import losses_by_rate
 from hf_sgdhess.compare.table import Runs, finals_by_arm
+from hf_sgdhess.trainer.table import CHOICES
 
 _COLOURS = [*colormaps["tab10"].colors, (0, 0, 0), *colormaps["Dark2"].colors]  # type: ignore[attr-defined]
 
@@ -40,7 +42,7 @@ def _styles(arms: list[str]) -> dict[str, dict[str, Any]]:
     for index, arm in enumerate(arms):
         name = arm.partition(":")[0]
         colour = names.index(name) if "time_of" in arm or name not in seen else len(names) + index
-        line = ":" if name in seen else "-" if name.startswith(("sgdhess", "adamhess")) else "--"
+        line = ":" if name in seen else "-" if CHOICES[ARMS[name]["optim"]].is_ours else "--"
         styles[arm] = {
             "color": _COLOURS[colour % len(_COLOURS)],
             "linestyle": line,

@@ -12,7 +12,8 @@ from hf_sgdhess.errors import UsageError
 from hf_sgdhess.options import option
 from hf_sgdhess.tasks.arguments import require_positive
 from hf_sgdhess.tasks.recipes import Recipe
-from hf_sgdhess.trainer.choices import UNSET, default_learning_rate, options_of
+from hf_sgdhess.trainer.choices import default_learning_rate, options_of
+from hf_sgdhess.trainer.options import UNSET
 
 _DEFAULT_ARMS = ("sgd", "nesterov", "adamw", "sgdhess", "sgdhess_extrapolate")
 _TIMED_TRIES = 3

@@ -14,7 +14,9 @@ from hf_sgdhess.tasks.image.task import ImageTask
 from hf_sgdhess.tasks.models import ModelArguments, key_values
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.translation.task import TranslationTask
-from hf_sgdhess.trainer.choices import DEFAULT_OPTIMIZER, UNSET, did_you_mean, optimizer_name, options_of
+from hf_sgdhess.trainer.choices import did_you_mean, optimizer_name, options_of
+from hf_sgdhess.trainer.options import UNSET
+from hf_sgdhess.trainer.table import DEFAULT_OPTIMIZER
 
 TASKS: dict[str, type[Task]] = {task.name: task for task in (TranslationTask, ImageTask)}
 _PACKAGE = Path(__file__).parents[1]

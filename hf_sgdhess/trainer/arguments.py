@@ -10,32 +10,18 @@ import torch
 from transformers import Seq2SeqTrainingArguments, TrainingArguments
 
 from hf_sgdhess.options import option
-from hf_sgdhess.trainer.choices import (
-    CHOICES,
-    DEFAULT_OPTIMIZER,
-    default_learning_rate,
-    optimizer_name,
-    validate_choice,
-)
+from hf_sgdhess.trainer.choices import default_learning_rate, optimizer_name, validate_choice
+from hf_sgdhess.trainer.options import OptimizerOptions
 from hf_sgdhess.trainer.support import refuse_deepspeed
+from hf_sgdhess.trainer.table import CHOICES, DEFAULT_OPTIMIZER
 
 
 @dataclass
-class SGDHessTrainingArguments(TrainingArguments):
+class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
     """`TrainingArguments` with our optimizer names and their options. An option left at None has its default."""
 
     optim: str = option(DEFAULT_OPTIMIZER, f"One of {', '.join(CHOICES)}, or any name that transformers knows.")
     learning_rate: float | None = option(None, "The peak rate. Each optimizer has a default of its own.")
-    momentum: float | None = option(None, "β: 0.9 unless set (0 for sgd, as in transformers). β₁ for adamhess.")
-    dampening: float | None = option(None, "As in torch.optim.SGD. Equal to momentum, it gives Algorithm 1.")
-    correction: float | None = option(None, "γ, the weight of the Hessian-vector product. 0 turns it off.")
-    hvp: str = option("exact", "exact (a second backward pass) or extrapolate (the gradient at a point ahead).")
-    max_momentum_norm: float | None = option(None, "The paper's G: clip the momentum to this norm.")
-    offset: float | None = option(None, "sgdhess_adaptive: added to the sum of squared gradient norms. 1 unless set.")
-    alpha_scale: float | None = option(None, "sgdhess_adaptive: the paper's K, which ties the momentum to the rate.")
-    adahessian_epsilon: float | None = option(None, "adahessian: added to the denominator. 1e-4 unless set.")
-    fast_rules: bool = option(True, "Use our second-order rules. False leaves all to PyTorch's double backward.")
-    check_hvp: bool = option(False, "Before step 1, compare the exact product with finite differences.")
 
     def __post_init__(self) -> None:
         name = self.optim = optimizer_name(self.optim)

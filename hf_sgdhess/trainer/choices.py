@@ -1,9 +1,8 @@
-"""The optimizers that `optim=` can name, their options and their default rates."""
+"""From the training arguments to an optimizer's class and options."""
 
 import difflib
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -11,41 +10,9 @@ from transformers.training_args import OptimizerNames
 
 from hf_sgdhess.curvature import method_named
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.optim.adahessian import WholeBatchAdaHessian
-from hf_sgdhess.optim.adamhess import AdamHess
-from hf_sgdhess.optim.adaptive import AdaptiveSGDHess
-from hf_sgdhess.optim.base import CorrectedOptimizer
-from hf_sgdhess.optim.normalized import NormalizedSGDHess
-from hf_sgdhess.optim.sgdhess import SGDHess
+from hf_sgdhess.trainer.options import UNSET
+from hf_sgdhess.trainer.table import ADAM_RATE, CHOICES
 
-DEFAULT_OPTIMIZER = "sgdhess"
-STOCK_LEARNING_RATE = 5e-5
-
-
-@dataclass(frozen=True)
-class Choice:
-    optimizer: type[torch.optim.Optimizer]
-    learning_rate: float
-    options: tuple[str, ...]
-    fixed: dict[str, Any] = field(default_factory=dict)
-
-
-_CORRECTED = ("momentum", "correction", "hvp", "fast_rules", "check_hvp")
-_ADAM = ("adam_beta1", "adam_beta2", "adam_epsilon")
-CHOICES = {
-    "sgdhess": Choice(SGDHess, 0.01, (*_CORRECTED, "dampening", "max_momentum_norm")),
-    "sgdhess_normalized": Choice(NormalizedSGDHess, 0.02, _CORRECTED),
-    "sgdhess_adaptive": Choice(AdaptiveSGDHess, 0.1, (*_CORRECTED, "offset", "alpha_scale", "max_momentum_norm")),
-    "adamhess": Choice(AdamHess, STOCK_LEARNING_RATE, (*_CORRECTED, *_ADAM)),
-    "sgd": Choice(torch.optim.SGD, 0.01, ("momentum", "dampening", "nesterov")),
-    "nesterov": Choice(torch.optim.SGD, 0.01, ("momentum",), {"momentum": 0.9, "nesterov": True}),
-    "adam": Choice(torch.optim.Adam, STOCK_LEARNING_RATE, _ADAM),
-    "adamw": Choice(torch.optim.AdamW, STOCK_LEARNING_RATE, _ADAM),
-    "nadam": Choice(torch.optim.NAdam, STOCK_LEARNING_RATE, _ADAM, {"decoupled_weight_decay": True}),
-    "adahessian": Choice(
-        WholeBatchAdaHessian, 0.01, ("adam_beta1", "adam_beta2", "adahessian_epsilon", "fast_rules", "check_hvp")
-    ),
-}
 _STOCK_NAMES = [name.value for name in OptimizerNames]
 
 
@@ -55,11 +22,6 @@ def _boolean(text: str) -> bool:
     return text.lower() in ("true", "1", "yes")
 
 
-# The fields of our argument classes, with the value that stands for "not set".
-UNSET: dict[str, Any] = {
-    **dict.fromkeys(("momentum", "dampening", "correction", "max_momentum_norm", "offset", "alpha_scale")),
-    **{"adahessian_epsilon": None, "hvp": "exact", "fast_rules": True, "check_hvp": False},
-}
 _READERS: dict[str, Callable[[str], Any]] = {
     "hvp": str,
     **dict.fromkeys(("fast_rules", "check_hvp", "nesterov"), _boolean),
@@ -82,7 +44,7 @@ def did_you_mean(word: str, valid: Iterable[str]) -> str:
 
 
 def is_second_order(name: str) -> bool:
-    return name in CHOICES and issubclass(CHOICES[name].optimizer, CorrectedOptimizer)
+    return name in CHOICES and CHOICES[name].is_second_order
 
 
 def options_of(name: str) -> tuple[str, ...]:
@@ -90,7 +52,7 @@ def options_of(name: str) -> tuple[str, ...]:
 
 
 def default_learning_rate(name: str) -> float:
-    return CHOICES[name].learning_rate if name in CHOICES else STOCK_LEARNING_RATE
+    return CHOICES[name].learning_rate if name in CHOICES else ADAM_RATE
 
 
 def chosen_options(args: Any) -> dict[str, Any]:
@@ -103,7 +65,7 @@ def chosen_options(args: Any) -> dict[str, Any]:
     options = {**named, **written}
     method_named(options.get("hvp", "exact"))
     if foreign := [key for key in named if key not in valid]:
-        if is_second_order(name) and name != "adahessian":
+        if name in CHOICES and CHOICES[name].is_ours:
             raise UsageError(f"{name} has no option {foreign[0]}. Remove it; the options are: {', '.join(valid)}.")
         # A baseline stays one flag away from a run that sets our options.
         warnings.warn(f"optim={name!r} does not use {', '.join(foreign)}.", stacklevel=2)
@@ -111,9 +73,8 @@ def chosen_options(args: Any) -> dict[str, Any]:
 
 
 def optimizer_class_and_options(args: Any) -> tuple[type[torch.optim.Optimizer], dict[str, Any]]:
-    name = optimizer_name(args.optim)
-    choice = CHOICES[name]
-    options = {"lr": args.learning_rate, **choice.fixed, **chosen_options(args)}
+    choice = CHOICES[optimizer_name(args.optim)]
+    options = {"lr": args.learning_rate, **choice.preset, **choice.fixed, **chosen_options(args)}
     options.pop("check_hvp", None)
     if "adam_beta1" in choice.options:
         first = options.pop("adam_beta1", args.adam_beta1)
@@ -122,7 +83,7 @@ def optimizer_class_and_options(args: Any) -> tuple[type[torch.optim.Optimizer],
         options["eps"] = options.pop("adam_epsilon", args.adam_epsilon)
     if "adahessian_epsilon" in options:
         options["eps"] = options.pop("adahessian_epsilon")
-    if name == "adahessian":
+    if "seed" in choice.defaults:
         options["seed"] = args.seed
     return choice.optimizer, options
 

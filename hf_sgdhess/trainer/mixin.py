@@ -23,6 +23,7 @@ from hf_sgdhess.trainer.fused_head import unfused_lm_head
 from hf_sgdhess.trainer.guard import NonFiniteGuard
 from hf_sgdhess.trainer.overriding import overridden
 from hf_sgdhess.trainer.record import RunRecord, optimizer_settings, unwrapped
+from hf_sgdhess.trainer.table import CHOICES
 
 logger = logging.getLogger(__name__)
 
@@ -59,7 +60,7 @@ class SGDHessMixin(_Base):
 
     @staticmethod
     def get_optimizer_cls_and_kwargs(args: TrainingArguments, model: nn.Module | None = None) -> tuple[Any, Any]:
-        if choices.optimizer_name(args.optim) in choices.CHOICES:
+        if choices.optimizer_name(args.optim) in CHOICES:
             return choices.optimizer_class_and_options(args)
         return Trainer.get_optimizer_cls_and_kwargs(args, model)
 

@@ -46,3 +46,7 @@ optimizers:
   adamhess: {learning_rate: 0.01, weight_decay: 0.05}
   sgdhess_normalized: {learning_rate: 0.4, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 6, correction: 0.1}
+  # Ours, and untuned at this length: AdamW's settings.
+  soaphess: {learning_rate: 0.01, weight_decay: 0.05}
+  soap: {learning_rate: 0.01, weight_decay: 0.05}
+  muon: {learning_rate: 0.01, weight_decay: 0.05}

@@ -36,3 +36,6 @@ optimizers:
   adamhess: {learning_rate: 5e-5, weight_decay: 0.01}
   sgdhess_normalized: {learning_rate: 0.02, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 0.1, correction: 0.1}
+  soaphess: {learning_rate: 5e-5, weight_decay: 0.01}
+  soap: {learning_rate: 5e-5, weight_decay: 0.01}
+  muon: {learning_rate: 5e-5, weight_decay: 0.01}

@@ -49,3 +49,7 @@ optimizers:
   adamhess: {learning_rate: 0.001, weight_decay: 0.1}
   sgdhess_normalized: {learning_rate: 0.3, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 3, correction: 0.1}
+  # Untuned.
+  soaphess: {learning_rate: 0.002, weight_decay: 0.1}
+  soap: {learning_rate: 0.002, weight_decay: 0.1}
+  muon: {learning_rate: 0.002, weight_decay: 0.1}

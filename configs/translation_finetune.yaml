@@ -38,3 +38,6 @@ optimizers:
   adamhess: {learning_rate: 2e-5}
   sgdhess_normalized: {learning_rate: 0.02, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 0.1, correction: 0.1}
+  soaphess: {learning_rate: 2e-5}
+  soap: {learning_rate: 2e-5}
+  muon: {learning_rate: 2e-5}

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from hf_sgdhess.optim.normalized import NormalizedSGDHess
     from hf_sgdhess.optim.schedule import CubeRootSchedule
     from hf_sgdhess.optim.sgdhess import SGDHess
+    from hf_sgdhess.optim.soaphess import SOAPHess
     from hf_sgdhess.tasks.image.resnet import CifarResNetConfig, CifarResNetForImageClassification
     from hf_sgdhess.trainer.arguments import Seq2SeqSGDHessTrainingArguments, SGDHessTrainingArguments
     from hf_sgdhess.trainer.mixin import Seq2SeqSGDHessTrainer, SGDHessMixin, SGDHessTrainer
@@ -28,6 +29,7 @@ __all__ = [
     "SGDHessMixin",
     "SGDHessTrainer",
     "SGDHessTrainingArguments",
+    "SOAPHess",
     "Seq2SeqSGDHessTrainer",
     "Seq2SeqSGDHessTrainingArguments",
     "UsageError",
@@ -46,6 +48,7 @@ _HOMES = {
     "SGDHessMixin": "trainer.mixin",
     "SGDHessTrainer": "trainer.mixin",
     "SGDHessTrainingArguments": "trainer.arguments",
+    "SOAPHess": "optim.soaphess",
     "Seq2SeqSGDHessTrainer": "trainer.mixin",
     "Seq2SeqSGDHessTrainingArguments": "trainer.arguments",
     "check_hvp": "curvature.self_check",

@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
+from hf_sgdhess.curvature.graph import custom_functions
 from hf_sgdhess.errors import UsageError
 
 _KNOWN_KERNELS = {
@@ -32,7 +33,7 @@ def no_second_derivative(culprit: str, fix: str) -> UsageError:
 def audit_graph(loss: Tensor) -> None:
     """Refuse the custom autograd functions known to be once differentiable, and warn of those not known at all."""
     unknown = set()
-    for function in _custom_functions(loss):
+    for function in custom_functions(loss):
         name = f"{function.__module__}.{function.__qualname__}"
         if name.startswith("hf_sgdhess."):
             continue
@@ -61,16 +62,6 @@ def explaining_missing_derivatives() -> Iterator[None]:
             raise
         culprit = f"an operation of this model ({str(error).splitlines()[0]})"
         raise no_second_derivative(culprit, "Replace that operation") from error
-
-
-def _custom_functions(loss: Tensor) -> set[Any]:
-    seen, waiting = set(), [loss.grad_fn]
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            waiting.extend(parent for parent, _ in node.next_functions)
-    return {node._forward_cls for node in seen if hasattr(node, "_forward_cls")}
 
 
 def _is_once_differentiable(backward: Any) -> bool:

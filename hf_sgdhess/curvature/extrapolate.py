@@ -2,31 +2,84 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import compress
 
 import torch
+from torch import Tensor, nn
 
 from hf_sgdhess.curvature.method import Method, Objective, Request
-from hf_sgdhess.curvature.tensors import StepSum, local_part
+from hf_sgdhess.curvature.tensors import Factor, StepSum, local_part, working_dtype
+from hf_sgdhess.curvature.weights import Move, Weights
+
+_MIN_SWAPPED_SIZE = 2**16  # smaller tensors are copied faster all together
 
 
 class Extrapolate(Method):
-    """Shifts the weights for the pass, and puts them back bit for bit, after an exception too."""
+    """Shifts the weights for the pass, and puts them back bit for bit, after an exception too.
+
+    Subtracting the shift again would round, so each parameter has a spare. Either that takes a copy of the weights,
+    or it takes the shifted ones and stands in for the parameter's data, which is one pass over them and not three.
+    """
 
     name = "extrapolate"
 
+    def __init__(self, fast_rules: bool = True) -> None:
+        super().__init__(fast_rules)
+        self._spares: dict[Tensor, Tensor] = {}  # kept, since mapping fresh memory takes longer than copying
+        self._copied: list[Tensor] = []
+        self._originals: list[Tensor] = []
+        self._swapped: list[tuple[Tensor, Tensor]] = []
+
     @contextmanager
     def _pass(self, request: Request, sums: StepSum) -> Iterator[Objective]:
-        # Subtracting the shift again would round, so the weights are copied.
-        weights = [local_part(param.detach()) for move in request.shift for param in move.params]
-        originals = [tensor.clone() for tensor in weights]
-        # An enclosing autocast region caches its casts of the weights.
+        if not (self._copied or self._swapped):
+            for move in request.shift:
+                self._shift(move, request.weights)
+            torch.clear_autocast_cache()  # an enclosing autocast region caches its casts of the weights
+        yield lambda loss: loss
+
+    @torch.no_grad()
+    def _shift(self, move: Move, weights: Weights) -> None:
+        in_place = [not _may_swap(param) for param in move.params]
+        for param, direction, is_copied in zip(move.params, move.directions, in_place, strict=True):
+            if not is_copied:
+                self._swap(param, direction, move.factor)
+        if params := list(compress(move.params, in_place)):
+            copied, originals = [local_part(param) for param in params], [self._spare(param) for param in params]
+            torch._foreach_copy_(originals, copied)
+            self._copied, self._originals = self._copied + copied, self._originals + originals
+            weights.move(Move(params, list(compress(move.directions, in_place)), move.factor), keep_remainder=False)
+
+    def _swap(self, param: Tensor, direction: Tensor, factor: Factor) -> None:
+        self._swapped.append((param, param.data))
+        if isinstance(factor, Tensor):
+            param.data = torch.mul(direction, factor, out=self._spare(param)).add_(param)
+        else:
+            param.data = torch.add(param, direction, alpha=factor, out=self._spare(param))
+
+    def _spare(self, param: Tensor) -> Tensor:
+        local = local_part(param)
+        if param not in self._spares or _layout(self._spares[param]) != _layout(local):
+            self._spares[param] = torch.empty_like(local)
+        return self._spares[param]
+
+    @torch.no_grad()
+    def _restore(self) -> None:
+        if self._copied:
+            torch._foreach_copy_(self._copied, self._originals)
+        for param, data in self._swapped:
+            param.data = data
+        self._copied, self._originals, self._swapped = [], [], []
         torch.clear_autocast_cache()
-        try:
-            with torch.no_grad():
-                for move in request.shift:
-                    request.weights.move(move, keep_remainder=False)
-            yield lambda loss: loss
-        finally:
-            if weights:
-                torch._foreach_copy_(weights, originals)
-            torch.clear_autocast_cache()
+
+
+def _may_swap(param: Tensor) -> bool:
+    """Not if another tensor shares its memory, or a CUDA graph could hold its address: they would miss the shift."""
+    if type(param) is not nn.Parameter or not param.is_cpu or param.numel() < _MIN_SWAPPED_SIZE:
+        return False
+    storage = param.untyped_storage()
+    return param.dtype == working_dtype(param) and torch._C._storage_Use_Count(storage._cdata) == 2  # it, and `storage`
+
+
+def _layout(tensor: Tensor) -> tuple[object, ...]:
+    return tensor.shape, tensor.stride(), tensor.dtype, tensor.device

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 from torch.amp import GradScaler
 
+from hf_sgdhess.curvature.graph import computes_in_bfloat16
 from hf_sgdhess.curvature.tensors import Factor, StepSum, global_norm
 from hf_sgdhess.curvature.weights import Move, Weights
 from hf_sgdhess.errors import UsageError
@@ -55,18 +57,21 @@ class Method:
 
     def __init__(self, fast_rules: bool = True) -> None:
         self.fast_rules = fast_rules
+        self.runs_in_bfloat16: bool | None = None  # known from the first loss on
+        self._open_blocks = 0
         self._pending: PendingStep | None = None
 
     @contextmanager
     def micro_batch(self, request: Request) -> Iterator[Objective]:
         """Wraps one forward and backward pass. Yields the function that turns the loss into what is differentiated."""
-        pending = self.take_step()
+        pending, self._pending = self._pending, None
         # A step that the scaler skips is never taken. The next one shows in `.grad` having been cleared.
         if pending is None or pending.grads_seen != _versions(gradients_of(request.params)):
+            self._restore()
             pending = PendingStep(request)
         pending.request = request
-        with self._pass(request, pending.sums) as objective:
-            yield objective
+        with self.accumulating(), self._pass(request, pending.sums) as objective:
+            yield objective if self.runs_in_bfloat16 is not None else partial(self._noting_precision, objective)
         grads = gradients_of(request.params)
         if any(grad.is_sparse for grad in grads):
             raise UsageError("Sparse gradients are not supported. Build embeddings with sparse=False.")
@@ -76,8 +81,23 @@ class Method:
         pending.grads_seen = _versions(grads)
         self._pending = pending
 
+    @contextmanager
+    def accumulating(self) -> Iterator[None]:
+        """What a pass does to the weights is undone when the outermost of these blocks ends, or any of them fails."""
+        self._open_blocks += 1
+        try:
+            yield
+        except BaseException:
+            self._restore()
+            raise
+        finally:
+            self._open_blocks -= 1
+        if not self._open_blocks:
+            self._restore()
+
     def take_step(self) -> PendingStep | None:
         """Hand over the step that is under way, and forget it."""
+        self._restore()
         pending, self._pending = self._pending, None
         return pending
 
@@ -85,8 +105,15 @@ class Method:
         """For a step whose micro-batches were all observed, before clipping. Every rank must ask."""
         return {}
 
+    def _noting_precision(self, objective: Objective, loss: Tensor) -> Tensor:
+        self.runs_in_bfloat16 = computes_in_bfloat16(loss)
+        return objective(loss)
+
     def _pass(self, request: Request, sums: StepSum) -> AbstractContextManager[Objective]:
         raise NotImplementedError
+
+    def _restore(self) -> None:
+        """Undo what `_pass` did to the weights."""
 
     def _keeps_gradient_apart(self, request: Request) -> bool:
         """Whether `.grad` differs from the gradient that was taken."""

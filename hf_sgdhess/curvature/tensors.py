@@ -1,6 +1,7 @@
 """Arithmetic on lists of tensors. A factor may stay on the device, so nothing here waits for the host."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -24,6 +25,21 @@ def local_part(tensor: Tensor) -> Tensor:
     return tensor.to_local() if hasattr(tensor, "to_local") else tensor
 
 
+def whole(tensor: Tensor) -> Tensor:
+    """A DTensor gathered from all ranks, or an ordinary tensor itself."""
+    return tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor
+
+
+def sharded_like(model: Any, tensor: Tensor, *, by_rows: bool = False) -> Tensor:
+    """Divide a tensor that every rank holds whole, as `model` is divided or by rows. Nothing is sent."""
+    if not is_sharded(model):
+        return tensor
+    from torch.distributed.tensor import Shard, distribute_tensor
+
+    placements = [Shard(0) if by_rows and not place.is_replicate() else place for place in model.placements]
+    return distribute_tensor(tensor, model.device_mesh, placements, src_data_rank=None)
+
+
 def working_dtype(tensor: Tensor) -> torch.dtype:
     """State and sums are kept in at least float32."""
     return torch.promote_types(tensor.dtype, torch.float32)
@@ -35,6 +51,18 @@ def zeros_for(param: Tensor) -> Tensor:
 
 def widened(tensors: Iterable[Tensor]) -> list[Tensor]:
     return [tensor.to(working_dtype(tensor)) for tensor in tensors]
+
+
+def in_chunks(tensors: Sequence[Tensor], elements: int = 2**20) -> Iterator[list[Tensor]]:
+    """Runs of about that many elements: long enough to share a kernel, short enough to keep temporaries small."""
+    chunk, size = [], 0
+    for tensor in tensors:
+        chunk.append(tensor)
+        if (size := size + tensor.numel()) >= elements:
+            yield chunk
+            chunk, size = [], 0
+    if chunk:
+        yield chunk
 
 
 def scaled(tensors: Sequence[Tensor], factor: Factor) -> list[Tensor]:
@@ -67,9 +95,8 @@ def global_norm(tensors: Sequence[Tensor]) -> Tensor:
     by_mesh: dict[object, list[Tensor]] = {}
     for tensor in widened(tensors):
         by_mesh.setdefault(getattr(tensor, "device_mesh", None), []).append(tensor)
-    parts = [torch.nn.utils.get_total_norm(part) for part in by_mesh.values()]
-    whole = [part.full_tensor() if hasattr(part, "full_tensor") else part for part in parts]
-    return whole[0] if len(whole) == 1 else torch.linalg.vector_norm(torch.stack(whole))
+    norms = [whole(torch.nn.utils.get_total_norm(part)) for part in by_mesh.values()]
+    return norms[0] if len(norms) == 1 else torch.linalg.vector_norm(torch.stack(norms))
 
 
 class StepSum:

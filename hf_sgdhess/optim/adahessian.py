@@ -14,18 +14,8 @@ from hf_sgdhess.curvature.exact import ProductApart
 from hf_sgdhess.curvature.method import Method, PendingStep
 from hf_sgdhess.curvature.tensors import Factor
 from hf_sgdhess.curvature.weights import Move
-from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import CorrectedOptimizer
-
-
-def library_class() -> Any:
-    try:
-        from pytorch_optimizer import AdaHessian
-    except ImportError as error:
-        raise UsageError(
-            'AdaHessian comes from pytorch_optimizer. Install it: pip install "pytorch_optimizer>=4.1".'
-        ) from error
-    return AdaHessian
+from hf_sgdhess.optim.rivals import library_class
 
 
 class WholeBatchAdaHessian(CorrectedOptimizer):
@@ -44,7 +34,9 @@ class WholeBatchAdaHessian(CorrectedOptimizer):
         seed: int = 0,
         fast_rules: bool = True,
     ) -> None:
-        self._inner = library_class()([torch.zeros(1)], lr=lr, betas=betas, eps=eps, weight_decay=weight_decay)
+        self._inner = library_class("AdaHessian")(
+            [torch.zeros(1)], lr=lr, betas=betas, eps=eps, weight_decay=weight_decay
+        )
         super().__init__(params, {**self._inner.defaults, "seed": seed}, "exact", fast_rules)
 
     def reset(self) -> None:

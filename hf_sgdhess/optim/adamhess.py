@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from hf_sgdhess.curvature.method import PendingStep, gradients_of
-from hf_sgdhess.curvature.tensors import Factor, add_scaled_, widened, zeros_for
+from hf_sgdhess.curvature.tensors import Factor, add_scaled_, in_chunks, widened, zeros_for
 from hf_sgdhess.curvature.weights import Move, Weights
 from hf_sgdhess.optim.base import CorrectedOptimizer
 
@@ -58,20 +58,21 @@ class AdamHess(CorrectedOptimizer):
         return [Move(moved, [self.state[param]["last_step"] for param in moved], 1.0)] if moved else []
 
     def _update(self, pending: PendingStep) -> None:
-        weights = Weights(self.state)
         for state in filter(None, self.state.values()):
             state["moved"] = False
         for group in self.param_groups:
-            if not (params := [param for param in group["params"] if param.grad is not None]):
-                continue
-            lr, states = float(group["lr"]), [self.state[param] for param in params]
-            for state in states:
-                state.update(step=state["step"] + 1, moved=lr > 0)
-            self._write_steps(group, states, widened(gradients_of(params)))
-            steps = [state["last_step"] for state in states]
-            if group["weight_decay"]:
-                add_scaled_(steps, [weights.unrounded(param) for param in params], -lr * group["weight_decay"])
-            weights.move(Move(params, steps, 1.0))
+            for params in in_chunks([param for param in group["params"] if param.grad is not None]):
+                self._update_chunk(group, params)
+
+    def _update_chunk(self, group: dict[str, Any], params: list[Tensor]) -> None:
+        lr, states, weights = float(group["lr"]), [self.state[param] for param in params], Weights(self.state)
+        for state in states:
+            state.update(step=state["step"] + 1, moved=lr > 0)
+        self._write_steps(group, states, widened(gradients_of(params)))
+        steps = [state["last_step"] for state in states]
+        if group["weight_decay"]:
+            add_scaled_(steps, [weights.unrounded(param) for param in params], -lr * group["weight_decay"])
+        weights.move(Move(params, steps, 1.0))
 
     def _write_steps(self, group: dict[str, Any], states: list[dict[str, Any]], corrected: list[Tensor]) -> None:
         """Update both moments, and leave −lr · m̂ / (√v̂ + eps) in `last_step`."""

@@ -67,6 +67,13 @@ class CorrectedOptimizer(Optimizer):
             (objective if scaler is None else scaler.scale(objective)).backward()
         return loss.detach()
 
+    def accumulating(self) -> AbstractContextManager[None]:
+        """A block around one step's calls of `backward`, in which nothing else reads or writes the weights.
+
+        `hvp="extrapolate"` then shifts and restores them once, not once for each micro-batch.
+        """
+        return self._method.accumulating()
+
     def micro_batch(self, scaler: GradScaler | None = None, observe: bool = False) -> AbstractContextManager[Objective]:
         """`backward` for a trainer that runs both passes itself, inside this block.
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from hf_sgdhess.curvature.method import gradients_of
-from hf_sgdhess.curvature.tensors import Factor, add_scaled_, global_norm, scale_, widened, zeros_for
+from hf_sgdhess.curvature.tensors import Factor, add_scaled_, global_norm, in_chunks, scale_, widened, zeros_for
 from hf_sgdhess.curvature.weights import Move, Weights
 
 
@@ -25,7 +25,8 @@ class Momentum:
 
     def accumulate(self, decay: Factor, gain: Factor, shift: list[Move]) -> None:
         """b = decay·b + gain·u. A parameter's first step sets b = u."""
-        for group, params in zip(self._groups, self._moving, strict=True):
+        pairs = zip(self._groups, self._moving, strict=True)
+        for group, params in ((group, chunk) for group, moving in pairs for chunk in in_chunks(moving)):
             corrected = self._with_weight_decay(params, group["weight_decay"], shift)
             started = [self._state[param]["step"] > 0 for param in params]
             for keep, weight, chosen in ((decay, gain, started), (0.0, 1.0, [not flag for flag in started])):

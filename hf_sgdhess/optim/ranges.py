@@ -24,8 +24,18 @@ class Range(NamedTuple):
             raise UsageError(f"{name} must be in {'(' if self.above else '['}{self.low}, {self.high}), got {value!r}.")
 
 
+class Count(NamedTuple):
+    low: int
+
+    def require(self, name: str, value: Any) -> None:
+        if not isinstance(value, int) or isinstance(value, bool) or value < self.low:
+            raise UsageError(f"{name} must be a whole number in [{self.low}, inf), got {value!r}.")
+
+
 POSITIVE, NOT_NEGATIVE, FRACTION = Range(0, above=True), Range(0), Range(0, 1)
-_RANGES = {
+_RANGES: dict[str, Range | Count] = {
+    "refresh_interval": Count(1),
+    "max_side": Count(0),
     **dict.fromkeys(("momentum", "dampening", "betas[0]", "betas[1]"), FRACTION),
     **dict.fromkeys(("lr", "weight_decay", "correction", "eps"), NOT_NEGATIVE),
     **dict.fromkeys(("max_momentum_norm", "offset", "alpha_scale"), POSITIVE),

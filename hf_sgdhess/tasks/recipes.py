@@ -14,7 +14,7 @@ from hf_sgdhess.tasks.image.task import ImageTask
 from hf_sgdhess.tasks.models import ModelArguments, key_values
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.translation.task import TranslationTask
-from hf_sgdhess.trainer.choices import did_you_mean, optimizer_name, options_of
+from hf_sgdhess.trainer.choices import did_you_mean, differing_defaults, optimizer_name, options_of
 from hf_sgdhess.trainer.options import UNSET
 from hf_sgdhess.trainer.table import DEFAULT_OPTIMIZER
 
@@ -104,7 +104,13 @@ class Recipe:
         name = optimizer_name(chosen or own)
         if name != own:  # what was tuned for one optimizer would mislead another
             unusable = [key for key in UNSET if key not in options_of(name)]
-            for key in (*unusable, "learning_rate", "correction", "optim_args"):
+            for key in (
+                *unusable,
+                *differing_defaults(optimizer_name(own), name),
+                "learning_rate",
+                "correction",
+                "optim_args",
+            ):
                 values.pop(key, None)
         plain_name = "adamw" if name.startswith("adamw_torch") else name
         return {**values, **self.optimizers.get(name, self.optimizers.get(plain_name, {}))}

@@ -5,12 +5,13 @@ import dataclasses
 import os
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from transformers import Seq2SeqTrainingArguments, TrainingArguments
 
 from hf_sgdhess.options import option
-from hf_sgdhess.trainer.choices import default_learning_rate, optimizer_name, validate_choice
+from hf_sgdhess.trainer.choices import field_defaults, is_filled_in, optimizer_name, validate_choice
 from hf_sgdhess.trainer.options import OptimizerOptions
 from hf_sgdhess.trainer.support import refuse_deepspeed
 from hf_sgdhess.trainer.table import CHOICES, DEFAULT_OPTIMIZER
@@ -22,11 +23,14 @@ class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
 
     optim: str = option(DEFAULT_OPTIMIZER, f"One of {', '.join(CHOICES)}, or any name that transformers knows.")
     learning_rate: float | None = option(None, "The peak rate. Each optimizer has a default of its own.")
+    adam_beta1: float | None = option(None, "β₁ of the Adam forms. 0.9 unless set; 0.95 for soaphess and soap.")
+    adam_beta2: float | None = option(None, "β₂ of the Adam forms. 0.999 unless set; 0.99 for soaphess and soap.")
 
     def __post_init__(self) -> None:
         name = self.optim = optimizer_name(self.optim)
-        if self.learning_rate is None:
-            self.learning_rate = self._defaulted_learning_rate = default_learning_rate(name)
+        for key, default in field_defaults(name).items():
+            if getattr(self, key) is None:
+                _fill_in(self, key, default)
         validate_choice(self)
         refuse_deepspeed(self)
         # Without this, transformers refuses bf16 on a machine that has only CPUs.
@@ -53,16 +57,29 @@ def with_optimizer(args: TrainingArguments, optim: str | None) -> TrainingArgume
         warnings.warn(f'Training with {optim}. To keep {current}, pass optim="{current}" to the trainer.', stacklevel=3)
     name = current if optim is None else optimizer_name(optim)
     if name != current:
-        args = copy.copy(args)
+        args, adam = copy.copy(args), field_defaults("adamw")
         args.optim = name
-        unset = getattr(args, "_defaulted_learning_rate", None) if ours else defaults["learning_rate"]
-        if args.learning_rate == unset and (ours or default_learning_rate(name) > 1e-3):
-            args.learning_rate = default_learning_rate(name)
-            if not ours:
-                warnings.warn(
-                    f"learning_rate={unset} is the default of {type(args).__name__}, and suits only Adam. Using "
-                    f"{args.learning_rate}, the default of {name}. Set any other value to choose the rate yourself.",
-                    stacklevel=3,
-                )
+        for key, default in field_defaults(name).items():
+            if ours and is_filled_in(args, key):
+                _fill_in(args, key, default)
+            # Another class's default is its authors' choice for Adam, and stands where that suits the optimizer.
+            elif not ours and key != "hvp" and getattr(args, key) == defaults[key] and default != adam[key]:
+                _warn_of_default(args, key, default)
+                _fill_in(args, key, default)
     validate_choice(args)
     return args
+
+
+def _warn_of_default(args: TrainingArguments, key: str, default: float) -> None:
+    unset = getattr(args, key)
+    fix = "Set any other value" if key == "learning_rate" else f'Set another value, or optim_args="{key}={unset}",'
+    warnings.warn(
+        f"{key}={unset} is the default of {type(args).__name__}, and suits only Adam. Using {default}, the "
+        f"default of {args.optim}. {fix} to choose it yourself.",
+        stacklevel=4,
+    )
+
+
+def _fill_in(args: TrainingArguments, key: str, default: Any) -> None:
+    setattr(args, key, default)
+    setattr(args, f"_defaulted_{key}", default)

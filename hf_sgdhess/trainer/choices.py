@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
+from torch import nn
 from transformers.training_args import OptimizerNames
 
 from hf_sgdhess.curvature import method_named
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.trainer.options import UNSET
-from hf_sgdhess.trainer.table import ADAM_RATE, CHOICES
+from hf_sgdhess.trainer.table import CHOICES
 
 _STOCK_NAMES = [name.value for name in OptimizerNames]
 
@@ -24,6 +25,7 @@ def _boolean(text: str) -> bool:
 
 _READERS: dict[str, Callable[[str], Any]] = {
     "hvp": str,
+    **dict.fromkeys(("refresh_interval", "max_side"), int),
     **dict.fromkeys(("fast_rules", "check_hvp", "nesterov"), _boolean),
 }
 
@@ -52,18 +54,43 @@ def options_of(name: str) -> tuple[str, ...]:
 
 
 def default_learning_rate(name: str) -> float:
-    return CHOICES[name].learning_rate if name in CHOICES else ADAM_RATE
+    return field_defaults(name)["learning_rate"]
+
+
+def field_defaults(name: str) -> dict[str, Any]:
+    return CHOICES.get(name, CHOICES["adamw"]).field_defaults
+
+
+def differing_defaults(first: str, second: str) -> list[str]:
+    """The fields whose value, if it was chosen for one of the two optimizers, says nothing of the other."""
+    ours, theirs = ({**field_defaults(name), "momentum": _usual_momentum(name)} for name in (first, second))
+    return [key for key in ours if ours[key] != theirs[key]]
+
+
+def _usual_momentum(name: str) -> float:
+    return (name in CHOICES and CHOICES[name].defaults.get("momentum")) or field_defaults(name)["adam_beta1"]
+
+
+def is_filled_in(args: Any, name: str) -> bool:
+    """Whether the field still holds a default that we put there."""
+    return getattr(args, name) == getattr(args, f"_defaulted_{name}", None)
 
 
 def chosen_options(args: Any) -> dict[str, Any]:
     """The options that the user set for `args.optim`: the named fields, with `optim_args` on top."""
     name = optimizer_name(args.optim)
     valid = options_of(name)
-    named = {key: getattr(args, key) for key, unset in UNSET.items() if getattr(args, key, unset) != unset}
+    named = {
+        key: getattr(args, key)
+        for key, unset in UNSET.items()
+        if getattr(args, key, unset) != unset and not is_filled_in(args, key)
+    }
     # transformers reads the optim_args of its own optimizers.
     written = _read_optim_args(args.optim_args, name) if name in CHOICES else {}
     options = {**named, **written}
     method_named(options.get("hvp", "exact"))
+    if "hvp" not in valid and options.get("hvp") == "exact":  # as the field reads for any optimizer without it
+        del options["hvp"], named["hvp"]
     if foreign := [key for key in named if key not in valid]:
         if name in CHOICES and CHOICES[name].is_ours:
             raise UsageError(f"{name} has no option {foreign[0]}. Remove it; the options are: {', '.join(valid)}.")
@@ -72,19 +99,26 @@ def chosen_options(args: Any) -> dict[str, Any]:
     return {key: value for key, value in options.items() if key not in foreign}
 
 
-def optimizer_class_and_options(args: Any) -> tuple[type[torch.optim.Optimizer], dict[str, Any]]:
+def optimizer_class_and_options(
+    args: Any, model: nn.Module | None = None
+) -> tuple[type[torch.optim.Optimizer], dict[str, Any]]:
     choice = CHOICES[optimizer_name(args.optim)]
     options = {"lr": args.learning_rate, **choice.preset, **choice.fixed, **chosen_options(args)}
     options.pop("check_hvp", None)
     if "adam_beta1" in choice.options:
-        first = options.pop("adam_beta1", args.adam_beta1)
-        options["betas"] = (options.pop("momentum", first), options.pop("adam_beta2", args.adam_beta2))
+        first, second = (
+            options.pop(key, choice.field_defaults[key] if is_filled_in(args, key) else getattr(args, key))
+            for key in ("adam_beta1", "adam_beta2")
+        )
+        options["betas"] = (options.pop("momentum", first) if choice.is_ours else first, second)
     if "adam_epsilon" in choice.options:
         options["eps"] = options.pop("adam_epsilon", args.adam_epsilon)
     if "adahessian_epsilon" in options:
         options["eps"] = options.pop("adahessian_epsilon")
     if "seed" in choice.defaults:
         options["seed"] = args.seed
+    if "embeddings_and_heads" in choice.defaults and model is not None:
+        options["embeddings_and_heads"] = _embeddings_and_heads(model)
     return choice.optimizer, options
 
 
@@ -100,6 +134,14 @@ def validate_choice(args: Any) -> None:
         raise
     except (ValueError, TypeError) as error:
         raise UsageError(f"optim={optimizer_name(args.optim)!r}: {error}") from error
+
+
+def _embeddings_and_heads(model: Any) -> list[torch.Tensor]:
+    """A model that does not name its head has it in its last linear layer."""
+    layers = [module for module in model.modules() if isinstance(module, nn.Embedding | nn.EmbeddingBag)]
+    named = model.get_output_embeddings() if hasattr(model, "get_output_embeddings") else None
+    heads = [module for module in model.modules() if isinstance(module, nn.Linear)][-1:] if named is None else [named]
+    return [param for layer in layers + heads for param in layer.parameters()]
 
 
 def _read_optim_args(text: str | None, name: str) -> dict[str, Any]:
@@ -118,9 +160,10 @@ def _read_optim_args(text: str | None, name: str) -> dict[str, Any]:
         if value.lower() in ("none", "null") and key in ("correction", "max_momentum_norm", "alpha_scale"):
             options[key] = None
             continue
+        reader = _READERS.get(key, float)
         try:
-            options[key] = _READERS.get(key, float)(value)
+            options[key] = reader(value)
         except ValueError:
-            kind = "true or false" if key in _READERS else "a number"
+            kind = {_boolean: "true or false", int: "a whole number", float: "a number"}[reader]
             raise UsageError(f"optim_args: {key} must be {kind}, got {value!r}.") from None
     return options

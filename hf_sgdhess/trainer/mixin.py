@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
-from transformers import Seq2SeqTrainer, Trainer, TrainingArguments
+from transformers import Seq2SeqTrainer, Trainer, TrainerCallback, TrainingArguments
 from transformers.trainer_utils import unwrap_peft_model
 
 from hf_sgdhess.curvature.self_check import check_hvp
@@ -23,7 +23,7 @@ from hf_sgdhess.trainer.fused_head import unfused_lm_head
 from hf_sgdhess.trainer.guard import NonFiniteGuard
 from hf_sgdhess.trainer.overriding import overridden
 from hf_sgdhess.trainer.record import RunRecord, optimizer_settings, unwrapped
-from hf_sgdhess.trainer.table import CHOICES
+from hf_sgdhess.trainer.table import CHOICES, Choice
 
 logger = logging.getLogger(__name__)
 
@@ -47,6 +47,7 @@ class SGDHessMixin(_Base):
         if not self._own_optimizer:
             self.args: TrainingArguments = with_optimizer(self.args, optim)
         self._shares: deque[weighting.Share] = deque()
+        self._accumulation = ExitStack()
         self._self_check_due = False
         guard = NonFiniteGuard(self.accelerator)
         self._run_record, self._diagnostics = RunRecord(guard), Diagnostics(guard)
@@ -61,7 +62,7 @@ class SGDHessMixin(_Base):
     @staticmethod
     def get_optimizer_cls_and_kwargs(args: TrainingArguments, model: nn.Module | None = None) -> tuple[Any, Any]:
         if choices.optimizer_name(args.optim) in CHOICES:
-            return choices.optimizer_class_and_options(args)
+            return choices.optimizer_class_and_options(args, model)
         return Trainer.get_optimizer_cls_and_kwargs(args, model)
 
     def train(self, resume_from_checkpoint: str | Path | bool | None = None, *args: Any, **kwargs: Any) -> Any:
@@ -74,7 +75,8 @@ class SGDHessMixin(_Base):
         checkpoint = str(resume_from_checkpoint) if isinstance(resume_from_checkpoint, str | Path) else None
         self._run_record.prepare(name, checkpoint)
         self._self_check_due = hvp == "exact" and self._wants_self_check()
-        return super().train(checkpoint or resume_from_checkpoint, *args, **kwargs)
+        with self._accumulation:
+            return super().train(checkpoint or resume_from_checkpoint, *args, **kwargs)
 
     def get_batch_samples(self, epoch_iterator: Iterator[Any], num_batches: int, device: torch.device) -> Any:
         self._shares.clear()
@@ -114,10 +116,13 @@ class SGDHessMixin(_Base):
                 num_items_in_batch = None if num_items_in_batch is None else share.targets
             if isinstance(optimizer, CorrectedOptimizer):
                 stack.enter_context(self._prepared_for(optimizer, inputs, num_items_in_batch))
+                self._accumulation.enter_context(optimizer.accumulating())
                 objective_of = stack.enter_context(optimizer.micro_batch(scaler, observe))
             stack.enter_context(overridden(self.accelerator, "backward", backward))
             loss = super().training_step(model, inputs, num_items_in_batch)
 
+        if not self._next_micro_batch_follows_at_once():
+            self._accumulation.close()
         if observe and self.accelerator.sync_gradients and isinstance(optimizer, CorrectedOptimizer):
             self._diagnostics.values = optimizer.gradient_diagnostics()
         return loss if share is None else share.of(loss)
@@ -153,12 +158,22 @@ class SGDHessMixin(_Base):
             name = choices.optimizer_name(self.args.optim)
             if not choices.is_second_order(name):
                 return name, None
-            return name, choices.chosen_options(self.args).get("hvp", "exact")
+            return name, choices.chosen_options(self.args).get("hvp", choices.field_defaults(name)["hvp"])
         given = unwrapped(self.optimizer)
-        kind, options = self.optimizer_cls_and_kwargs or (type(given), vars(given))
+        kind, options = self.optimizer_cls_and_kwargs or (type(given), {"hvp": getattr(given, "hvp", None)})
         if isinstance(kind, type) and issubclass(kind, CorrectedOptimizer):
-            return kind.algorithm, options.get("hvp", "exact")
+            return kind.algorithm, options.get("hvp", Choice(kind, 0).field_defaults["hvp"])
         return getattr(kind, "__name__", str(kind)), None
+
+    def _next_micro_batch_follows_at_once(self) -> bool:
+        """Whether no code of the user's runs before it, which could look at the shifted weights."""
+        stops = self.control.should_epoch_stop or self.control.should_training_stop
+        is_wrapped = getattr(self.training_step, "__func__", None) is not SGDHessMixin.training_step
+        is_watched = any(
+            getattr(callback.on_substep_end, "__func__", None) is not TrainerCallback.on_substep_end
+            for callback in self.callback_handler.callbacks
+        )
+        return self.is_in_train and not (self.accelerator.sync_gradients or stops or is_wrapped or is_watched)
 
     def _wants_self_check(self) -> bool:
         named = getattr(self.args, "check_hvp", False)

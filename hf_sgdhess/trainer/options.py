@@ -11,16 +11,18 @@ from hf_sgdhess.options import option
 class OptimizerOptions:
     """An option left at None has the chosen optimizer's default."""
 
-    momentum: float | None = option(None, "β: 0.9 unless set (0 for sgd, as in transformers). β₁ for adamhess.")
+    momentum: float | None = option(None, "β, or β₁ for adamhess and soaphess. For sgd it is 0 unless set.")
     dampening: float | None = option(None, "As in torch.optim.SGD. Equal to momentum, it gives Algorithm 1.")
     correction: float | None = option(None, "γ, the weight of the Hessian-vector product. 0 turns it off.")
-    hvp: str = option("exact", "exact (a second backward pass) or extrapolate (the gradient at a point ahead).")
+    hvp: str | None = option(None, "exact (a second backward pass) or extrapolate (the gradient at a point ahead).")
     max_momentum_norm: float | None = option(None, "The paper's G: clip the momentum to this norm.")
     offset: float | None = option(None, "sgdhess_adaptive: added to the sum of squared gradient norms. 1 unless set.")
     alpha_scale: float | None = option(None, "sgdhess_adaptive: the paper's K, which ties the momentum to the rate.")
     adahessian_epsilon: float | None = option(None, "adahessian: added to the denominator. 1e-4 unless set.")
     fast_rules: bool = option(True, "Use our second-order rules. False leaves all to PyTorch's double backward.")
     check_hvp: bool = option(False, "Before step 1, compare the exact product with finite differences.")
+    refresh_interval: int | None = option(None, "soaphess, soap: steps between updates of the bases. 10 unless set.")
+    max_side: int | None = option(None, "soaphess, soap: longer sides of a matrix are not rotated. 1024 unless set.")
 
 
 UNSET: dict[str, Any] = {entry.name: entry.default for entry in dataclasses.fields(OptimizerOptions)}

@@ -12,7 +12,9 @@ from hf_sgdhess.optim.adamhess import AdamHess
 from hf_sgdhess.optim.adaptive import AdaptiveSGDHess
 from hf_sgdhess.optim.base import CorrectedOptimizer
 from hf_sgdhess.optim.normalized import NormalizedSGDHess
+from hf_sgdhess.optim.rivals import SOAP, Muon
 from hf_sgdhess.optim.sgdhess import SGDHess
+from hf_sgdhess.optim.soaphess import SOAPHess
 from hf_sgdhess.trainer.options import UNSET
 
 DEFAULT_OPTIMIZER = "sgdhess"
@@ -45,6 +47,13 @@ class Choice:
         return tuple(option for name in self.defaults for option in spelling.get(name, (name,) * (name in UNSET)))
 
     @property
+    def field_defaults(self) -> dict[str, Any]:
+        """What the fields that always have a value read for this optimizer, unless they are set."""
+        beta1, beta2 = self.defaults.get("betas", (0.9, 0.999))
+        hvp = self.defaults.get("hvp", "exact")
+        return {"learning_rate": self.learning_rate, "adam_beta1": beta1, "adam_beta2": beta2, "hvp": hvp}
+
+    @property
     def is_ours(self) -> bool:
         return "correction" in self.defaults
 
@@ -58,10 +67,13 @@ CHOICES = {
     "sgdhess_normalized": Choice(NormalizedSGDHess, 0.02),
     "sgdhess_adaptive": Choice(AdaptiveSGDHess, 0.1),
     "adamhess": Choice(AdamHess, ADAM_RATE),
+    "soaphess": Choice(SOAPHess, ADAM_RATE),
     "sgd": Choice(torch.optim.SGD, 0.01),
     "nesterov": Choice(torch.optim.SGD, 0.01, preset={"momentum": 0.9}, fixed={"nesterov": True, "dampening": 0}),
     "adam": Choice(torch.optim.Adam, ADAM_RATE),
     "adamw": Choice(torch.optim.AdamW, ADAM_RATE),
     "nadam": Choice(torch.optim.NAdam, ADAM_RATE, fixed={"decoupled_weight_decay": True}),
     "adahessian": Choice(WholeBatchAdaHessian, 0.01, eps_option="adahessian_epsilon"),
+    "muon": Choice(Muon, ADAM_RATE),
+    "soap": Choice(SOAP, ADAM_RATE),
 }

@@ -4,13 +4,14 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from hf_sgdhess import AdamHess, AdaptiveSGDHess, NormalizedSGDHess, SGDHess
+from hf_sgdhess import AdamHess, AdaptiveSGDHess, NormalizedSGDHess, SGDHess, SOAPHess
 
 OPTIMIZERS = {
     "sgdhess": lambda params, **options: SGDHess(params, **{"lr": 0.1, **options}),
     "sgdhess_normalized": lambda params, **options: NormalizedSGDHess(params, **{"lr": 0.05, **options}),
     "sgdhess_adaptive": lambda params, **options: AdaptiveSGDHess(params, **{"lr": 0.2, **options}),
     "adamhess": lambda params, **options: AdamHess(params, **{"lr": 0.01, **options}),
+    "soaphess": lambda params, **options: SOAPHess(params, **{"lr": 0.01, **options}),
 }
 METHODS = ("exact", "extrapolate")
 

@@ -1,5 +1,6 @@
 """How the optimizers are called, stored and misused."""
 
+import contextlib
 import copy
 import io
 import subprocess
@@ -10,7 +11,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from hf_sgdhess import AdamHess, AdaptiveSGDHess, CubeRootSchedule, NormalizedSGDHess, SGDHess, UsageError
+from hf_sgdhess import AdamHess, AdaptiveSGDHess, CubeRootSchedule, NormalizedSGDHess, SGDHess, SOAPHess, UsageError
 from hf_sgdhess.optim.adahessian import WholeBatchAdaHessian
 from tests.optim.problem import METHODS, OPTIMIZERS, batch, derivatives, flat, loss_of, network, train
 
@@ -35,6 +36,33 @@ def test_micro_batches_add_up_to_the_batch(make):
             optimizer.backward(lambda x=inputs, y=labels: nn.functional.cross_entropy(model(x), y, reduction="sum") / 8)
         optimizer.step()
     assert_close(flat(model), uninterrupted(make), rtol=0, atol=1e-13)
+
+
+def test_an_accumulating_block_gives_the_same_bits_and_leaves_the_weights_as_they_were(make):
+    def run(block):
+        model = network()
+        optimizer = make(model)
+        for step in range(4):
+            before = flat(model)
+            optimizer.zero_grad()
+            with block(optimizer):
+                for part in range(3):
+                    optimizer.backward(lambda seed=3 * step + part: loss_of(model, seed))
+            assert torch.equal(flat(model), before)
+            optimizer.step()
+        return flat(model)
+
+    assert torch.equal(run(lambda optimizer: optimizer.accumulating()), run(contextlib.nullcontext))
+
+
+def test_whole_steps_and_exceptions_inside_an_accumulating_block_do_no_harm(make):
+    model = network()
+    optimizer = make(model)
+    with pytest.raises(ZeroDivisionError), optimizer.accumulating():
+        train(model, optimizer, range(6))
+        optimizer.backward(lambda: loss_of(model, 6))
+        raise ZeroDivisionError
+    assert torch.equal(flat(model), uninterrupted(make))
 
 
 def test_state_survives_saving_and_copying(make):
@@ -181,6 +209,12 @@ def test_adahessian_gets_the_estimate_of_the_dense_hessian():
         (lambda p: NormalizedSGDHess(p, 0.1, correction=-1), "correction must be"),
         (lambda p: AdaptiveSGDHess(p, 0.1, offset=0), "offset must be"),
         (lambda p: AdamHess(p, 0.1, betas=(0.9, 1)), r"betas\[1\] must be"),
+        (lambda p: SOAPHess(p, 0.1, refresh_interval=0), r"refresh_interval must be a whole number in \[1, inf\)"),
+        (lambda p: SOAPHess(p, 0.1, refresh_interval=2.5), "refresh_interval must be a whole number"),
+        (lambda p: SOAPHess(p, 0.1, max_side=-1), r"max_side must be a whole number in \[0, inf\)"),
+        (lambda p: SOAPHess(p, 0.1, betas=(1, 0.9)), r"betas\[0\] must be in \[0, 1\)"),
+        (lambda p: SOAPHess(p, 0.1, correction=-1), r"correction must be in \[0, inf\)"),
+        (lambda p: SOAPHess(p, 0.1).load_state_dict(AdamHess(p, 0.1).state_dict()), "saved by adamhess"),
         (lambda p: SGDHess([{"params": p[:1], "momentum": 0.5}, {"params": p[1:]}]), "differ in momentum"),
         (lambda p: SGDHess([{"params": p, "hvp": "extrapolate"}]), "not to a group"),
         (lambda p: AdamHess([{"params": p[:1], "betas": (0.5, 0.9)}, {"params": p[1:]}], 0.1), r"betas\[0\]"),

@@ -80,6 +80,9 @@ def test_the_iwslt_model_is_fairseqs(corpora):
         ("cifar10_resnet32", "adamw_torch", {"learning_rate": 0.01, "weight_decay": 5e-4 / 0.01}),
         ("cifar10_resnet32", "adahessian", {"learning_rate": 0.15, "weight_decay": 5e-4 / 0.15}),
         ("iwslt14_de_en", "adamw", {"learning_rate": 5e-4, "adam_beta2": 0.98, "warmup_steps": 4000}),
+        ("cifar10_resnet20", "soaphess", {"momentum": None, "adam_beta1": 0.95, "hvp": "extrapolate"}),
+        ("cifar10_resnet20", "muon", {"momentum": None}),
+        ("cifar10_resnet20", "adamhess", {"momentum": 0.9, "hvp": "exact"}),
         ("iwslt14_de_en", "adafactor", {"learning_rate": 5e-5, "warmup_steps": 8000}),
     ],
 )
@@ -93,7 +96,7 @@ def test_one_flag_switches_to_a_baseline_with_its_settings(name, optim, expected
 @pytest.mark.parametrize("name", RECIPES)
 def test_every_listed_optimizer_has_valid_settings(name):
     listed = read_yaml(RECIPE_FOLDER / f"{name}.yaml")["optimizers"]
-    assert {"sgd", "adamw", "adahessian"} <= listed.keys()
+    assert {"sgd", "adamw", "adahessian", "soaphess", "muon", "soap"} <= listed.keys()
     for optim, entry in listed.items():
         assert settings_of(name, optim=optim).training.learning_rate == entry["learning_rate"]
 

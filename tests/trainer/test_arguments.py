@@ -10,6 +10,7 @@ import yaml
 
 import hf_sgdhess as hs
 from hf_sgdhess import SGDHessTrainer, SGDHessTrainingArguments, UsageError
+from hf_sgdhess.optim.rivals import SOAP, Muon
 from tests.trainer import zoo
 from tests.trainer.running import QUIET, make_trainer, movement, weights
 
@@ -18,6 +19,9 @@ CLASSES = {
     "sgdhess_normalized": (hs.NormalizedSGDHess, 0.02),
     "sgdhess_adaptive": (hs.AdaptiveSGDHess, 0.1),
     "adamhess": (hs.AdamHess, 5e-5),
+    "soaphess": (hs.SOAPHess, 5e-5),
+    "muon": (Muon, 5e-5),
+    "soap": (SOAP, 5e-5),
     "sgd": (torch.optim.SGD, 0.01),
     "nesterov": (torch.optim.SGD, 0.01),
     "adam": (torch.optim.Adam, 5e-5),
@@ -82,6 +86,47 @@ def test_optim_args_sets_the_same_options():
 
 
 @pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({}, ((0.95, 0.99), "extrapolate", 10)),
+        ({"hvp": "exact", "adam_beta1": 0.9, "refresh_interval": 3}, ((0.9, 0.99), "exact", 3)),
+        ({"momentum": 0.8, "adam_beta2": 0.999}, ((0.8, 0.999), "extrapolate", 10)),
+        ({"optim_args": "hvp=exact,adam_beta2=0.999,refresh_interval=3"}, ((0.95, 0.999), "exact", 3)),
+    ],
+)
+def test_soaphess_has_its_own_defaults_and_what_is_set_wins(options, expected):
+    named = SGDHessTrainingArguments(**QUIET, **options, optim="soaphess")
+    optimizers = [optimizer_for(named), optimizer_for(dataclasses.replace(named))]
+    if "refresh_interval" not in str(options):  # which the default optimizer would refuse
+        optimizers.append(optimizer_for(SGDHessTrainingArguments(**QUIET, **options), optim="soaphess"))
+    for optimizer in optimizers:
+        assert (optimizer.defaults["betas"], optimizer.hvp, optimizer.defaults["refresh_interval"]) == expected
+
+
+def test_soaphess_with_stock_arguments_replaces_only_the_presets():
+    with pytest.warns(UserWarning, match="adam_beta1=0.9 is the default of TrainingArguments"):
+        optimizer = optimizer_for(tf.TrainingArguments(**QUIET, adam_beta2=0.9), optim="soaphess")
+    assert (optimizer.defaults["betas"], optimizer.hvp) == ((0.95, 0.9), "extrapolate")
+
+
+@pytest.mark.filterwarnings("error:optim=")
+@pytest.mark.parametrize("name", ["sgdhess", "adamhess", "adamw", "adafactor"])
+def test_the_fields_read_as_before_for_the_released_optimizers(name):
+    args = SGDHessTrainingArguments(**QUIET, optim=name)
+    for again in (args, dataclasses.replace(args)):
+        assert (again.hvp, again.adam_beta1, again.adam_beta2) == ("exact", 0.9, 0.999)
+
+
+def test_a_subclasss_defaults_count_as_set():
+    @dataclasses.dataclass
+    class Arguments(SGDHessTrainingArguments):
+        momentum: float = 0.7
+        adam_beta2: float = 0.98
+
+    assert optimizer_for(Arguments(**QUIET), optim="soaphess").defaults["betas"] == (0.7, 0.98)
+
+
+@pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"optim": "sgdhes"}, "Did you mean 'sgdhess'.*sgdhess_adaptive.*adamw_torch"),
@@ -91,6 +136,10 @@ def test_optim_args_sets_the_same_options():
         ({"hvp": "approximate"}, "exact, extrapolate"),
         ({"momentum": 1.0}, r"momentum must be in \[0, 1\)"),
         ({"offset": 2.0}, "sgdhess has no option offset"),
+        ({"optim": "soaphess", "refresh_interval": 0}, r"refresh_interval must be a whole number in \[1, inf\)"),
+        ({"optim": "soaphess", "optim_args": "max_side=1.5"}, "max_side must be a whole number"),
+        ({"optim": "adamhess", "max_side": 8}, "adamhess has no option max_side"),
+        ({"optim": "muon", "momentum": 1.0}, r"momentum must be in \[0, 1\)"),
         ({"deepspeed": {"zero_optimization": {"stage": 2}}}, "DeepSpeed.*DDP"),
     ],
 )
@@ -100,7 +149,7 @@ def test_mistakes_name_the_valid_choices(options, message):
 
 
 @pytest.mark.parametrize("warmup", [0, 2])
-@pytest.mark.parametrize("kind", [hs.SGDHess, hs.NormalizedSGDHess, hs.AdaptiveSGDHess, hs.AdamHess])
+@pytest.mark.parametrize("kind", [hs.SGDHess, hs.NormalizedSGDHess, hs.AdaptiveSGDHess, hs.AdamHess, hs.SOAPHess])
 def test_a_stock_trainer_refuses_our_optimizers(kind, warmup):
     model = zoo.build("bert")
     before = weights(model)

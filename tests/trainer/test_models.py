@@ -10,7 +10,16 @@ from torch import nn
 
 from hf_sgdhess import SGDHessMixin, SGDHessTrainer, UsageError, check_hvp
 from tests.trainer import zoo
-from tests.trainer.running import QUIET, SeedEachStep, by_hand, make_trainer, movement, relative_gap, weights
+from tests.trainer.running import (
+    QUIET,
+    SeedEachStep,
+    by_hand,
+    make_trainer,
+    movement,
+    relative_gap,
+    soaphess_by_hand,
+    weights,
+)
 
 SEEDED = {"callbacks": [SeedEachStep()]}
 
@@ -23,6 +32,14 @@ def test_the_update_with_dropout_on(name, hvp):
     moved = movement(make_trainer(zoo.build(name, 0.2), data, hvp=hvp, trainer_options=SEEDED))
     uncorrected = movement(make_trainer(zoo.build(name, 0.2), data, correction=0, trainer_options=SEEDED))
     assert relative_gap(moved, expected) < 1e-5 < 1e-3 < relative_gap(uncorrected, expected)
+
+
+@pytest.mark.parametrize("hvp", ["exact", "extrapolate"])
+@pytest.mark.parametrize("name", ["marian", "lora", "resnet", "vit"])
+def test_soaphess_takes_the_steps_of_its_twin(name, hvp):
+    data = zoo.examples(name, 16)
+    moved = movement(make_trainer(zoo.build(name), data, optim="soaphess", hvp=hvp))
+    assert relative_gap(moved, soaphess_by_hand(zoo.build(name), data, 0.002, hvp == "extrapolate")) < 1e-5
 
 
 @pytest.mark.parametrize("hvp", ["exact", "extrapolate"])
@@ -92,7 +109,8 @@ def test_a_subclass_with_its_own_loss_is_corrected_too():
 
 @pytest.mark.parametrize("hvp", ["exact", "extrapolate"])
 @pytest.mark.parametrize("name", ["llama", "lora"])
-def test_trls_sft_trainer_through_the_mixin(name, hvp):
+@pytest.mark.parametrize("optim", ["sgdhess", "soaphess"])
+def test_trls_sft_trainer_through_the_mixin(optim, name, hvp):
     trl = pytest.importorskip("trl")
 
     class Trainer(SGDHessMixin, trl.SFTTrainer):
@@ -103,9 +121,12 @@ def test_trls_sft_trainer_through_the_mixin(name, hvp):
     data = zoo.examples(name, 12)
     rows = datasets.Dataset.from_list([{"input_ids": row["input_ids"][row["input_ids"] > 0].tolist()} for row in data])
     options = {"learning_rate": 0.05, "per_device_train_batch_size": 2, "gradient_accumulation_steps": 2, "bf16": False}
-    args = trl.SFTConfig(**QUIET, **options, optim_args=f"hvp={hvp}")
-    trainer = Trainer(zoo.build(name), args, train_dataset=rows, processing_class=tokenizer, optim="sgdhess")
-    expected, _ = by_hand(zoo.build(name), data, extrapolate=hvp == "extrapolate")
+    args = trl.SFTConfig(**QUIET, **options, optim_args=f"hvp={hvp}", adam_epsilon=1e-3)
+    trainer = Trainer(zoo.build(name), args, train_dataset=rows, processing_class=tokenizer, optim=optim)
+    if optim == "sgdhess":
+        expected, _ = by_hand(zoo.build(name), data, extrapolate=hvp == "extrapolate")
+    else:
+        expected = soaphess_by_hand(zoo.build(name), data, 0.05, hvp == "extrapolate")
     assert relative_gap(movement(trainer), expected) < 1e-5
 
 

@@ -10,10 +10,11 @@ from hf_sgdhess import DivergenceError, UsageError
 from tests.trainer import zoo
 from tests.trainer.running import QUIET, VARIANTS, make_trainer, movement, weights
 
+BASELINES = [(optim, "exact") for optim in ("adahessian", "muon", "soap")]
 every_variant = pytest.mark.parametrize(("optim", "hvp"), VARIANTS)
 
 
-@pytest.mark.parametrize(("optim", "hvp"), [*VARIANTS, ("adahessian", "exact")])
+@pytest.mark.parametrize(("optim", "hvp"), [*VARIANTS, *BASELINES])
 def test_resuming_gives_the_same_bits(optim, hvp, tmp_path):
     def trainer(**options):
         options |= {
@@ -63,7 +64,7 @@ def test_a_stock_trainers_checkpoint_is_refused(tmp_path):
         make_trainer(zoo.build("bert"), data, output_dir=tmp_path).train(True)
 
 
-@pytest.mark.parametrize(("optim", "hvp"), [*VARIANTS, ("adamw_torch", "exact"), ("adahessian", "exact")])
+@pytest.mark.parametrize(("optim", "hvp"), [*VARIANTS, ("adamw_torch", "exact"), *BASELINES])
 def test_a_non_finite_update_is_skipped_counted_and_logged(optim, hvp, caplog):
     data = zoo.examples("resnet", 16)
     data[5]["pixel_values"][0, 0, 0] = torch.nan

@@ -1,0 +1,154 @@
+"""SOAPHess against its slow twin, and at the edges of its shapes."""
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from hf_sgdhess import AdamHess, SOAPHess
+from tests.optim.problem import METHODS, batch, derivatives, flat, network, train
+from tests.optim.twin import Twin
+
+STEPS = 43  # past the first twenty, and across two refreshes
+
+
+@pytest.mark.parametrize("hvp", METHODS)
+@pytest.mark.parametrize(
+    "options", [{}, {"refresh_interval": 1}, {"refresh_interval": 7, "max_side": 4, "betas": (0.8, 0.9), "eps": 1e-3}]
+)
+def test_the_update_is_the_twins_on_the_dense_hessian(hvp, options):
+    model, beta = network(), options.get("betas", (0.95,))[0]
+    twins = [Twin(param.shape, weight_decay=0.1, **options) for param in model.parameters()]
+    x, d, c = flat(model), torch.zeros(43, dtype=torch.float64), 0.3 * beta / (1 - beta)
+    for step in range(STEPS):
+        g, hessian = derivatives(x, step)
+        u = g + c * hessian @ d if hvp == "exact" else derivatives(x + c * d, step)[0]
+        parts = zip(twins, *(vector.split([20, 5, 15, 3]) for vector in (x, u)), strict=True)
+        after = [twin.step(weights.numpy(), corrected.numpy(), 0.01 * 0.98**step) for twin, weights, corrected in parts]
+        d = torch.from_numpy(np.concatenate(after)) - x
+        x = x + d
+    optimizer = SOAPHess(model.parameters(), 0.01, weight_decay=0.1, hvp=hvp, **options)
+    schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.98)
+    assert_close(train(model, optimizer, range(STEPS), schedule), x, rtol=0, atol=1e-7)
+
+
+SHAPES = {
+    "one row": (1, 9),
+    "one column": (9, 1),
+    "one entry": (1, 1),
+    "experts": (3, 4, 5),
+    "convolution": (6, 2, 3, 3),
+    "embedding": (70, 4),
+    "LoRA factor": (2, 40),
+    "split side": (33, 514),
+}
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_each_shape_follows_the_twin_through_zero_and_missing_gradients(name):
+    shape, random = SHAPES[name], np.random.default_rng(0)
+    x = torch.zeros(shape, dtype=torch.float64)
+    x = x.contiguous(memory_format=torch.channels_last) if x.ndim == 4 else x
+    other = torch.zeros(1, requires_grad=True)
+    optimizer, twin, expected = (
+        SOAPHess([x.requires_grad_(), other], 0.1, eps=1e-4),
+        Twin(shape, eps=1e-4),
+        np.zeros(shape),
+    )
+    for step in range(6 if name == "split side" else STEPS):
+        gradient, is_used = random.normal(size=shape) * (step not in (0, 25)), step not in (2, 31)
+        optimizer.zero_grad()
+        optimizer.backward(lambda g=gradient, used=is_used: (x * torch.from_numpy(g)).sum() if used else other.sum())
+        optimizer.step()
+        expected = twin.step(expected, gradient, 0.1) if is_used else expected
+    assert_close(x.detach(), torch.from_numpy(expected), rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("shape", "max_side", "sides"),
+    [
+        ((64, 4), 1024, {"left": (64, 64), "right": (4, 4)}),
+        ((65, 4), 1024, {"right": (4, 4)}),
+        ((2, 40), 1024, {"left": (2, 2)}),
+        ((8, 3, 3), 8, {"left": (8, 8)}),
+        ((40, 576), 1024, {"left": (40, 40), "right": (576, 288)}),
+        ((9,), 1024, {}),
+        ((0, 3), 1024, {}),
+    ],
+)
+def test_which_sides_are_rotated(shape, max_side, sides):
+    x = torch.ones(shape, requires_grad=True)
+    optimizer = SOAPHess([x], 0.1, max_side=max_side)
+    optimizer.backward(x.sum)
+    optimizer.step()
+    assert {key.removesuffix("_basis"): v.shape for key, v in optimizer.state[x].items() if "basis" in key} == sides
+
+
+@pytest.mark.parametrize("hvp", METHODS)
+def test_with_no_side_rotated_it_is_adamhess(hvp):
+    options = {"lr": 0.01, "betas": (0.9, 0.99), "weight_decay": 0.1, "correction": 0.3, "hvp": hvp}
+    first, second = network(), network()
+    ours = train(first, SOAPHess(first.parameters(), max_side=0, **options), range(STEPS))
+    assert torch.equal(ours, train(second, AdamHess(second.parameters(), **options), range(STEPS)))
+
+
+@pytest.mark.parametrize("hvp", METHODS)
+def test_batch_layouts_agree_across_refreshes_although_the_covariances_have_low_rank(hvp):
+    def movement(parts):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(4, 48), nn.Tanh(), nn.Linear(48, 48), nn.Tanh(), nn.Linear(48, 3)).double()
+        start, optimizer = flat(model), SOAPHess(model.parameters(), 0.003, hvp=hvp)
+        for step in range(STEPS):
+            optimizer.zero_grad()
+            for inputs, labels in zip(*(tensor.chunk(parts) for tensor in batch(step)), strict=True):
+                optimizer.backward(lambda x=inputs, y=labels: F.cross_entropy(model(x), y) / parts)
+            optimizer.step()
+        return flat(model) - start
+
+    whole = movement(1)
+    assert (movement(4) - whole).norm() < 1e-6 * whole.norm()
+
+
+@pytest.mark.parametrize("stop", [20, 25, 30])
+def test_resuming_between_refreshes_gives_the_same_bits(stop):
+    model, twin = network().float(), network().float()
+    first, second = (SOAPHess(model.parameters(), 0.01) for _ in range(2))
+    train(model, first, range(stop))
+    second.load_state_dict(first.state_dict())
+    expected = train(twin, SOAPHess(twin.parameters(), 0.01), range(STEPS))
+    assert torch.equal(train(model, second, range(stop, STEPS)), expected)
+
+
+class Recording(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls = set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.calls.add((func.__name__.partition(".")[0], getattr(args[0], "dtype", None)))
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_an_ordinary_step_rotates_in_the_runs_precision_and_asks_the_device_nothing(dtype):
+    model = network().float()
+    optimizer = SOAPHess(model.parameters(), 0.01)
+
+    def loss():
+        with torch.autocast("cpu", enabled=dtype == torch.bfloat16):
+            return model(batch(0)[0].float()).float().square().mean()
+
+    ordinary = Recording()
+    for step in range(1, 30):
+        optimizer.zero_grad()
+        optimizer.backward(loss)
+        with ordinary if step > 20 else Recording():
+            optimizer.step()
+    assert {kind for name, kind in ordinary.calls if name == "mm"} == {dtype}
+    assert not {name for name, _ in ordinary.calls} & {"_local_scalar_dense", "linalg_qr", "nonzero"}
+    assert {v.dtype for state in optimizer.state.values() for v in state.values() if torch.is_tensor(v)} == {
+        torch.float32
+    }

@@ -29,68 +29,80 @@ def new_bases(param: Tensor, max_side: int) -> dict[str, Tensor]:
     return state
 
 
-def has_bases(state: dict[str, Any]) -> bool:
-    return "left_basis" in state or "right_basis" in state
+def stacks_of(states: list[dict[str, Any]]) -> list[list[int]]:
+    """The positions of the rotated parameters, in sets that can share each kernel."""
+    stacks: dict[object, list[int]] = {}
+    for index, state in enumerate(states):
+        if any(sides := tuple(f"{name}_basis" in state for name in _SIDES)):
+            mean = state["exp_avg"]
+            stacks.setdefault((sides, state["step"], mean.shape, mean.dtype, mean.device), []).append(index)
+    return list(stacks.values())
 
 
 class Bases:
-    """One parameter's bases, for the length of one step. Products are taken in `dtype`, by default the state's."""
+    """The bases of one stack, for the length of one step. Products are taken in `dtype`, by default the state's."""
 
-    def __init__(self, state: dict[str, Any], dtype: torch.dtype | None = None) -> None:
-        self._state = state
-        self._dtype = dtype or state["exp_avg"].dtype
-        self._bases = {name: whole(state[key].to(self._dtype)) for name in _SIDES if (key := f"{name}_basis") in state}
+    def __init__(self, states: list[dict[str, Any]], dtype: torch.dtype | None = None) -> None:
+        self._states, self._dtype = states, dtype or states[0]["exp_avg"].dtype
+        self._bases = {name: self._blocks(f"{name}_basis") for name in _SIDES if f"{name}_basis" in states[0]}
 
-    def rotate(self, tensor: Tensor, *, back: bool = False) -> Tensor:
+    def rotate(self, tensors: list[Tensor], *, back: bool = False) -> list[Tensor]:
         """Qₗᵀ X Qᵣ, or with `back` Qₗ X Qᵣᵀ."""
-        matrix = self._as_matrix(tensor)
-        for name, basis in self._bases.items():
-            blocks = [block.T if back else block for block in _blocks(basis)]
-            matrix = _times(matrix.T, blocks).T if name == "left" else _times(matrix, blocks)
-        return sharded_like(tensor, matrix.to(tensor.dtype).reshape(tensor.shape))
+        matrices = self._stacked(tensors)
+        if (left := self._bases.get("left")) is not None:
+            matrices = ((left if back else left.mT) @ _row_blocks(matrices, left)).flatten(1, 2)
+        if (right := self._bases.get("right")) is not None:
+            blocks = _row_blocks(matrices.mT, right).mT @ (right.mT if back else right)
+            matrices = blocks.transpose(1, 2).flatten(2)
+        return _unstacked(matrices, like=tensors)
 
-    def observe(self, gradient: Tensor, decay: float) -> None:
+    def observe(self, gradients: list[Tensor], decay: float) -> None:
         """L = decay·L + (1 − decay)·U Uᵀ, and R likewise."""
-        matrix = self._as_matrix(gradient)
-        for name in self._bases:
-            covariance = self._state[f"{name}_covariance"]
-            parts = (matrix if name == "left" else matrix.T).split(covariance.shape[1])
-            products = _joined([part @ part.T for part in parts]).to(covariance.dtype)
-            covariance.lerp_(sharded_like(covariance, products), 1 - decay)
+        matrices = self._stacked(gradients)
+        for name, basis in self._bases.items():
+            blocks = _row_blocks(matrices if name == "left" else matrices.mT, basis)
+            covariances = self._entries(f"{name}_covariance")
+            torch._foreach_lerp_(covariances, _unstacked(blocks @ blocks.mT, like=covariances), 1 - decay)
 
     def refresh(self) -> None:
         """One round of orthogonal iteration on each side. The momentum follows into the new bases."""
-        momentum = Bases(self._state).rotate(self._state["exp_avg"], back=True)
-        for name in self._bases:
-            covariance, basis = self._state[f"{name}_covariance"], self._state[f"{name}_basis"]
-            pairs = zip(_blocks(whole(covariance)), _blocks(whole(basis)), strict=True)
-            basis.copy_(sharded_like(basis, _joined([_iterated(*pair) for pair in pairs])))
-        self._state["exp_avg"].copy_(Bases(self._state).rotate(momentum))
+        precise, means = Bases(self._states), self._entries("exp_avg")
+        momenta = precise.rotate(means, back=True)
+        for name, old in precise._bases.items():
+            precise._bases[name] = new = _iterated(precise._blocks(f"{name}_covariance"), old)
+            stored = self._entries(f"{name}_basis")
+            torch._foreach_copy_(stored, _unstacked(new, like=stored))
+        torch._foreach_copy_(means, precise.rotate(momenta))
 
-    def _as_matrix(self, tensor: Tensor) -> Tensor:
-        return whole(tensor.to(self._dtype)).flatten(1)
+    def _entries(self, key: str) -> list[Tensor]:
+        return [state[key] for state in self._states]
+
+    def _stacked(self, tensors: list[Tensor]) -> Tensor:
+        """[parameter, row, column]"""
+        stack = whole(tensors[0])[None] if len(tensors) == 1 else torch.stack([whole(tensor) for tensor in tensors])
+        return stack.to(self._dtype).flatten(2)
+
+    def _blocks(self, key: str) -> Tensor:
+        """[parameter, block, row, column]"""
+        stack = self._stacked(self._entries(key))
+        return _row_blocks(stack, stack)
 
 
-def _iterated(covariance: Tensor, basis: Tensor) -> Tensor:
+def _iterated(covariances: Tensor, bases: Tensor) -> Tensor:
     """The orthogonal factor of (C + damping · mean(diag C) · I) Q.
 
     Damping keeps the product of full rank, so rounding never chooses a direction. The columns are not sorted, since
     a swap would not be continuous in C.
     """
-    mean = covariance.diagonal().mean().clamp(min=torch.finfo(covariance.dtype).tiny)  # C = 0 leaves Q as it is
-    return torch.linalg.qr(torch.addmm(basis, covariance / mean, basis, beta=_DAMPING)).Q
+    means = covariances.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+    normalized = covariances / means.clamp(min=torch.finfo(means.dtype).tiny)  # C = 0 leaves Q as it is
+    return torch.linalg.qr((normalized @ bases).add_(bases, alpha=_DAMPING)).Q
 
 
-def _blocks(stacked: Tensor) -> list[Tensor]:
-    return [stacked] if len(stacked) == stacked.shape[1] else list(stacked.split(stacked.shape[1]))
+def _row_blocks(matrices: Tensor, basis: Tensor) -> Tensor:
+    return matrices.unflatten(1, (-1, basis.shape[-1]))
 
 
-def _times(matrix: Tensor, blocks: list[Tensor]) -> Tensor:
-    """The product with the matrix that has these blocks on its diagonal."""
-    if len(blocks) == 1:
-        return matrix @ blocks[0]
-    return torch.cat([part @ block for part, block in zip(matrix.chunk(len(blocks), 1), blocks, strict=True)], 1)
-
-
-def _joined(parts: list[Tensor]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts)
+def _unstacked(stack: Tensor, like: list[Tensor]) -> list[Tensor]:
+    parts = stack.to(like[0].dtype).reshape(len(like), *like[0].shape).unbind()
+    return [sharded_like(model, part) for model, part in zip(like, parts, strict=True)]

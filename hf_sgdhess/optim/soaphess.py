@@ -9,7 +9,7 @@ from torch.optim.optimizer import ParamsT
 
 from hf_sgdhess.optim.adamhess import AdamHess
 from hf_sgdhess.optim.base import CorrectedOptimizer
-from hf_sgdhess.optim.bases import Bases, has_bases, new_bases
+from hf_sgdhess.optim.bases import Bases, new_bases, stacks_of
 
 _COVARIANCE_DECAY = 0.97
 EARLY_STEPS = 20
@@ -59,13 +59,18 @@ class SOAPHess(AdamHess):
 
     def _write_steps(self, group: dict[str, Any], states: list[dict[str, Any]], corrected: list[Tensor]) -> None:
         """`exp_avg` holds Qₗᵀ M Qᵣ, which saves one rotation in three."""
-        bases = [Bases(state, self._product_dtype(state)) if has_bases(state) else None for state in states]
-        rotated = [u if basis is None else basis.rotate(u) for basis, u in zip(bases, corrected, strict=True)]
+        rotated, stacks = list(corrected), []
+        for stack in stacks_of(states):
+            members, gradients = [states[index] for index in stack], [corrected[index] for index in stack]
+            bases = Bases(members, self._product_dtype(members[0]))
+            stacks.append((bases, members, gradients))
+            for index, gradient in zip(stack, bases.rotate(gradients), strict=True):
+                rotated[index] = gradient
         super()._write_steps(group, states, rotated)
-        for basis, state, u in zip(bases, states, corrected, strict=True):
-            if basis is not None:
-                state["last_step"].copy_(basis.rotate(state["last_step"], back=True))
-                _learn(basis, u, state["step"], group["refresh_interval"])
+        for bases, members, gradients in stacks:
+            steps = [state["last_step"] for state in members]
+            torch._foreach_copy_(steps, bases.rotate(steps, back=True))
+            _learn(bases, gradients, members[0]["step"], group["refresh_interval"])
 
     def _product_dtype(self, state: dict[str, Any]) -> torch.dtype | None:
         is_narrow = state["exp_avg"].dtype == torch.float32 and self._method.runs_in_bfloat16
@@ -76,7 +81,7 @@ class SOAPHess(AdamHess):
         return {**AdamHess._new_state(param, group), **new_bases(param, group["max_side"])}
 
 
-def _learn(bases: Bases, corrected: Tensor, step: int, refresh_interval: int) -> None:
+def _learn(bases: Bases, corrected: list[Tensor], step: int, refresh_interval: int) -> None:
     """After the step, so that no gradient chooses the basis in which it is itself measured."""
     interval = 1 if step <= EARLY_STEPS else refresh_interval
     stride = math.ceil(interval / _SAMPLES_PER_REFRESH)

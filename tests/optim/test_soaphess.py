@@ -67,6 +67,22 @@ def test_each_shape_follows_the_twin_through_zero_and_missing_gradients(name):
     assert_close(x.detach(), torch.from_numpy(expected), rtol=0, atol=1e-7)
 
 
+def test_matrices_of_one_shape_keep_their_own_bases_and_their_own_count_of_steps():
+    random, params = (
+        np.random.default_rng(0),
+        [torch.zeros(3, 5, dtype=torch.float64).requires_grad_() for _ in range(3)],
+    )
+    optimizer, twins, expected = SOAPHess(params, 0.1), [Twin((3, 5)) for _ in params], np.zeros((3, 3, 5))
+    for step in range(STEPS):
+        gradients = random.normal(size=(2 if step % 7 == 3 else 3, 3, 5))
+        optimizer.zero_grad()
+        optimizer.backward(lambda g=gradients: (torch.stack(params[: len(g)]) * torch.from_numpy(g)).sum())
+        optimizer.step()
+        for index, gradient in enumerate(gradients):
+            expected[index] = twins[index].step(expected[index], gradient, 0.1)
+    assert_close(torch.stack(params).detach(), torch.from_numpy(expected), rtol=0, atol=1e-7)
+
+
 @pytest.mark.parametrize(
     ("shape", "max_side", "sides"),
     [
@@ -147,7 +163,7 @@ def test_an_ordinary_step_rotates_in_the_runs_precision_and_asks_the_device_noth
         optimizer.backward(loss)
         with ordinary if step > 20 else Recording():
             optimizer.step()
-    assert {kind for name, kind in ordinary.calls if name == "mm"} == {dtype}
+    assert {kind for name, kind in ordinary.calls if name in ("mm", "bmm")} == {dtype}
     assert not {name for name, _ in ordinary.calls} & {"_local_scalar_dense", "linalg_qr", "nonzero"}
     assert {v.dtype for state in optimizer.state.values() for v in state.values() if torch.is_tensor(v)} == {
         torch.float32

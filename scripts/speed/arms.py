@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from hf_sgdhess import SGDHess
+from hf_sgdhess.trainer.table import CHOICES
 from speed.models import DEVICE, Setting
 
 # Small enough that nothing diverges, or learns the one batch and runs on denormal gradients.
@@ -32,13 +34,23 @@ ARMS: dict[str, Callable[[Any], torch.optim.Optimizer]] = {
 }
 
 
+# Each name that a trainer takes, with its defaults.
+NAMED: dict[str, Callable[[Any], torch.optim.Optimizer]] = {
+    **{
+        name: partial(choice.optimizer, lr=choice.learning_rate / 100, **choice.preset, **choice.fixed)  # type: ignore[call-arg]
+        for name, choice in CHOICES.items()
+    },
+    "adamw_fused": partial(torch.optim.AdamW, lr=RATE / 100, fused=True),
+}
+
+
 class Step:
     """A fresh model and optimizer. Each call trains it for one step."""
 
     def __init__(self, setting: Setting, arm: str, micro_batches: int = 1) -> None:
         self.setting, self.arm, self.micro_batches = setting, arm, micro_batches
         self.model, self.batch = setting.build()
-        self.optimizer = ARMS[arm](self.model.parameters())
+        self.optimizer = {**NAMED, **ARMS}[arm](self.model.parameters())
 
     def loss(self) -> Tensor:
         with torch.autocast(DEVICE.type, torch.bfloat16, enabled=self.setting.precision == "bf16"):
@@ -46,14 +58,18 @@ class Step:
 
     def __call__(self) -> None:
         self.optimizer.zero_grad()
-        for _ in range(self.micro_batches):
-            if hasattr(self.optimizer, "backward"):
-                self.optimizer.backward(self.loss)
-            elif self.arm == "adahessian":
-                with sdpa_kernel(SDPBackend.MATH), warnings.catch_warnings(action="ignore"):
-                    self.loss().backward(create_graph=True)
-            else:
-                self.loss().backward()
+        with getattr(self.optimizer, "accumulating", nullcontext)():
+            for _ in range(self.micro_batches):
+                self._backward()
         self.optimizer.step()
         if self.arm == "adahessian":
             self.optimizer.zero_grad()  # Its gradients hold the whole graph, which would sit under the other arms.
+
+    def _backward(self) -> None:
+        if hasattr(self.optimizer, "backward"):
+            self.optimizer.backward(self.loss)
+        elif self.arm == "adahessian":
+            with sdpa_kernel(SDPBackend.MATH), warnings.catch_warnings(action="ignore"):
+                self.loss().backward(create_graph=True)
+        else:
+            self.loss().backward()

@@ -3,12 +3,12 @@
 import argparse
 import os
 
-from speed import memory, timing, trainers
+from speed import memory, preconditioned, timing, trainers
 from speed.arms import ARMS
-from speed.models import MODELS, Setting
+from speed.models import LARGE_MODELS, MODELS, Setting
 from speed.report import hardware
 
-DEFAULT_SECTIONS = ["time", "memory", "flatness", "state", "attention", "trainer"]
+DEFAULT_SECTIONS = ["time", "soaphess", "memory", "flatness", "state", "attention", "trainer"]
 PRECISIONS = ["fp32", "bf16"]
 
 
@@ -21,14 +21,19 @@ def _arguments() -> argparse.Namespace:
         default=DEFAULT_SECTIONS,
         help="default: all but rules (what each rule saves) and profile (time by kind of kernel)",
     )
-    parser.add_argument("--models", nargs="+", choices=MODELS, help="default: all; resnet20 for flatness and trainer")
+    parser.add_argument(
+        "--models", nargs="+", choices=[*MODELS, *LARGE_MODELS], help="default: those that suit each section"
+    )
     parser.add_argument("--arms", nargs="+", choices=ARMS, default=list(ARMS), help="sgd, the baseline, always runs")
     parser.add_argument("--precisions", nargs="+", choices=PRECISIONS, help="default: both; fp32 for flatness, trainer")
-    parser.add_argument("--rounds", type=int, default=6, help="timed steps of each arm (default: %(default)s)")
+    parser.add_argument(
+        "--rounds", type=int, default=6, help="timed steps, or refresh intervals, of each arm (default: %(default)s)"
+    )
+    parser.add_argument("--micro_batches", type=int, default=1, help="in a step of the time section")
     parser.add_argument("--tokens", nargs="+", type=int, default=[256, 2560], help="lengths for the attention section")
     args = parser.parse_args()
-    if args.rounds < 2 or min(args.tokens) < 2:
-        parser.error("--rounds and --tokens must be at least 2")
+    if args.rounds < 2 or min(args.tokens) < 2 or args.micro_batches < 1:
+        parser.error("--rounds and --tokens must be at least 2, and --micro_batches at least 1")
     return args
 
 
@@ -38,11 +43,13 @@ def main() -> None:
     arms = [arm for arm in dict.fromkeys(args.arms) if arm != "sgd"]
     every = [Setting(m, p) for p in args.precisions or PRECISIONS for m in args.models or MODELS]
     few = [Setting(m, p) for p in args.precisions or ["fp32"] for m in args.models or ["resnet20"]]
+    two = [Setting(m, p) for p in args.precisions or PRECISIONS for m in args.models or ["marian-2048", "resnet20"]]
     sections = {
-        "time": lambda: timing.step_times(every, arms, args.rounds),
+        "time": lambda: timing.step_times(every, arms, args.rounds, args.micro_batches),
+        "soaphess": lambda: preconditioned.costs(two, args.rounds),
         "memory": lambda: memory.peaks(every, arms),
         "flatness": lambda: memory.flatness(few),
-        "state": lambda: memory.state_sizes(every[0]),
+        "state": lambda: memory.state_sizes(args.models or ["marian", "llama-100m"]),
         "attention": lambda: memory.long_sequences(args.tokens, [arm for arm in arms if arm in ("plain", "exact")]),
         "trainer": lambda: trainers.overheads(few, args.rounds),
         "rules": lambda: timing.rule_gains(every, args.rounds),

@@ -2,7 +2,7 @@
 
 import multiprocessing
 from bisect import bisect_left
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from itertools import accumulate
 from typing import NamedTuple
@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch.profiler import ProfilerActivity, profile, record_function
 
-from hf_sgdhess import AdaptiveSGDHess, NormalizedSGDHess, SGDHess
-from speed.arms import RATE, Step
+from hf_sgdhess.trainer.table import CHOICES
+from speed.arms import Step
 from speed.models import DEVICE, Setting
 from speed.report import mebibytes, milliseconds, ratio, table
 from speed.timing import interleave
@@ -22,6 +22,7 @@ class Peak(NamedTuple):
 
     overall: int
     after_first_step: int
+    state: int
 
 
 def _measure(setting: Setting, arm: str, micro_batches: int, steps: int) -> Peak:
@@ -40,7 +41,7 @@ def _measure(setting: Setting, arm: str, micro_batches: int, steps: int) -> Peak
         torch.cuda.reset_peak_memory_stats()
         resume(step)
         later = torch.cuda.max_memory_allocated()
-        return Peak(max(first, later), later)
+        return Peak(max(first, later), later, _state_bytes(step))
     # The CPU allocator keeps no peak, but reports each allocation and release to the profiler.
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as recorded:
         step = start()
@@ -50,7 +51,7 @@ def _measure(setting: Setting, arm: str, micro_batches: int, steps: int) -> Peak
     resumed = next(event.start_ns() for event in events if event.name() == "resume")
     changes = sorted((event.start_ns(), event.nbytes()) for event in events if event.name() == "[memory]")
     totals = list(accumulate(nbytes for _, nbytes in changes))
-    return Peak(max(totals), max(totals[bisect_left(changes, (resumed,)) :]))
+    return Peak(max(totals), max(totals[bisect_left(changes, (resumed,)) :]), _state_bytes(step))
 
 
 def peak(setting: Setting, arm: str, micro_batches: int = 1, steps: int = 2) -> Peak:
@@ -68,7 +69,7 @@ def _weight_bytes(setting: Setting) -> int:
 
 
 def _multiple(measured: Peak, baseline: int) -> str:
-    overall, later = (f"{size / baseline:.2f}" for size in measured)
+    overall, later = (f"{size / baseline:.2f}" for size in measured[:2])
     return overall if overall == later else f"{overall}, then {later}"
 
 
@@ -111,16 +112,19 @@ def _tensors(value: object) -> Iterator[torch.Tensor]:
             yield from _tensors(item)
 
 
-def state_sizes(setting: Setting) -> None:
-    def size(form: Callable[..., torch.optim.Optimizer] | None) -> int:
-        step = Step(setting, "sgd")
-        if form is not None:
-            step.optimizer = form(step.model.parameters(), lr=RATE, momentum=0.9)
-        step()
-        step()
-        return sum(tensor.nbytes for tensor in _tensors(step.optimizer.state_dict()))
+def _state_bytes(step: Step) -> int:
+    return sum(tensor.nbytes for tensor in _tensors(step.optimizer.state_dict()))
 
-    sgd = size(None)
-    sizes = {form.__name__: size(form) for form in (SGDHess, NormalizedSGDHess, AdaptiveSGDHess)}
-    rows = ([name, str(nbytes), f"{nbytes / sgd:.3f}"] for name, nbytes in {"SGD": sgd, **sizes}.items())
-    table(f"Optimizer state, {setting.model}", ["optimizer", "bytes", "multiple"], rows)
+
+def state_sizes(models: Sequence[str]) -> None:
+    """On two examples, so that the peak is the optimizer's and not the activations'."""
+    settings = [Setting(model, examples=2) for model in models]
+    copies = [_weight_bytes(setting) for setting in settings]
+
+    def row(name: str) -> list[str]:
+        found = zip((peak(setting, name) for setting in settings), copies, strict=True)
+        return [name, *(f"{sizes.state / copy:.2f}, {sizes.overall / copy:.2f}" for sizes, copy in found)]
+
+    names = ["nesterov", "adamw_fused", *(name for name, choice in CHOICES.items() if choice.is_ours)]
+    header = ["optimizer", *(f"{model}, {mebibytes(copy)} MiB" for model, copy in zip(models, copies, strict=True))]
+    table("State and peak memory, in copies of the weights", header, map(row, names))

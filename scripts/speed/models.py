@@ -40,25 +40,18 @@ def _hf_resnet() -> Workload:
     return ResNetForImageClassification(config), _images(8, 112)
 
 
-def _marian() -> Workload:
+def _marian(pairs: int = 48, length: int = 24) -> Workload:
     sizes = {"layers": 3, "attention_heads": 4, "ffn_dim": 1024}
     stacks = {f"{stack}_{name}": size for stack in ("encoder", "decoder") for name, size in sizes.items()}
     config = MarianConfig(vocab_size=VOCABULARY, d_model=256, pad_token_id=1, decoder_start_token_id=1, **stacks)
-    source, target = torch.randint(2, VOCABULARY, (2, 48, 24))
-    mask = torch.arange(24) < torch.randint(12, 25, (48, 1))
+    source, target = torch.randint(2, VOCABULARY, (2, pairs, length))
+    mask = torch.arange(length) < torch.randint(length // 2, length + 1, (pairs, 1))
     return MarianMTModel(config), {"input_ids": source, "attention_mask": mask.long(), "labels": target}
 
 
-def _llama(sequences: int = 4, length: int = 256) -> Workload:
-    config = LlamaConfig(
-        vocab_size=VOCABULARY,
-        hidden_size=256,
-        intermediate_size=688,
-        num_hidden_layers=4,
-        num_attention_heads=4,
-        max_position_embeddings=length,
-        use_cache=False,
-    )
+def _llama(sequences: int = 4, length: int = 256, **sizes: int) -> Workload:
+    sizes = {"hidden_size": 256, "intermediate_size": 688, "num_hidden_layers": 4, "num_attention_heads": 4, **sizes}
+    config = LlamaConfig(vocab_size=VOCABULARY, max_position_embeddings=length, use_cache=False, **sizes)
     tokens = torch.randint(VOCABULARY, (sequences, length))
     return LlamaForCausalLM(config), {"input_ids": tokens, "labels": tokens}
 
@@ -84,6 +77,11 @@ MODELS: dict[str, Callable[[], Workload]] = {
     "llama": _llama,
     "vit": _vit,
 }
+# These run only where a section or the user names them.
+LARGE_MODELS: dict[str, Callable[[], Workload]] = {
+    "marian-2048": lambda: _marian(64, 32),
+    "llama-100m": lambda: _llama(1, 16, hidden_size=768, intermediate_size=2048, num_hidden_layers=13),
+}
 
 
 @dataclass(frozen=True)
@@ -93,8 +91,9 @@ class Setting:
     model: str
     precision: str = "fp32"
     tokens: int | None = None
+    examples: int | None = None  # a cut of the batch
 
     def build(self) -> Workload:
         torch.manual_seed(0)
-        model, batch = _llama(1, self.tokens) if self.tokens else MODELS[self.model]()
-        return model.to(DEVICE).train(), {name: tensor.to(DEVICE) for name, tensor in batch.items()}
+        model, batch = _llama(1, self.tokens) if self.tokens else {**MODELS, **LARGE_MODELS}[self.model]()
+        return model.to(DEVICE).train(), {name: tensor[: self.examples].to(DEVICE) for name, tensor in batch.items()}

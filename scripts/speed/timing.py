@@ -50,11 +50,11 @@ def interleave(steps: Mapping[str, Callable[[], object]], rounds: int) -> dict[s
     return {name: values[WARM_UP:] for name, values in times.items()}
 
 
-def step_times(settings: Sequence[Setting], arms: Sequence[str], rounds: int) -> None:
+def step_times(settings: Sequence[Setting], arms: Sequence[str], rounds: int, micro_batches: int) -> None:
     compare = "plain" in arms and "exact" in arms
 
     def row(setting: Setting) -> list[str]:
-        times = interleave({arm: Step(setting, arm) for arm in ("sgd", *arms)}, rounds)
+        times = interleave({arm: Step(setting, arm, micro_batches) for arm in ("sgd", *arms)}, rounds)
         cells = [ratio(times[arm], times["sgd"]) for arm in arms]
         cells += [ratio(times["plain"], times["exact"])] if compare else []
         return [setting.model, setting.precision, milliseconds(times["sgd"]), *cells]

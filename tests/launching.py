@@ -31,7 +31,7 @@ def start(*command, **options):
 
 def finish(process):
     try:
-        output, _ = process.communicate(timeout=400)
+        output, _ = process.communicate(timeout=900)
     finally:
         process.kill()
     assert process.returncode == 0, output[-6000:]

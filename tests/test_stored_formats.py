@@ -75,6 +75,28 @@ def test_optimizer_state(kind, state, group, expected):
         optimizer.load_state_dict({"state": {}, "param_groups": [{**group, "format_version": 99}]})
 
 
+def test_soaphess_state_holds_its_moments_in_the_rotated_basis():
+    x = torch.full((2, 2), 3.0, requires_grad=True)
+    state = {
+        "exp_avg": torch.tensor([[1.0, 1.0], [3.0, 3.0]]),
+        "exp_avg_sq": torch.full((2, 2), 2.0),
+        "last_step": torch.full((2, 2), -0.5),
+        "left_basis": torch.tensor([[0.0, 1.0], [1.0, 0.0]]),
+        "right_basis": torch.eye(2),
+        "left_covariance": torch.eye(2),
+        "right_covariance": torch.eye(2),
+        "step": 1,
+        "moved": True,
+    }
+    group = {"betas": (0.5, 0.5), "eps": 0, "correction": 0.5, "refresh_interval": 10, "max_side": 1024, "progress": {}}
+    optimizer = hs.SOAPHess([x], 1.0)
+    optimizer.load_state_dict({"state": {0: state}, "param_groups": [{**_GROUP, **group, "algorithm": "soaphess"}]})
+    optimizer.backward(lambda: x.square().sum())
+    optimizer.step()
+    expected = [3 - 0.5 * (mean / 0.75) / (16.125 / 0.75) ** 0.5 for mean in (4.25, 4.25, 3.25, 3.25)]
+    assert x.flatten().tolist() == pytest.approx(expected)
+
+
 def test_checkpoint_record(tmp_path):
     record = {"format_version": 1, "optim": "adamhess", "skipped_steps": 3}
     (tmp_path / "sgdhess_state.json").write_text(json.dumps(record))

@@ -79,6 +79,11 @@ def scale_(tensors: Sequence[Tensor], factor: Factor) -> None:
         torch._foreach_mul_(list(tensors), factor)
 
 
+def copy_(targets: Sequence[Tensor], tensors: Sequence[Tensor]) -> None:
+    """Shard by shard, since DTensor has no rule for this kernel."""
+    torch._foreach_copy_([local_part(target) for target in targets], [local_part(tensor) for tensor in tensors])
+
+
 def add_scaled_(targets: Sequence[Tensor], tensors: Sequence[Tensor], factor: Factor) -> None:
     if not targets:
         return

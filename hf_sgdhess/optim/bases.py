@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hf_sgdhess.curvature.tensors import sharded_like, whole, working_dtype
+from hf_sgdhess.curvature.tensors import copy_, sharded_like, whole, working_dtype
 
 _MAX_ASPECT = 16  # so an embedding is rotated on its width alone, and a LoRA factor on its rank
 _MAX_UNSPLIT_SIDE = 512
@@ -71,8 +71,8 @@ class Bases:
         for name, old in precise._bases.items():
             precise._bases[name] = new = _iterated(precise._blocks(f"{name}_covariance"), old)
             stored = self._entries(f"{name}_basis")
-            torch._foreach_copy_(stored, _unstacked(new, like=stored))
-        torch._foreach_copy_(means, precise.rotate(momenta))
+            copy_(stored, _unstacked(new, like=stored))
+        copy_(means, precise.rotate(momenta))
 
     def _entries(self, key: str) -> list[Tensor]:
         return [state[key] for state in self._states]

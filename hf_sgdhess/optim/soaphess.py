@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from hf_sgdhess.curvature.tensors import copy_
 from hf_sgdhess.optim.adamhess import AdamHess
 from hf_sgdhess.optim.base import CorrectedOptimizer
 from hf_sgdhess.optim.bases import Bases, new_bases, stacks_of
@@ -69,7 +70,7 @@ class SOAPHess(AdamHess):
         super()._write_steps(group, states, rotated)
         for bases, members, gradients in stacks:
             steps = [state["last_step"] for state in members]
-            torch._foreach_copy_(steps, bases.rotate(steps, back=True))
+            copy_(steps, bases.rotate(steps, back=True))
             _learn(bases, gradients, members[0]["step"], group["refresh_interval"])
 
     def _product_dtype(self, state: dict[str, Any]) -> torch.dtype | None:

@@ -80,9 +80,6 @@ def test_the_iwslt_model_is_fairseqs(corpora):
         ("cifar10_resnet32", "adamw_torch", {"learning_rate": 0.01, "weight_decay": 5e-4 / 0.01}),
         ("cifar10_resnet32", "adahessian", {"learning_rate": 0.15, "weight_decay": 5e-4 / 0.15}),
         ("iwslt14_de_en", "adamw", {"learning_rate": 5e-4, "adam_beta2": 0.98, "warmup_steps": 4000}),
-        ("cifar10_resnet20", "soaphess", {"momentum": None, "adam_beta1": 0.95, "hvp": "extrapolate"}),
-        ("cifar10_resnet20", "muon", {"momentum": None}),
-        ("cifar10_resnet20", "adamhess", {"momentum": 0.9, "hvp": "exact"}),
         ("iwslt14_de_en", "adafactor", {"learning_rate": 5e-5, "warmup_steps": 8000}),
     ],
 )
@@ -90,6 +87,15 @@ def test_one_flag_switches_to_a_baseline_with_its_settings(name, optim, expected
     args = settings_of(name, optim=optim).training
     assert {key: getattr(args, key) for key in expected} == pytest.approx(expected, rel=1e-4)
     assert settings_of(name, optim=optim, learning_rate=0.123).training.learning_rate == 0.123
+
+
+@pytest.mark.parametrize(
+    ("optim", "expected"),
+    [("soaphess", (None, 0.95, "extrapolate")), ("muon", (None, 0.9, "exact")), ("adamhess", (0.9, 0.9, "exact"))],
+)
+def test_a_recipes_momentum_reaches_only_optimizers_with_the_same_default(optim, expected):
+    args = settings_of("cifar10_resnet20", optim=optim).training
+    assert (args.momentum, args.adam_beta1, args.hvp) == expected
 
 
 @pytest.mark.filterwarnings("error:optim=")

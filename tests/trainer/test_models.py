@@ -12,6 +12,7 @@ from hf_sgdhess import SGDHessMixin, SGDHessTrainer, UsageError, check_hvp
 from tests.trainer import zoo
 from tests.trainer.running import (
     QUIET,
+    RATES,
     SeedEachStep,
     by_hand,
     make_trainer,
@@ -120,13 +121,18 @@ def test_trls_sft_trainer_through_the_mixin(optim, name, hvp):
     tokenizer = tf.PreTrainedTokenizerFast(tokenizer_object=tokenizers.Tokenizer(words), pad_token="0", eos_token="1")
     data = zoo.examples(name, 12)
     rows = datasets.Dataset.from_list([{"input_ids": row["input_ids"][row["input_ids"] > 0].tolist()} for row in data])
-    options = {"learning_rate": 0.05, "per_device_train_batch_size": 2, "gradient_accumulation_steps": 2, "bf16": False}
+    options = {
+        "learning_rate": RATES[optim],
+        "per_device_train_batch_size": 2,
+        "gradient_accumulation_steps": 2,
+        "bf16": False,
+    }
     args = trl.SFTConfig(**QUIET, **options, optim_args=f"hvp={hvp}", adam_epsilon=1e-3)
     trainer = Trainer(zoo.build(name), args, train_dataset=rows, processing_class=tokenizer, optim=optim)
     if optim == "sgdhess":
         expected, _ = by_hand(zoo.build(name), data, extrapolate=hvp == "extrapolate")
     else:
-        expected = soaphess_by_hand(zoo.build(name), data, 0.05, hvp == "extrapolate")
+        expected = soaphess_by_hand(zoo.build(name), data, RATES[optim], hvp == "extrapolate")
     assert relative_gap(movement(trainer), expected) < 1e-5
 
 

@@ -53,9 +53,9 @@ class Extrapolate(Method):
     def _swap(self, param: Tensor, direction: Tensor, factor: Factor) -> None:
         self._swapped.append((param, param.data))
         if isinstance(factor, Tensor):
-            param.data = torch.mul(direction, factor, out=self._spare(param)).add_(param)
+            _set_data(param, torch.mul(direction, factor, out=self._spare(param)).add_(param))
         else:
-            param.data = torch.add(param, direction, alpha=factor, out=self._spare(param))
+            _set_data(param, torch.add(param, direction, alpha=factor, out=self._spare(param)))
 
     def _spare(self, param: Tensor) -> Tensor:
         local = local_part(param)
@@ -68,7 +68,7 @@ class Extrapolate(Method):
         if self._copied:
             torch._foreach_copy_(self._copied, self._originals)
         for param, data in self._swapped:
-            param.data = data
+            _set_data(param, data)
         self._copied, self._originals, self._swapped = [], [], []
         torch.clear_autocast_cache()
 
@@ -79,6 +79,11 @@ def _may_swap(param: Tensor) -> bool:
         return False
     storage = param.untyped_storage()
     return param.dtype == working_dtype(param) and torch._C._storage_Use_Count(storage._cdata) == 2  # it, and `storage`
+
+
+def _set_data(param: Tensor, data: Tensor) -> None:
+    param.data = data
+    torch.autograd.graph.increment_version(param)  # as a write would, for whatever caches the weights
 
 
 def _layout(tensor: Tensor) -> tuple[object, ...]:

@@ -60,8 +60,8 @@ class WholeBatchAdaHessian(CorrectedOptimizer):
         return [(2 * draw - 1).to(param) for draw, param in zip(draws, params, strict=True)]
 
     def _update(self, pending: PendingStep) -> None:
-        params = self._trainable()
-        estimates = dict(zip(params, torch._foreach_mul(self._signs(), pending.sums.total(params)), strict=True))
+        ((params, signs, _),) = pending.request.shift
+        estimates = dict(zip(params, torch._foreach_mul(signs, pending.sums.total(params)), strict=True))
         every = [param for group in self.param_groups for param in group["params"]]
         self._inner.param_groups, self._inner.state = self.param_groups, self.state
         self._inner.step(hessian=[estimates[p].to(p) if p in estimates else torch.zeros_like(p) for p in every])

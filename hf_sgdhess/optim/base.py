@@ -143,6 +143,7 @@ class CorrectedOptimizer(Optimizer):
 
     @hvp.setter
     def hvp(self, name: str) -> None:
+        self._method.take_step()
         self._method = self._new_method(name, self.fast_rules)
 
     @property

@@ -117,12 +117,11 @@ class SGDHessMixin(_Base):
             if isinstance(optimizer, CorrectedOptimizer):
                 stack.enter_context(self._prepared_for(optimizer, inputs, num_items_in_batch))
                 self._accumulation.enter_context(optimizer.accumulating())
+                stack.callback(self._end_accumulation_unless_safe)
                 objective_of = stack.enter_context(optimizer.micro_batch(scaler, observe))
             stack.enter_context(overridden(self.accelerator, "backward", backward))
             loss = super().training_step(model, inputs, num_items_in_batch)
 
-        if not self._next_micro_batch_follows_at_once():
-            self._accumulation.close()
         if observe and self.accelerator.sync_gradients and isinstance(optimizer, CorrectedOptimizer):
             self._diagnostics.values = optimizer.gradient_diagnostics()
         return loss if share is None else share.of(loss)
@@ -165,15 +164,16 @@ class SGDHessMixin(_Base):
             return kind.algorithm, options.get("hvp", Choice(kind, 0).field_defaults["hvp"])
         return getattr(kind, "__name__", str(kind)), None
 
-    def _next_micro_batch_follows_at_once(self) -> bool:
-        """Whether no code of the user's runs before it, which could look at the shifted weights."""
+    def _end_accumulation_unless_safe(self) -> None:
+        """The weights stay shifted only if the next micro-batch follows before any code of the user's could look."""
         stops = self.control.should_epoch_stop or self.control.should_training_stop
         is_wrapped = getattr(self.training_step, "__func__", None) is not SGDHessMixin.training_step
         is_watched = any(
             getattr(callback.on_substep_end, "__func__", None) is not TrainerCallback.on_substep_end
             for callback in self.callback_handler.callbacks
         )
-        return self.is_in_train and not (self.accelerator.sync_gradients or stops or is_wrapped or is_watched)
+        if not self.is_in_train or self.accelerator.sync_gradients or stops or is_wrapped or is_watched:
+            self._accumulation.close()
 
     def _wants_self_check(self) -> bool:
         named = getattr(self.args, "check_hvp", False)

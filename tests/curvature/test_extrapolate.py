@@ -9,17 +9,18 @@ from tests.optim.problem import OPTIMIZERS
 
 def trained(name, aliased):
     torch.manual_seed(0)
-    layer, inputs, addresses = nn.Linear(256, 256), torch.randn(4, 256), set()
+    layer, inputs, addresses, by_version = nn.Linear(256, 256), torch.randn(4, 256), set(), {}
     alias, home = layer.weight.detach() if aliased else None, layer.weight.data_ptr()
     optimizer = OPTIMIZERS[name](layer.parameters(), hvp="extrapolate")
 
     def loss():
         addresses.add(layer.weight.data_ptr())
         assert alias is None or torch.equal(alias, layer.weight)
+        assert torch.equal(by_version.setdefault(layer.weight._version, layer.weight.clone()), layer.weight)
         return layer(inputs).tanh().square().mean()
 
     for _ in range(4):
-        before = layer.weight.clone()
+        before = by_version.setdefault(layer.weight._version, layer.weight.clone())
         optimizer.zero_grad()
         with pytest.raises(ZeroDivisionError):
             optimizer.backward(lambda: 1 / 0)

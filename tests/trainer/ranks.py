@@ -12,6 +12,7 @@ from transformers import AutoModelForCausalLM, TrainerCallback
 from transformers.distributed import DistributedConfig
 
 from hf_sgdhess import UsageError
+from hf_sgdhess.curvature import extrapolate
 from tests.optim import problem
 from tests.trainer import splits, zoo
 from tests.trainer.running import RATES, VARIANTS, make_trainer, movement, weights, with_cpu_scaler
@@ -120,6 +121,14 @@ def sharded_loop(folder):
     return outcomes
 
 
+def sharded_bases(folder):
+    model = fully_shard(problem.network())
+    optimizer = problem.OPTIMIZERS["soaphess"](model.parameters())
+    optimizer.backward(lambda: problem.loss_of(model, 0))
+    optimizer.step()
+    return {name: len(value.to_local()) for name, value in optimizer.state[model[0].weight].items() if "left" in name}
+
+
 def sharded_trainer(folder):
     if dist.get_rank() == 0:
         zoo.build("llama").save_pretrained(folder / "llama")
@@ -147,6 +156,7 @@ def sharded_trainer(folder):
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
+    extrapolate._MIN_SWAPPED_SIZE = 50  # so that these tiny models are shifted by both routes
     jobs = (
         split_batches,
         resumed,
@@ -156,6 +166,7 @@ if __name__ == "__main__":
         traffic,
         evaluation_loss,
         sharded_loop,
+        sharded_bases,
         sharded_trainer,
     )
     results = {job.__name__: job(folder) for job in jobs}

@@ -85,5 +85,9 @@ def test_extrapolation_on_sharded_parameters_in_the_trainer(ranks, optim):
     assert relative_gap(ranks[0]["sharded_trainer"][optim, "extrapolate"], movement(alone)) < 1e-6
 
 
+def test_the_bases_of_a_sharded_matrix_are_divided_among_the_ranks(ranks):
+    assert [rank["sharded_bases"] for rank in ranks] == [{"left_basis": n, "left_covariance": n} for n in (3, 2)]
+
+
 def test_the_exact_product_refuses_sharded_parameters(ranks):
     assert 'FSDP has none. Use DDP, or set hvp="extrapolate"' in ranks[0]["sharded_trainer"]["sgdhess", "exact"]

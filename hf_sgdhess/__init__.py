@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from hf_sgdhess.errors import DivergenceError, UsageError
 
 if TYPE_CHECKING:
-    from hf_sgdhess.curvature.self_check import check_hvp
+    from hf_sgdhess.curvature.checks.self_check import check_hvp
     from hf_sgdhess.optim.adamhess import AdamHess
     from hf_sgdhess.optim.adaptive import AdaptiveSGDHess
     from hf_sgdhess.optim.normalized import NormalizedSGDHess
@@ -51,7 +51,7 @@ _HOMES = {
     "SOAPHess": "optim.soaphess",
     "Seq2SeqSGDHessTrainer": "trainer.mixin",
     "Seq2SeqSGDHessTrainingArguments": "trainer.arguments",
-    "check_hvp": "curvature.self_check",
+    "check_hvp": "curvature.checks.self_check",
 }
 
 

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from hf_sgdhess.curvature.audit import audit_graph, explaining_missing_derivatives, no_second_derivative
+from hf_sgdhess.curvature.checks.audit import audit_graph, explaining_missing_derivatives, no_second_derivative
 from hf_sgdhess.curvature.method import Method, Objective, Request
 from hf_sgdhess.curvature.product import directional_derivative, twice_differentiable
 from hf_sgdhess.curvature.separate import carrier, gradient_and_product, unscaled

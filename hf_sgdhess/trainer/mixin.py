@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from transformers import Seq2SeqTrainer, Trainer, TrainerCallback, TrainingArguments
 from transformers.trainer_utils import unwrap_peft_model
 
-from hf_sgdhess.curvature.self_check import check_hvp
+from hf_sgdhess.curvature.checks.self_check import check_hvp
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import CorrectedOptimizer
 from hf_sgdhess.trainer import choices, support, weighting

@@ -6,7 +6,7 @@ from typing import Any
 from torch import nn
 from transformers import Trainer
 
-from hf_sgdhess.curvature.audit import no_second_derivative
+from hf_sgdhess.curvature.checks.audit import no_second_derivative
 from hf_sgdhess.curvature.tensors import is_sharded
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.trainer.choices import is_second_order

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode, redispatch_function
 from torch.utils._pytree import tree_map_only
 
-from hf_sgdhess.curvature.audit import explaining_missing_derivatives
+from hf_sgdhess.curvature.checks.audit import explaining_missing_derivatives
 from hf_sgdhess.curvature.product import directional_derivative, twice_differentiable
 from hf_sgdhess.curvature.tensors import global_norm
 from hf_sgdhess.errors import UsageError

@@ -1,0 +1,1 @@
+"""Finds what would make the exact product wrong, and refuses it."""

@@ -7,19 +7,31 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from hf_sgdhess.curvature.checks.audit import audit_graph, explaining_missing_derivatives, no_second_derivative
-from hf_sgdhess.curvature.method import Method, Objective, Request
+from hf_sgdhess.curvature.checks.audit import Audit, explaining_missing_derivatives, no_second_derivative
+from hf_sgdhess.curvature.internals import gradient_hooks
+from hf_sgdhess.curvature.method import Method, Objective, Request, gradients_of
 from hf_sgdhess.curvature.product import directional_derivative, twice_differentiable
 from hf_sgdhess.curvature.separate import carrier, gradient_and_product, unscaled
+from hf_sgdhess.curvature.singular import Singularities
 from hf_sgdhess.curvature.tensors import StepSum, global_norm, is_sharded
 from hf_sgdhess.curvature.weights import vectors_of
+
+_PASSES_AFTER_A_FAULT = 20
 
 
 class Exact(Method):
     """Differentiates L + ⟨∇L, v⟩."""
 
     name = "exact"
-    _audited = False
+    _needs_the_objective = True
+
+    def __init__(self, fast_rules: bool = True) -> None:
+        super().__init__(fast_rules)
+        self._audit, self._singularities = Audit(), Singularities()
+        self._thorough_passes = 1
+
+    def look_for_faults(self) -> None:
+        self._thorough_passes = _PASSES_AFTER_A_FAULT
 
     @contextmanager
     def _pass(self, request: Request, sums: StepSum) -> Iterator[Objective]:
@@ -28,14 +40,16 @@ class Exact(Method):
         if not request.corrects:
             yield lambda loss: loss
             return
-        with twice_differentiable(self.fast_rules), explaining_missing_derivatives():
+        interceptor = self._audit.intercept if self.checks else self._audit.intercept_to_stand_in
+        with twice_differentiable(self.fast_rules, interceptor), explaining_missing_derivatives():
             yield partial(self._audited_objective, request, sums)
+        self._singularities.explain(gradients_of(request.params))
 
     def _audited_objective(self, request: Request, sums: StepSum, loss: Tensor) -> Tensor:
-        if not self._audited:
-            audit_graph(loss)
-            self._audited = True
-        return self._objective(request, sums, loss)
+        self._audit.require_sound(loss, tests=self.checks)
+        self._thorough_passes -= 1
+        with self._singularities.watching(loss, every_operation=self._thorough_passes >= 0):
+            return self._objective(request, sums, loss)
 
     def _objective(self, request: Request, sums: StepSum, loss: Tensor) -> Tensor:
         params, keep = request.params, request.observes or request.needs_gradient_norm
@@ -46,7 +60,7 @@ class Exact(Method):
             vectors, keep = [torch.zeros_like(param) for param in params], False
         else:
             return loss
-        if request.scaler is None:
+        if request.scaler is None or not request.shift:
             term, gradients = directional_derivative(loss, params, vectors, with_gradient=keep)
             objective = loss if term is None else loss + term
         else:
@@ -54,7 +68,7 @@ class Exact(Method):
             totals = [g if g is None or hv is None else g + hv for g, hv in zip(gradients, products, strict=True)]
             objective = carrier(params, totals)
         if keep:
-            sums.add(params, gradients)
+            sums.add(params, list(map(_hooked, params, gradients)) if request.needs_gradient_norm else gradients)
         return objective
 
     def _keeps_gradient_apart(self, request: Request) -> bool:
@@ -70,7 +84,7 @@ class Exact(Method):
         corrected = unscaled([param.grad for param in params], request.loss_scale(device))
         products = [-g if u is None else u - g for u, g in zip(corrected, gradients, strict=True)]
         pairs = [(v, hv) for v, hv in zip(vectors_of(request.shift, params), products, strict=True) if v is not None]
-        along = sum((v * hv).sum().to(device) for v, hv in pairs)
+        along = sum((v.conj() * hv).sum().real.to(device) for v, hv in pairs)
         return {
             "correction_ratio": float(global_norm(products) / global_norm(gradients)),
             "curvature": float(along / global_norm([v for v, _ in pairs]) ** 2),
@@ -91,3 +105,12 @@ class ProductApart(Exact):
 
     def diagnostics(self) -> dict[str, float]:
         return {}
+
+
+def _hooked(param: Tensor, gradient: Tensor | None) -> Tensor | None:
+    """A norm that sets the rate must be that of the gradient which the hooks let through."""
+    for hook in gradient_hooks(param):
+        if gradient is not None:
+            changed = hook(gradient := gradient.clone())
+            gradient = gradient if changed is None else changed
+    return gradient

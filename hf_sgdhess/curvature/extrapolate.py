@@ -7,6 +7,7 @@ from itertools import compress
 import torch
 from torch import Tensor, nn
 
+from hf_sgdhess.curvature.internals import has_storage_to_itself, noting_data_access
 from hf_sgdhess.curvature.method import Method, Objective, Request
 from hf_sgdhess.curvature.tensors import Factor, StepSum, local_part, working_dtype
 from hf_sgdhess.curvature.weights import Move, Weights
@@ -22,6 +23,7 @@ class Extrapolate(Method):
     """
 
     name = "extrapolate"
+    _needs_the_objective = False
 
     def __init__(self, fast_rules: bool = True) -> None:
         super().__init__(fast_rules)
@@ -29,14 +31,20 @@ class Extrapolate(Method):
         self._copied: list[Tensor] = []
         self._originals: list[Tensor] = []
         self._swapped: list[tuple[Tensor, Tensor]] = []
+        self._in_force: Request | None = None
+        self._versions: dict[Tensor, int] = {}
+        self._touched: set[Tensor] = set()
 
     @contextmanager
     def _pass(self, request: Request, sums: StepSum) -> Iterator[Objective]:
-        if not (self._copied or self._swapped):
+        if self._in_force is None:
+            self._in_force = request
             for move in request.shift:
                 self._shift(move, request.weights)
+            self._versions = {param: param._version for move in request.shift for param in move.params}
             torch.clear_autocast_cache()  # an enclosing autocast region caches its casts of the weights
-        yield lambda loss: loss
+        with noting_data_access(self._touched.add):
+            yield lambda loss: loss
 
     @torch.no_grad()
     def _shift(self, move: Move, weights: Weights) -> None:
@@ -65,20 +73,40 @@ class Extrapolate(Method):
 
     @torch.no_grad()
     def _restore(self) -> None:
+        """A forward pass may write to its weights, as `max_norm` does. What it added is added to the true ones."""
+        request, self._in_force = self._in_force, None
+        if request is None:
+            return
+        touched = [
+            param for param, version in self._versions.items() if param._version != version or param in self._touched
+        ]
+        written = {param: local_part(param).to(working_dtype(param), copy=True) for param in touched}
+        self._versions, self._touched = {}, set()
+        self._put_back()
+        if written:
+            for move in request.shift:
+                chosen = [param in written for param in move.params]
+                params, directions = (list(compress(tensors, chosen)) for tensors in (move.params, move.directions))
+                self._shift(Move(params, directions, move.factor), request.weights)
+            changes = {param: values - local_part(param) for param, values in written.items()}
+            self._put_back()
+            for param, change in changes.items():
+                local_part(param).add_(change)
+        torch.clear_autocast_cache()
+
+    def _put_back(self) -> None:
         if self._copied:
             torch._foreach_copy_(self._copied, self._originals)
         for param, data in self._swapped:
             _set_data(param, data)
         self._copied, self._originals, self._swapped = [], [], []
-        torch.clear_autocast_cache()
 
 
 def _may_swap(param: Tensor) -> bool:
     """Not if another tensor shares its memory, or a CUDA graph could hold its address: they would miss the shift."""
     if type(param) is not nn.Parameter or not param.is_cpu or param.numel() < _MIN_SWAPPED_SIZE:
         return False
-    storage = param.untyped_storage()
-    return param.dtype == working_dtype(param) and torch._C._storage_Use_Count(storage._cdata) == 2  # it, and `storage`
+    return param.dtype == working_dtype(param) and has_storage_to_itself(param)
 
 
 def _set_data(param: Tensor, data: Tensor) -> None:

@@ -1,25 +1,30 @@
 """Reads a loss's autograd graph."""
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from hf_sgdhess.curvature.internals import output_dtypes
 
-def nodes_of(loss: Tensor) -> set[Any]:
-    seen, waiting = set(), [loss.grad_fn]
+
+def nodes_of(tensors: Iterable[Tensor], stop_at: Callable[[Any], bool] = lambda node: False) -> set[Any]:
+    seen, waiting = set(), [tensor.grad_fn for tensor in tensors]
     while waiting:
         node = waiting.pop()
-        if node is not None and node not in seen:
+        if node is not None and node not in seen and not stop_at(node):
             seen.add(node)
             waiting.extend(parent for parent, _ in node.next_functions)
     return seen
 
 
-def custom_functions(loss: Tensor) -> set[Any]:
-    return {node._forward_cls for node in nodes_of(loss) if hasattr(node, "_forward_cls")}
+def used_outputs(loss: Tensor) -> set[tuple[Any, int]]:
+    """Each node, with the number of each of its outputs that the loss depends on."""
+    edges = {edge for node in nodes_of([loss]) for edge in node.next_functions} | {(loss.grad_fn, loss.output_nr)}
+    return {(node, number) for node, number in edges if node is not None}
 
 
 def computes_in_bfloat16(loss: Tensor) -> bool:
     """Autocast is usually turned on inside the forward pass, so only the graph can tell."""
-    return any(output.dtype == torch.bfloat16 for node in nodes_of(loss) for output in node._input_metadata)
+    return any(torch.bfloat16 in output_dtypes(node) for node in nodes_of([loss]))

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.amp import GradScaler
 
 from hf_sgdhess.curvature.graph import computes_in_bfloat16
+from hf_sgdhess.curvature.strays import StrayGradients
 from hf_sgdhess.curvature.tensors import Factor, StepSum, global_norm
 from hf_sgdhess.curvature.weights import Move, Weights
 from hf_sgdhess.errors import UsageError
@@ -54,31 +55,43 @@ class Method:
     """One way to get u. It follows a step from its first micro-batch until the optimizer takes it."""
 
     name: ClassVar[str]
+    _needs_the_objective: ClassVar[bool]  # or else any backward pass inside `micro_batch` is corrected
 
     def __init__(self, fast_rules: bool = True) -> None:
         self.fast_rules = fast_rules
+        self.checks = True
         self.runs_in_bfloat16: bool | None = None  # known from the first loss on
         self._open_blocks = 0
+        self._strays = StrayGradients()
         self._pending: PendingStep | None = None
 
     @contextmanager
     def micro_batch(self, request: Request) -> Iterator[Objective]:
         """Wraps one forward and backward pass. Yields the function that turns the loss into what is differentiated."""
         pending, self._pending = self._pending, None
+        before = versions_of(gradients_of(request.params))
         # A step that the scaler skips is never taken. The next one shows in `.grad` having been cleared.
-        if pending is None or pending.grads_seen != _versions(gradients_of(request.params)):
+        if pending is None or pending.grads_seen != before:
             self._restore()
             pending = PendingStep(request)
         pending.request = request
-        with self.accumulating(), self._pass(request, pending.sums) as objective:
-            yield objective if self.runs_in_bfloat16 is not None else partial(self._noting_precision, objective)
+        self.refuse_strays(request)
+        any_pass = not (self._needs_the_objective and request.corrects)
+        with (
+            self.accumulating(),
+            self._strays.expecting(request.params, any_pass=any_pass),
+            self._pass(request, pending.sums) as objective,
+        ):
+            yield partial(self._expected, objective)
+        if not any_pass and before != versions_of(gradients_of(request.params)):
+            self._require_objective()
         grads = gradients_of(request.params)
         if any(grad.is_sparse for grad in grads):
             raise UsageError("Sparse gradients are not supported. Build embeddings with sparse=False.")
         if request.needs_gradient_norm and grads and not self._keeps_gradient_apart(request):
             # Taken now, because the caller may clip `.grad` before the step.
             pending.known_norm = global_norm(grads) / request.loss_scale(grads[0].device)
-        pending.grads_seen = _versions(grads)
+        pending.grads_seen = versions_of(grads)
         self._pending = pending
 
     @contextmanager
@@ -105,9 +118,29 @@ class Method:
         """For a step whose micro-batches were all observed, before clipping. Every rank must ask."""
         return {}
 
-    def _noting_precision(self, objective: Objective, loss: Tensor) -> Tensor:
-        self.runs_in_bfloat16 = computes_in_bfloat16(loss)
-        return objective(loss)
+    def refuse_strays(self, request: Request) -> None:
+        if request.corrects and self._strays.are_present():
+            raise UsageError(
+                "Part of this step's gradient comes from a backward pass outside the optimizer's, and is not "
+                "corrected. Add that loss to the one given to optimizer.backward, or in a Trainer to compute_loss's."
+            )
+
+    def look_for_faults(self) -> None:
+        """A step was not finite. If the method itself is the cause, the next passes raise and say so."""
+
+    def _require_objective(self) -> None:
+        if self._strays.are_present() or not self._strays.saw_own_pass:
+            raise UsageError(
+                f'hvp="{self.name}" needs the one backward pass to be its own, but this training step or loss runs '
+                "backward itself, and that gradient would not be corrected. Hand the whole loss to "
+                'accelerator.backward or optimizer.backward, or set hvp="extrapolate", which takes any backward pass.'
+            )
+
+    def _expected(self, objective_of: Objective, loss: Tensor) -> Tensor:
+        if self.runs_in_bfloat16 is None:
+            self.runs_in_bfloat16 = computes_in_bfloat16(loss)
+        self._strays.expect_from(objective := objective_of(loss))
+        return objective
 
     def _pass(self, request: Request, sums: StepSum) -> AbstractContextManager[Objective]:
         raise NotImplementedError
@@ -124,5 +157,5 @@ def gradients_of(params: Sequence[Tensor]) -> list[Tensor]:
     return [param.grad for param in params if param.grad is not None]
 
 
-def _versions(grads: list[Tensor]) -> list[tuple[int, int]]:
+def versions_of(grads: list[Tensor]) -> list[tuple[int, int]]:
     return [(id(grad), grad._version) for grad in grads]

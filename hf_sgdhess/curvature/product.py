@@ -11,7 +11,9 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode, redispatch_function
 
-from hf_sgdhess.curvature.rules import RULES, Phase, match
+from hf_sgdhess.curvature.hooks import CalledOnce
+from hf_sgdhess.curvature.internals import Interceptor, intercepting_functions, without_gradient_hooks
+from hf_sgdhess.curvature.rules import CORRECTIONS, RULES, Phase, match
 from hf_sgdhess.errors import UsageError
 
 _RECURRENT = {torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu}
@@ -44,15 +46,19 @@ class _SecondOrderMode(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         kwargs = kwargs or {}
-        if self.rules and func in RULES:
-            if replacement := match(func, args, kwargs):
-                self._note_checkpoint()
-                return replacement(self.phase)
-        elif func in _RECURRENT:
+        if self.rules and func in RULES and (replacement := match(func, args, kwargs)):
+            self._note_checkpoint()
+            return replacement(self.phase)
+        if func in CORRECTIONS:
+            self._note_checkpoint()
+            return CORRECTIONS[func](*args, **kwargs)
+        if func is Tensor.register_hook and not args[0].is_leaf:
+            return func(args[0], CalledOnce(args[1], self.phase))
+        if func in _RECURRENT:
             self._note_checkpoint()
             with _unfused_rnn():
                 return func(*args, **kwargs)
-        elif (self.checkpointed and func in _BACKWARD) or (self.rules and func is F.multi_head_attention_forward):
+        if (self.checkpointed and func in _BACKWARD) or (self.rules and func is F.multi_head_attention_forward):
             # A mode is off inside the calls it handles. A checkpoint must be recomputed as it was first run, and the
             # engine carries the mode to its own threads.
             with self:
@@ -65,15 +71,15 @@ class _SecondOrderMode(TorchFunctionMode):
 
 
 @contextmanager
-def twice_differentiable(rules: bool = True) -> Iterator[None]:
+def twice_differentiable(rules: bool = True, interceptor: Interceptor | None = None) -> Iterator[None]:
     """Select kernels that have a second derivative. Wrap the forward pass and both backward passes.
 
-    With `rules=False` every derivative is PyTorch's own.
+    With `rules=False` every derivative is PyTorch's own. `interceptor` gets the calls of custom functions.
     """
     mode = _SecondOrderMode(rules)
     token = _phase.set(mode.phase)
     try:
-        with sdpa_kernel(SDPBackend.MATH), mode:
+        with sdpa_kernel(SDPBackend.MATH), mode, intercepting_functions(interceptor):
             yield
     finally:
         _phase.reset(token)
@@ -116,7 +122,7 @@ def directional_derivative(
 
     Only the scalar's gradient has a meaning: its value is zero. A vector of None stands for zero.
     """
-    with inner_pass(weight_gradients=with_gradient):
+    with inner_pass(weight_gradients=with_gradient), without_gradient_hooks(params):
         gradients = torch.autograd.grad(loss, params, create_graph=True, allow_unused=True)
     if any(g is not None and g.layout != torch.strided for g in gradients):
         raise UsageError(

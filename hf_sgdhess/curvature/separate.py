@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from hf_sgdhess.curvature.internals import without_gradient_hooks
 from hf_sgdhess.curvature.product import directional_derivative
 from hf_sgdhess.curvature.tensors import Factor, global_norm, working_dtype
 
@@ -25,7 +26,8 @@ def gradient_and_product(
         boost = torch.exp2(ratio.log2().round().nan_to_num(0.0, 0.0, 0.0))  # a power of two scales without rounding
     boosted = [None if vector is None else vector * boost.to(vector.device) for vector in vectors]
     term, gradients = directional_derivative(loss * loss_scale, params, boosted, with_gradient=True)
-    products = [None] * len(params) if term is None else torch.autograd.grad(term, params, allow_unused=True)
+    with without_gradient_hooks(params):
+        products = [None] * len(params) if term is None else torch.autograd.grad(term, params, allow_unused=True)
     return unscaled(gradients, loss_scale), unscaled(products, loss_scale * boost)
 
 

@@ -53,6 +53,11 @@ def widened(tensors: Iterable[Tensor]) -> list[Tensor]:
     return [tensor.to(working_dtype(tensor)) for tensor in tensors]
 
 
+def as_real(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """A complex number as two real ones, in the same memory."""
+    return [torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor for tensor in tensors]
+
+
 def in_chunks(tensors: Sequence[Tensor], elements: int = 2**20) -> Iterator[list[Tensor]]:
     """Runs of about that many elements: long enough to share a kernel, short enough to keep temporaries small."""
     chunk, size = [], 0

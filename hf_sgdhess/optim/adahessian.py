@@ -14,7 +14,7 @@ from hf_sgdhess.curvature.exact import ProductApart
 from hf_sgdhess.curvature.method import Method, PendingStep
 from hf_sgdhess.curvature.tensors import Factor
 from hf_sgdhess.curvature.weights import Move
-from hf_sgdhess.optim.base import CorrectedOptimizer
+from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
 from hf_sgdhess.optim.rivals import library_class
 
 
@@ -22,6 +22,7 @@ class WholeBatchAdaHessian(CorrectedOptimizer):
     """Estimates the Hessian's diagonal as z ⊙ H z, with the same random signs z on every micro-batch and rank."""
 
     algorithm = "adahessian"
+    _takes_complex = False
 
     def __init__(
         self,
@@ -62,7 +63,7 @@ class WholeBatchAdaHessian(CorrectedOptimizer):
     def _update(self, pending: PendingStep) -> None:
         ((params, signs, _),) = pending.request.shift
         estimates = dict(zip(params, torch._foreach_mul(signs, pending.sums.total(params)), strict=True))
-        every = [param for group in self.param_groups for param in group["params"]]
+        every = parameters_of(self)
         self._inner.param_groups, self._inner.state = self.param_groups, self.state
         self._inner.step(hessian=[estimates[p].to(p) if p in estimates else torch.zeros_like(p) for p in every])
         for param in every:

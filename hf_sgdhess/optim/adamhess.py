@@ -8,9 +8,11 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from hf_sgdhess.curvature.method import PendingStep, gradients_of
-from hf_sgdhess.curvature.tensors import Factor, add_scaled_, in_chunks, widened, zeros_for
+from hf_sgdhess.curvature.tensors import Factor, add_scaled_, as_real, in_chunks, widened, zeros_for
 from hf_sgdhess.curvature.weights import Move, Weights
 from hf_sgdhess.optim.base import CorrectedOptimizer
+
+_TENSORS = ("exp_avg", "exp_avg_sq", "last_step")
 
 
 class AdamHess(CorrectedOptimizer):
@@ -77,7 +79,8 @@ class AdamHess(CorrectedOptimizer):
     def _write_steps(self, group: dict[str, Any], states: list[dict[str, Any]], corrected: list[Tensor]) -> None:
         """Update both moments, and leave −lr · m̂ / (√v̂ + eps) in `last_step`."""
         lr, (beta1, beta2) = float(group["lr"]), group["betas"]
-        means, squares, steps = ([state[name] for state in states] for name in ("exp_avg", "exp_avg_sq", "last_step"))
+        means, squares, steps = (as_real(state[name] for state in states) for name in _TENSORS)
+        corrected = as_real(corrected)
         torch._foreach_lerp_(means, corrected, 1 - beta1)
         torch._foreach_mul_(squares, beta2)
         torch._foreach_addcmul_(squares, corrected, corrected, 1 - beta2)
@@ -89,5 +92,5 @@ class AdamHess(CorrectedOptimizer):
 
     @staticmethod
     def _new_state(param: Tensor, group: dict[str, Any]) -> dict[str, Any]:
-        tensors = {name: zeros_for(param) for name in ("exp_avg", "exp_avg_sq", "last_step")}
+        tensors = {name: zeros_for(param) for name in _TENSORS}
         return {**tensors, "step": 0, "moved": False}

@@ -11,11 +11,13 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from hf_sgdhess.curvature import method_named
+from hf_sgdhess.curvature.internals import without_autocast
 from hf_sgdhess.curvature.method import Method, Objective, PendingStep, Request, gradients_of
 from hf_sgdhess.curvature.tensors import Factor, global_norm, is_zero, local_part, working_dtype
 from hf_sgdhess.curvature.weights import Move, Weights
 from hf_sgdhess.errors import UsageError, refuse_newer_format
 from hf_sgdhess.optim.ranges import check_groups
+from hf_sgdhess.optim.wrappers import backward_pass_of, forward_backward_through_accelerate
 
 FORMAT_VERSION = 1
 
@@ -31,10 +33,12 @@ class CorrectedOptimizer(Optimizer):
     _shared_options: Sequence[str] = ()  # they set c or a global norm, so groups may not differ in them
     _initial_progress: ClassVar[dict[str, Any]] = {}  # state of no single parameter, kept in the first group
     _needs_gradient_norm: ClassVar[bool] = False
+    _takes_complex: ClassVar[bool] = True
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], hvp: str, fast_rules: bool) -> None:
         self._method = self._new_method(hvp, fast_rules)
         super().__init__(params, defaults)
+        forward_backward_through_accelerate()
 
     def _coefficient(self) -> Factor:
         raise NotImplementedError
@@ -59,12 +63,12 @@ class CorrectedOptimizer(Optimizer):
             raise UsageError(
                 "backward() runs the forward pass itself: write optimizer.backward(lambda: loss_of(batch))."
             )
+        scaler, run_backward = backward_pass_of(self, scaler)
         with torch.enable_grad(), self.micro_batch(scaler) as objective_of:
             loss = compute_loss()
             if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
                 raise UsageError("The function given to backward() must return a scalar loss that requires grad.")
-            objective = objective_of(loss.reshape(()))
-            (objective if scaler is None else scaler.scale(objective)).backward()
+            run_backward(objective_of(loss.reshape(())))
         return loss.detach()
 
     def accumulating(self) -> AbstractContextManager[None]:
@@ -98,8 +102,10 @@ class CorrectedOptimizer(Optimizer):
         with torch.enable_grad():
             loss = None if closure is None else closure()
         pending = self._method.take_step()
-        with torch.no_grad():
+        # Lightning steps inside its autocast region, where the state's own products would be rounded.
+        with torch.no_grad(), without_autocast():
             if pending is not None:
+                self._method.refuse_strays(pending.request)
                 if self._grads():
                     self._create_missing_state()
                     self._update(pending)
@@ -111,7 +117,8 @@ class CorrectedOptimizer(Optimizer):
                 raise UsageError(
                     f"{type(self).__name__}.step() found no corrected gradient, and will not run as a first-order "
                     "optimizer. Replace loss.backward() with optimizer.backward(lambda: loss_of(batch)); with "
-                    "transformers, replace Trainer with SGDHessTrainer, or add SGDHessMixin to your Trainer subclass."
+                    "transformers, replace Trainer with SGDHessTrainer, or put SGDHessMixin before your Trainer "
+                    "subclass. A training_step of your own that comes before the mixin must call super()."
                 )
         return loss
 
@@ -125,6 +132,10 @@ class CorrectedOptimizer(Optimizer):
         self.state.clear()
         for group in self.param_groups:
             group["progress"] = dict(self._initial_progress)
+
+    def look_for_faults(self) -> None:
+        """After a step that was not finite: if a second derivative is the cause, the next passes name it."""
+        self._method.look_for_faults()
 
     def gradient_diagnostics(self) -> dict[str, float]:
         """For a step whose micro-batches were all observed, before clipping. Every rank must call it."""
@@ -144,7 +155,8 @@ class CorrectedOptimizer(Optimizer):
     @hvp.setter
     def hvp(self, name: str) -> None:
         self._method.take_step()
-        self._method = self._new_method(name, self.fast_rules)
+        checks, self._method = self.check_hvp, self._new_method(name, self.fast_rules)
+        self.check_hvp = checks
 
     @property
     def fast_rules(self) -> bool:
@@ -153,6 +165,15 @@ class CorrectedOptimizer(Optimizer):
     @fast_rules.setter
     def fast_rules(self, on: bool) -> None:
         self._method.fast_rules = on
+
+    @property
+    def check_hvp(self) -> bool:
+        """Whether `hvp="exact"` tests each custom autograd function against finite differences. True unless set."""
+        return self._method.checks
+
+    @check_hvp.setter
+    def check_hvp(self, on: bool) -> None:
+        self._method.checks = on
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if misplaced := {"hvp", "fast_rules"} & set(param_group):
@@ -166,6 +187,8 @@ class CorrectedOptimizer(Optimizer):
         super().add_param_group({**param_group, **marks})
         try:
             self._check_options()
+            if not self._takes_complex and any(param.is_complex() for param in self.param_groups[-1]["params"]):
+                raise UsageError(f"{self.algorithm} does not take complex parameters. Use adamhess or sgdhess.")
         except UsageError:
             self.param_groups.pop()
             raise
@@ -182,11 +205,13 @@ class CorrectedOptimizer(Optimizer):
                         self.state[param][name] = value.to(param.device, self._state_dtype(param), copy=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "hvp": self.hvp, "fast_rules": self.fast_rules}
+        return {**super().__getstate__(), "hvp": self.hvp, "fast_rules": self.fast_rules, "check_hvp": self.check_hvp}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "hvp" in state:  # load_state_dict comes here too, without it
             self._method = self._new_method(state.pop("hvp"), state.pop("fast_rules"))
+            self.check_hvp = state.pop("check_hvp", True)
+            forward_backward_through_accelerate()
         super().__setstate__(state)
 
     def _new_method(self, hvp: str, fast_rules: bool) -> Method:
@@ -216,10 +241,14 @@ class CorrectedOptimizer(Optimizer):
         return at_rest and bool(grads) and not any(local_part(grad).any() for grad in grads)
 
     def _trainable(self) -> list[Tensor]:
-        return [param for group in self.param_groups for param in group["params"] if param.requires_grad]
+        return [param for param in parameters_of(self) if param.requires_grad]
 
     def _grads(self) -> list[Tensor]:
-        return gradients_of([param for group in self.param_groups for param in group["params"]])
+        return gradients_of(parameters_of(self))
+
+
+def parameters_of(optimizer: Optimizer) -> list[Tensor]:
+    return [param for group in optimizer.param_groups for param in group["params"]]
 
 
 def _require_algorithm(saved_group: dict[str, Any], algorithm: str) -> None:

@@ -38,6 +38,7 @@ class SOAPHess(AdamHess):
     """
 
     algorithm = "soaphess"
+    _takes_complex = False
 
     def __init__(
         self,

@@ -41,6 +41,10 @@ class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
         if name in CHOICES:
             self.optim = name
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        self.__dict__.pop(f"_defaulted_{name}", None)  # now chosen, as by a trial, even if it equals the default
+        super().__setattr__(name, value)
+
 
 @dataclass
 class Seq2SeqSGDHessTrainingArguments(SGDHessTrainingArguments, Seq2SeqTrainingArguments):

@@ -91,6 +91,8 @@ def chosen_options(args: Any) -> dict[str, Any]:
     method_named(options.get("hvp", "exact"))
     if "hvp" not in valid and options.get("hvp") == "exact":  # as the field reads for any optimizer without it
         del options["hvp"], named["hvp"]
+    if "check_hvp" not in valid and named.get("check_hvp") is False:  # as stored arguments have it
+        del options["check_hvp"], named["check_hvp"]
     if foreign := [key for key in named if key not in valid]:
         if name in CHOICES and CHOICES[name].is_ours:
             raise UsageError(f"{name} has no option {foreign[0]}. Remove it; the options are: {', '.join(valid)}.")

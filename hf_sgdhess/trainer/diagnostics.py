@@ -7,8 +7,8 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 from transformers.trainer_utils import has_length
 
 from hf_sgdhess.optim.base import CorrectedOptimizer
+from hf_sgdhess.optim.wrappers import unwrapped
 from hf_sgdhess.trainer.guard import NonFiniteGuard
-from hf_sgdhess.trainer.record import unwrapped
 
 
 class Diagnostics(TrainerCallback):

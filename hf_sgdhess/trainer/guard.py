@@ -8,8 +8,11 @@ from accelerate import Accelerator
 from torch import Tensor, nn
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
+from hf_sgdhess.curvature.method import gradients_of
 from hf_sgdhess.curvature.tensors import global_norm
 from hf_sgdhess.errors import DivergenceError
+from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
+from hf_sgdhess.optim.wrappers import unwrapped
 
 logger = logging.getLogger(__name__)
 
@@ -19,12 +22,14 @@ MAX_SKIPS_IN_A_ROW = 10
 class NonFiniteGuard(TrainerCallback):
     """Gradients are already reduced when it looks at them, so all ranks decide alike."""
 
-    def __init__(self, accelerator: Accelerator) -> None:
-        self._accelerator = accelerator
+    accelerator: Accelerator  # each trial of a search has its own
+
+    def __init__(self) -> None:
         self.skipped = self.skipped_in_a_row = self._hopeless_in_a_row = 0
         self._statistics: list[Tensor] = []
         self._statistics_before: list[Tensor] = []
         self._skipping = False
+        self._scale = 0.0
 
     def on_train_begin(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, model: nn.Module, **_: Any
@@ -39,18 +44,31 @@ class NonFiniteGuard(TrainerCallback):
             torch._foreach_copy_(self._statistics_before, self._statistics)
 
     def on_pre_optimizer_step(
-        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, model: nn.Module, **_: Any
+        self,
+        args: TrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        model: nn.Module,
+        optimizer: Any,
+        **_: Any,
     ) -> None:
-        grads = [param.grad for param in model.parameters() if param.grad is not None]
-        # A scaler makes this check itself.
-        self._skipping = self._accelerator.scaler is None and not global_norm(grads).isfinite()
+        if (scaler := self.accelerator.scaler) is not None:  # which makes the check itself
+            self._skipping, self._scale = False, scaler.get_scale()
+            return
+        params = parameters_of(optimizer)
+        self._skipping = not global_norm(gradients_of(list(dict.fromkeys([*model.parameters(), *params])))).isfinite()
         if self._skipping:
             model.zero_grad()  # an optimizer leaves a parameter without a gradient alone
+            for param in params:
+                param.grad = None
 
     def on_optimizer_step(
-        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, optimizer: Any, **_: Any
     ) -> None:
-        if not (self._skipping or self._accelerator.optimizer_step_was_skipped):
+        scaler = self.accelerator.scaler
+        # A fused optimizer skips inside its kernel, and then only the scale tells.
+        has_backed_off = scaler is not None and scaler.get_scale() < self._scale
+        if not (self._skipping or has_backed_off or self.accelerator.optimizer_step_was_skipped):
             self.skipped_in_a_row = self._hopeless_in_a_row = 0
             return
         if self._statistics:  # one NaN in BatchNorm's running mean would spoil every later evaluation
@@ -58,10 +76,11 @@ class NonFiniteGuard(TrainerCallback):
         self.skipped += 1
         self.skipped_in_a_row += 1
         # Overflow is how a scaler finds its scale. It is no sign of divergence while the scale can still fall.
-        scaler = self._accelerator.scaler
         if scaler is not None and scaler.get_scale() >= 1:
             return
         self._hopeless_in_a_row += 1
+        if isinstance(optimizer := unwrapped(optimizer), CorrectedOptimizer):
+            optimizer.look_for_faults()
         if state.is_world_process_zero:
             logger.warning("Skipped step %d: its gradient is not finite.", state.global_step + 1)
         if self._hopeless_in_a_row >= MAX_SKIPS_IN_A_ROW:

@@ -1,9 +1,10 @@
 """The trainers: `training_step` with the Hessian-vector product, and the hooks around it."""
 
+import copy
 import logging
-from collections import deque
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,16 +15,18 @@ from transformers.trainer_utils import unwrap_peft_model
 
 from hf_sgdhess.curvature.checks.self_check import check_hvp
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.optim.base import CorrectedOptimizer
-from hf_sgdhess.trainer import choices, support, weighting
+from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
+from hf_sgdhess.optim.wrappers import unwrapped
+from hf_sgdhess.trainer import choices, support, targets
 from hf_sgdhess.trainer.arguments import with_optimizer
 from hf_sgdhess.trainer.checkpoints import last_complete_checkpoint
 from hf_sgdhess.trainer.diagnostics import Diagnostics
-from hf_sgdhess.trainer.fused_head import unfused_lm_head
 from hf_sgdhess.trainer.guard import NonFiniteGuard
 from hf_sgdhess.trainer.overriding import overridden
-from hf_sgdhess.trainer.record import RunRecord, optimizer_settings, unwrapped
-from hf_sgdhess.trainer.table import CHOICES, Choice
+from hf_sgdhess.trainer.parents import also_static, optimizer_under
+from hf_sgdhess.trainer.record import RunRecord, optimizer_settings
+from hf_sgdhess.trainer.table import Choice
+from hf_sgdhess.trainer.weighting import MicroBatchCount, Weighting, repeated_loss, without_filler
 
 logger = logging.getLogger(__name__)
 
@@ -46,12 +49,12 @@ class SGDHessMixin(_Base):
             raise UsageError("The trainer was given both optim= and an optimizer of your own. Pass only one of them.")
         if not self._own_optimizer:
             self.args: TrainingArguments = with_optimizer(self.args, optim)
-        self._shares: deque[weighting.Share] = deque()
+        self._weighting: Weighting | None = None
         self._accumulation = ExitStack()
         self._self_check_due = False
-        guard = NonFiniteGuard(self.accelerator)
-        self._run_record, self._diagnostics = RunRecord(guard), Diagnostics(guard)
-        for callback in (guard, self._run_record, self._diagnostics):
+        self._guard = NonFiniteGuard()
+        self._run_record, self._diagnostics = RunRecord(self._guard), Diagnostics(self._guard)
+        for callback in (_Contract(self), self._guard, self._run_record, self._diagnostics):
             self.add_callback(callback)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -59,40 +62,38 @@ class SGDHessMixin(_Base):
         if Trainer in cls.__mro__ and cls.__mro__.index(Trainer) < cls.__mro__.index(SGDHessMixin):
             raise UsageError(f"SGDHessMixin must come first: write class {cls.__name__}(SGDHessMixin, YourTrainer).")
 
-    @staticmethod
-    def get_optimizer_cls_and_kwargs(args: TrainingArguments, model: nn.Module | None = None) -> tuple[Any, Any]:
-        if choices.optimizer_name(args.optim) in CHOICES:
-            return choices.optimizer_class_and_options(args, model)
-        return Trainer.get_optimizer_cls_and_kwargs(args, model)
+    @also_static
+    def get_optimizer_cls_and_kwargs(self, args: TrainingArguments, model: nn.Module | None = None) -> tuple[Any, Any]:
+        return optimizer_under(super().get_optimizer_cls_and_kwargs, args, model)
 
     def train(self, resume_from_checkpoint: str | Path | bool | None = None, *args: Any, **kwargs: Any) -> Any:
         name, hvp = self._planned_optimizer()
-        support.check_setup(self, hvp)
+        if self.model_init is None:  # or else the model is yet to be built
+            support.check_setup(self, hvp)
         if hvp == "exact":
             support.prefer_non_reentrant(self.args)
         if resume_from_checkpoint is True:
             resume_from_checkpoint = last_complete_checkpoint(self.args.output_dir, self.args.world_size) or True
         checkpoint = str(resume_from_checkpoint) if isinstance(resume_from_checkpoint, str | Path) else None
         self._run_record.prepare(name, checkpoint)
-        self._self_check_due = hvp == "exact" and self._wants_self_check()
-        with self._accumulation:
-            return super().train(checkpoint or resume_from_checkpoint, *args, **kwargs)
+        try:
+            with self._accumulation:
+                return super().train(checkpoint or resume_from_checkpoint, *args, **kwargs)
+        finally:
+            self._replace_weighting(None)
 
     def get_batch_samples(self, epoch_iterator: Iterator[Any], num_batches: int, device: torch.device) -> Any:
-        self._shares.clear()
         if self.state.global_step >= self.state.max_steps > 0:  # resumed from the last step; Trainer would add one
             self.control.should_training_stop = True
             return [], None
-        if self.loss_is_scaled_for_ga or self.is_deepspeed_enabled:  # the subclass or the engine weights the loss
+        if self._weighting is None:
             return super().get_batch_samples(epoch_iterator, num_batches, device)
         real: list[bool] = []
-        with self._as_whole_step():
+        with overridden(self.args, "average_tokens_across_devices", False):
             batches, count = super().get_batch_samples(
-                weighting.without_filler(epoch_iterator, self.accelerator, real), num_batches, device
+                without_filler(epoch_iterator, self.accelerator, real), num_batches, device
             )
-        if batches:
-            shifts = weighting.shifts_labels(self._bare_model(), smoothed=self.label_smoother is not None)
-            self._shares.extend(weighting.shares_of(batches, real, shifts, self.accelerator))
+        self._weighting.plan(batches, real)
         return batches, count
 
     def training_step(self, model: nn.Module, inputs: dict[str, Any], num_items_in_batch: Any = None) -> Tensor:
@@ -100,35 +101,39 @@ class SGDHessMixin(_Base):
 
         Going through the parent keeps every override of `compute_loss` and `training_step` in force.
         """
-        optimizer, scaler = unwrapped(self.optimizer), self.accelerator.scaler
-        share = self._shares.popleft() if self._shares else None
+        optimizer, accelerate_backward = unwrapped(self.optimizer), self.accelerator.backward
+        weighting = self._weighting if self._weighting is not None and self._weighting.has_next else None
         observe = self._diagnostics.will_log(self.args, self.state)
-        accelerate_backward = self.accelerator.backward
 
         def backward(loss: Tensor, **options: Any) -> None:
-            weighted = loss if share is None else share.of(loss)
-            accelerate_backward(weighted if objective_of is None else objective_of(weighted), **options)
+            with nullcontext(loss) if weighting is None else weighting.on_the_loss(loss) as weighted:
+                accelerate_backward(weighted if objective_of is None else objective_of(weighted), **options)
 
         with ExitStack() as stack:
             objective_of = None
-            if share is not None:
+            if weighting is not None:
                 stack.enter_context(self._as_whole_step())
-                num_items_in_batch = None if num_items_in_batch is None else share.targets
+                count = stack.enter_context(weighting.micro_batch())
+                num_items_in_batch = None if num_items_in_batch is None else count
             if isinstance(optimizer, CorrectedOptimizer):
-                stack.enter_context(self._prepared_for(optimizer, inputs, num_items_in_batch))
+                self._prepare_for(optimizer, inputs, num_items_in_batch)
                 self._accumulation.enter_context(optimizer.accumulating())
                 stack.callback(self._end_accumulation_unless_safe)
-                objective_of = stack.enter_context(optimizer.micro_batch(scaler, observe))
+                objective_of = stack.enter_context(optimizer.micro_batch(self.accelerator.scaler, observe))
+            if weighting is not None and weighting.awaits_a_loss:
+                stack.enter_context(
+                    overridden(self, "compute_loss", partial(self._read_loss, weighting, self.compute_loss))
+                )
             stack.enter_context(overridden(self.accelerator, "backward", backward))
             loss = super().training_step(model, inputs, num_items_in_batch)
 
         if observe and self.accelerator.sync_gradients and isinstance(optimizer, CorrectedOptimizer):
             self._diagnostics.values = optimizer.gradient_diagnostics()
-        return loss if share is None else share.of(loss)
+        return loss if weighting is None else weighting.weighted(loss)
 
     def compute_loss(self, model: nn.Module, inputs: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
         if self.label_smoother is not None or self.compute_loss_func is not None:
-            inputs = weighting.with_decoder_inputs(self._bare_model(), inputs)
+            inputs = targets.with_decoder_inputs(self._bare_model(), inputs)
         return super().compute_loss(model, inputs, *args, **kwargs)
 
     def prediction_step(self, *args: Any, **kwargs: Any) -> Any:
@@ -175,9 +180,51 @@ class SGDHessMixin(_Base):
         if not self.is_in_train or self.accelerator.sync_gradients or stops or is_wrapped or is_watched:
             self._accumulation.close()
 
-    def _wants_self_check(self) -> bool:
-        named = getattr(self.args, "check_hvp", False)
-        return bool(named if self._own_optimizer else choices.chosen_options(self.args).get("check_hvp"))
+    def _begin_run(self) -> None:
+        """By now `model_init` has built the model, and a trial has set its arguments and made a new accelerator."""
+        self._run_record.name, hvp = self._planned_optimizer()
+        self._guard.accelerator = self.accelerator
+        support.check_setup(self, hvp)
+        options = vars(self.args) if self._own_optimizer else choices.chosen_options(self.args)
+        self._self_check_due = hvp == "exact" and bool(options.get("check_hvp"))
+        if hvp == "exact":
+            support.use_pytorch_layers(self.model)
+        # A test of the whole model leaves nothing for the tests of its parts to find.
+        if (
+            isinstance(optimizer := unwrapped(self.optimizer), CorrectedOptimizer)
+            and options.get("check_hvp") is not None
+        ):
+            optimizer.check_hvp = False
+        guess = targets.Labels(targets.shifts_labels(self._bare_model(), smoothed=self.label_smoother is not None))
+        weights_itself = self.loss_is_scaled_for_ga or self.is_deepspeed_enabled  # the subclass, or the engine
+        self._replace_weighting(
+            None if weights_itself else Weighting(self.accelerator, parameters_of(optimizer), guess)
+        )
+
+    def _replace_weighting(self, weighting: Weighting | None) -> None:
+        if self._weighting is not None:
+            self._weighting.close()
+        self._weighting = weighting
+
+    def _read_loss(
+        self,
+        weighting: Weighting,
+        compute_loss: Callable[..., Any],
+        model: nn.Module,
+        inputs: Any,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Any:
+        def loss_of(batch: Any) -> Tensor:
+            result = compute_loss(self.model, batch, *args, **kwargs)
+            return result[0] if isinstance(result, tuple) else result
+
+        batch = copy.copy(inputs)  # Trainer pops the labels
+        result = compute_loss(model, inputs, *args, **kwargs)
+        weighting.read(
+            result[0] if isinstance(result, tuple) else result, partial(repeated_loss, loss_of, self.model, batch)
+        )
+        return result
 
     def _bare_model(self) -> nn.Module:
         return unwrap_peft_model(self.accelerator.unwrap_model(self.model, keep_torch_compile=False))
@@ -185,30 +232,41 @@ class SGDHessMixin(_Base):
     @contextmanager
     def _as_whole_step(self) -> Iterator[None]:
         """Keep the parent from scaling the loss for accumulation and ranks."""
+        if not hasattr(self, "current_gradient_accumulation_steps"):
+            raise RuntimeError("This transformers divides the loss in a way that we do not know. Upgrade hf-sgdhess.")
         with (
             overridden(self.args, "average_tokens_across_devices", False),
+            overridden(
+                self.args, "gradient_accumulation_steps", MicroBatchCount(self.args.gradient_accumulation_steps)
+            ),
             overridden(self, "current_gradient_accumulation_steps", 1),
         ):
             yield
 
-    @contextmanager
-    def _prepared_for(self, optimizer: CorrectedOptimizer, inputs: dict[str, Any], count: Any) -> Iterator[None]:
+    def _prepare_for(self, optimizer: CorrectedOptimizer, inputs: dict[str, Any], count: Any) -> None:
         if optimizer.hvp == "extrapolate":
             _reshard(self.model)
-            yield
-            return
-        support.use_pytorch_layers(unwrap_peft_model(self.model))
-        with unfused_lm_head(self.model):
-            if self._self_check_due:
-                self._self_check_due = False
-                error = check_hvp(
-                    self.model,
-                    self._prepare_inputs(inputs),
-                    lambda model, batch: self.compute_loss(model, batch, num_items_in_batch=count),
-                    fast_rules=optimizer.fast_rules,
-                )
-                logger.warning("check_hvp passed: the product differs from finite differences by %.1e.", error)
-            yield
+        elif self._self_check_due:
+            self._self_check_due = False
+            error = check_hvp(
+                self.model,
+                self._prepare_inputs(inputs),
+                lambda model, batch: self.compute_loss(model, batch, num_items_in_batch=count),
+                fast_rules=optimizer.fast_rules,
+            )
+            logger.warning("check_hvp passed: the product differs from finite differences by %.1e.", error)
+
+
+class _Contract(TrainerCallback):
+    def __init__(self, trainer: SGDHessMixin) -> None:
+        self._trainer = trainer
+
+    def on_train_begin(self, *_: Any, **__: Any) -> None:
+        self._trainer._begin_run()
+
+    def on_pre_optimizer_step(self, *_: Any, **__: Any) -> None:
+        if self._trainer._weighting is not None:
+            self._trainer._weighting.require_all_used()
 
 
 class SGDHessTrainer(SGDHessMixin, Trainer):

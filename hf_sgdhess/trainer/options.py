@@ -20,7 +20,7 @@ class OptimizerOptions:
     alpha_scale: float | None = option(None, "sgdhess_adaptive: the paper's K, which ties the momentum to the rate.")
     adahessian_epsilon: float | None = option(None, "adahessian: added to the denominator. 1e-4 unless set.")
     fast_rules: bool = option(True, "Use our second-order rules. False leaves all to PyTorch's double backward.")
-    check_hvp: bool = option(False, "Before step 1, compare the exact product with finite differences.")
+    check_hvp: bool | None = option(None, "Test the whole exact product before step 1. False tests no part of it.")
     refresh_interval: int | None = option(None, "soaphess, soap: steps between updates of the bases. 10 unless set.")
     max_side: int | None = option(None, "soaphess, soap: longer sides of a matrix are not rotated. 1024 unless set.")
 

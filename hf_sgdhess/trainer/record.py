@@ -9,6 +9,7 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 
 from hf_sgdhess.errors import UsageError, refuse_newer_format
 from hf_sgdhess.optim.base import CorrectedOptimizer
+from hf_sgdhess.optim.wrappers import unwrapped
 from hf_sgdhess.trainer.choices import is_second_order
 from hf_sgdhess.trainer.guard import NonFiniteGuard
 
@@ -16,12 +17,6 @@ FORMAT_VERSION = 1
 RECORD_NAME = "sgdhess_state.json"
 _SAME_STATE = {"adamw": "adamw_torch", "adamw_torch_fused": "adamw_torch"}
 _BOOKKEEPING = {"foreach", "fused", "maximize", "differentiable", "capturable", "seed", "weight_decay", "lr"}
-
-
-def unwrapped(optimizer: Any) -> Any:
-    while isinstance(getattr(optimizer, "optimizer", None), torch.optim.Optimizer):
-        optimizer = optimizer.optimizer
-    return optimizer
 
 
 def read_record(checkpoint: str | Path) -> dict[str, Any]:
@@ -60,7 +55,7 @@ class RunRecord(TrainerCallback):
         self.name = ""
 
     def prepare(self, name: str, checkpoint: str | None) -> None:
-        self.name, self._resumed = name, {}
+        self._resumed = {}
         if checkpoint is not None:
             require_same_optimizer(checkpoint, name)
             self._resumed, self._has_stepped = read_record(checkpoint), False

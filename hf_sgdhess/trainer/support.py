@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from torch import nn
-from transformers import Trainer
+from transformers import PreTrainedModel, Trainer
 
 from hf_sgdhess.curvature.checks.audit import no_second_derivative
 from hf_sgdhess.curvature.tensors import is_sharded
@@ -72,8 +72,9 @@ def prefer_non_reentrant(args: Any) -> None:
 
 def use_pytorch_layers(model: nn.Module) -> None:
     """Unasked, `from_pretrained` swaps in kernels from the hub where it can. They have no second derivative."""
-    if getattr(model, "use_kernels", False):
-        model.use_kernels = False  # type: ignore[assignment]
+    for module in model.modules():
+        if isinstance(module, PreTrainedModel) and module.use_kernels:
+            module.use_kernels = False
 
 
 def _check_twice_differentiable(trainer: Trainer, sharded: bool) -> None:

@@ -1,67 +1,134 @@
-"""Makes a step's loss the mean over all its targets, however the batch is split over micro-batches and ranks.
+"""Makes a step's loss that of one batch, however the batch is split over micro-batches and ranks.
 
 Some models divide by `num_items_in_batch` and others accept it and ignore it. So each micro-batch is told its own
 count, which makes both kinds return its own mean, and that mean is weighted here.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
 
 import torch
 from accelerate import Accelerator
 from torch import Tensor, nn
-from transformers.loss.loss_utils import LOSS_MAPPING, ForCausalLMLoss
-from transformers.models.auto.modeling_auto import (
-    MODEL_FOR_CAUSAL_LM_MAPPING_NAMES,
-    MODEL_FOR_SEQ_TO_SEQ_CAUSAL_LM_MAPPING_NAMES,
-)
+from torch.autograd.graph import get_gradient_edge
 
-IGNORED_LABEL = -100
+from hf_sgdhess.curvature.method import gradients_of, versions_of
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.trainer.targets import Counter, Labels, is_table, rows_of
+from hf_sgdhess.trainer.unit import Repeat, unit_of
 
 
-class Share(NamedTuple):
-    """A micro-batch's number of targets, and the weight of its mean loss."""
+class Weighting:
+    """For one run. The weight goes on the loss, or on the gradients where a parent runs the backward pass itself."""
 
-    targets: Tensor
-    weight: Tensor
+    def __init__(self, accelerator: Accelerator, params: list[Tensor], guess: Labels) -> None:
+        self._accelerator, self._params, self._guess = accelerator, params, guess
+        self._unit: Counter | None = guess
+        self._is_guessed = True
+        self._batches: Sequence[Any] = []
+        self._real: Sequence[bool] = []
+        self._weights: list[Tensor] = []
+        self._position = -1
+        self._accumulators: list[Any] = []
+        self._hooks = ExitStack()
+        self._weights_gradients = self._was_applied = False
 
-    def of(self, loss: Tensor) -> Tensor:
+    def plan(self, batches: Sequence[Any], real: Sequence[bool]) -> None:
+        """`real` is False for a batch that only keeps its rank in step."""
+        self._batches, self._real, self._position = batches, real, -1
+        self._weights = self._weights_by_unit() if batches else []
+        if self._is_split and not self._accumulators:
+            self._accumulators = [get_gradient_edge(param).node for param in self._params if param.requires_grad]
+            for node in self._accumulators:
+                self._hooks.enter_context(node.register_prehook(self._weight_gradient))
+
+    def close(self) -> None:
+        self._hooks.close()
+        self._batches, self._weights, self._accumulators = [], [], []
+
+    @property
+    def has_next(self) -> bool:
+        return self._position + 1 < len(self._weights)
+
+    @property
+    def awaits_a_loss(self) -> bool:
+        return self._is_guessed and self._is_split
+
+    @contextmanager
+    def micro_batch(self) -> Iterator[Tensor]:
+        """Yields its number of targets."""
+        self._position += 1
+        before = versions_of(gradients_of(self._params))
+        self._weights_gradients, self._was_applied = True, False
+        try:
+            yield self._guess(self._batches[self._position]).to(self._accelerator.device).clamp(min=1)
+        finally:
+            self._weights_gradients = False
+        if not self._was_applied and self._is_split and before != versions_of(gradients_of(self._params)):
+            raise _unweighted("writes its gradients by a way of its own", "Hand the loss to accelerator.backward")
+
+    def read(self, loss: Tensor, repeat: Repeat = lambda copies: None) -> None:
+        if self.awaits_a_loss:
+            self._is_guessed = False
+            self._unit = unit_of(loss, self._batches[self._position], self._guess, repeat, self._accelerator)
+            self._weights = self._weights_by_unit()
+
+    @contextmanager
+    def on_the_loss(self, loss: Tensor) -> Iterator[Tensor]:
+        """Yields the weighted loss, for a backward pass inside the block."""
+        self.read(loss)
+        self._weights_gradients, self._was_applied = False, True
+        yield self.weighted(loss)
+        self._weights_gradients = True
+
+    def weighted(self, loss: Tensor) -> Tensor:
         dtype = torch.promote_types(loss.dtype, torch.float32)
-        weight = self.weight.to(loss.device, dtype)
+        weight = self._weights[self._position].to(loss.device, dtype)
         # The mean over no targets is NaN.
         return torch.where(weight > 0, loss.to(dtype), 0.0) * weight
 
+    def require_all_used(self) -> None:
+        """Equal shares in one process are what Trainer's own division gives."""
+        if self.has_next and (self._accelerator.num_processes > 1 or any(w != self._weights[0] for w in self._weights)):
+            raise _unweighted("never reaches SGDHessMixin's", "Call super().training_step, or put the mixin before it")
 
-def shares_of(batches: Sequence[Any], real: Sequence[bool], shifts: bool, accelerator: Accelerator) -> list[Share]:
-    counts = [
-        count_targets(batch, shifts).to(accelerator.device) * keep for batch, keep in zip(batches, real, strict=True)
-    ]
-    total = accelerator.reduce(torch.stack(counts).sum(), "sum").clamp(min=1)
-    dtype = torch.float32 if total.is_mps else torch.float64
-    # DDP then averages over the ranks.
-    return [Share(count.clamp(min=1), count.to(dtype) * accelerator.num_processes / total) for count in counts]
+    @property
+    def _is_split(self) -> bool:
+        return len(self._batches) * self._accelerator.num_processes > 1
+
+    def _weights_by_unit(self) -> list[Tensor]:
+        device, ranks = self._accelerator.device, self._accelerator.num_processes  # DDP averages over the ranks
+        dtype = torch.float32 if device.type == "mps" else torch.float64
+        shares = torch.tensor(self._real, device=device, dtype=dtype)
+        if self._unit is None:
+            return list(shares * ranks)
+        shares *= torch.stack([self._unit(batch).to(device) for batch in self._batches])
+        total = self._accelerator.reduce(shares.sum(), "sum")
+        return list(shares * ranks / total.where(total > 0, 1))
+
+    def _weight_gradient(self, grads: tuple[Tensor | None, ...]) -> tuple[Tensor, ...] | None:
+        if not self._weights_gradients or grads[0] is None:
+            return None
+        self._was_applied = True
+        return (grads[0] * self._weights[self._position].to(grads[0].device),)
 
 
-def count_targets(batch: Any, shifts: bool) -> Tensor:
-    """Tokens or classes where there are integer labels, and examples otherwise."""
-    entries = batch if isinstance(batch, Mapping) else {}
-    labels = entries.get("shift_labels", entries.get("labels"))
-    if not isinstance(labels, Tensor) or labels.is_floating_point():
-        return torch.tensor(_rows(batch))
-    if shifts and "shift_labels" not in entries and labels.ndim > 1:
-        labels = labels[..., 1:]
-    return labels.ne(IGNORED_LABEL).sum()
+class MicroBatchCount(int):
+    """Stands in for `gradient_accumulation_steps`. A parent may count with it, but a loss is weighted only once."""
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None) -> Any:
+        is_division = func.__name__.strip("_") in ("div", "truediv", "itruediv", "true_divide", "divide")
+        plain = partial(_plain, is_division and isinstance(args[0], Tensor) and args[0].is_floating_point())
+        return func(*map(plain, args), **{name: plain(value) for name, value in (kwargs or {}).items()})
 
 
-def shifts_labels(model: nn.Module, smoothed: bool) -> bool:
-    """Whether the loss predicts each label from the positions before it, so that the first is no target."""
-    config = getattr(model, "config", None)
-    if config is None or getattr(config, "is_encoder_decoder", False):
-        return False
-    if any(kind.__name__ in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.values() for kind in type(model).__mro__):
-        # The decoder half of BART and its kin takes labels that are already shifted, unless Trainer smooths them.
-        return smoothed or config.model_type not in MODEL_FOR_SEQ_TO_SEQ_CAUSAL_LM_MAPPING_NAMES
-    return LOSS_MAPPING.get(getattr(model, "loss_type", None)) is ForCausalLMLoss
+def _plain(divides_a_loss: bool, value: Any) -> Any:
+    if isinstance(value, MicroBatchCount):
+        return 1 if divides_a_loss else int(value)
+    return type(value)(_plain(False, item) for item in value) if type(value) in (list, tuple) else value
 
 
 def without_filler(batches: Iterator[Any], accelerator: Accelerator, real: list[bool]) -> Iterator[Any]:
@@ -70,30 +137,33 @@ def without_filler(batches: Iterator[Any], accelerator: Accelerator, real: list[
     A batch that is all filler must still run, or DDP would hang. `real` records which batches count.
     """
     for batch in batches:
-        state, rows = accelerator.gradient_state, _rows(batch)
+        state, rows = accelerator.gradient_state, rows_of(batch)
         wanted = rows
         if accelerator.num_processes > 1 and state.end_of_dataloader and state.remainder > 0:
             wanted = state.remainder - accelerator.process_index * rows
         real.append(wanted > 0)
-        if 0 < wanted < rows and all(isinstance(v, Tensor) and v.shape[:1] == (rows,) for v in batch.values()):
+        if 0 < wanted < rows and is_table(batch):
             batch = {name: value[:wanted] for name, value in batch.items()}
         yield batch
 
 
-def with_decoder_inputs(model: Any, inputs: dict[str, Any]) -> dict[str, Any]:
-    """Trainer withholds the labels when it computes the loss itself, and the decoder's inputs come from them."""
-    config, labels = getattr(model, "config", None), inputs.get("labels")
-    given = "decoder_input_ids" in inputs or "decoder_inputs_embeds" in inputs
-    if given or not getattr(config, "is_encoder_decoder", False) or not isinstance(labels, Tensor) or labels.ndim != 2:
-        return inputs
-    if hasattr(model, "prepare_decoder_input_ids_from_labels"):
-        return {**inputs, "decoder_input_ids": model.prepare_decoder_input_ids_from_labels(labels=labels)}
-    if not model.can_generate():
-        return inputs
-    shifted = nn.functional.pad(labels[:, :-1], (1, 0), value=model.config.decoder_start_token_id)
-    return {**inputs, "decoder_input_ids": shifted.masked_fill(shifted == IGNORED_LABEL, model.config.pad_token_id)}
+def repeated_loss(compute_loss: Callable[[Any], Tensor], model: nn.Module, batch: Any, copies: int) -> Tensor | None:
+    """Like an evaluation, it leaves the model and the random state as they were."""
+    if copies > 1 and not is_table(batch):
+        return None
+    modes = {module: module.training for module in model.modules()}
+    devices = sorted({param.device.index for param in model.parameters() if param.is_cuda})
+    model.eval()
+    try:
+        with torch.random.fork_rng(devices), torch.compiler.set_stance("force_eager"):
+            return compute_loss({k: torch.cat([v] * copies) if copies > 1 else v for k, v in batch.items()})
+    finally:
+        for module, was_training in modes.items():
+            module.training = was_training
 
 
-def _rows(batch: Any) -> int:
-    values = [batch.get("labels"), *batch.values()] if isinstance(batch, Mapping) else batch
-    return next((len(value) for value in values if isinstance(value, Tensor) and value.ndim), 1)
+def _unweighted(how: str, fix: str) -> UsageError:
+    return UsageError(
+        f"This trainer's training_step {how}, so its micro-batches cannot be weighted to equal one batch. {fix}; or "
+        "set loss_is_scaled_for_ga = True on the class, if it weights them itself."
+    )

@@ -1,14 +1,19 @@
-"""Finds the operations of a graph that have no second derivative, or would give a wrong one in silence."""
+"""Decides, for each operation of a graph, whether its second derivative can be trusted."""
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from hf_sgdhess.curvature.graph import custom_functions
+from hf_sgdhess.curvature.checks.functions import EVERY_OUTPUT, Call, gap_between, second_derivative_faults
+from hf_sgdhess.curvature.graph import used_outputs
+from hf_sgdhess.curvature.hooks import require_unchanged
+from hf_sgdhess.curvature.internals import function_of
+from hf_sgdhess.curvature.rules import trl_head
 from hf_sgdhess.errors import UsageError
 
 _KNOWN_KERNELS = {
@@ -23,6 +28,10 @@ _KNOWN_KERNELS = {
     r"flash_attn|xformers": ("flash attention", 'Load the model with attn_implementation="sdpa"'),
     r"bitsandbytes|torchao": ("a quantised layer", "Load the model without quantisation"),
 }
+_MODULE_HOOK = "torch.nn.modules._functions.BackwardHookFunction"
+_TRUSTED = ("hf_sgdhess.", "torch.distributed.", "torch.nn.parallel.", "torch.utils.checkpoint.", _MODULE_HOOK)
+# An extension's C++ function, and what a correction would have replaced had the call been seen.
+_UNTRUSTED_NODES = re.compile(r"CppNode|WeightNormInterface")
 _MISSING_DERIVATIVE = re.compile(r"derivative for .* is not implemented|once_differentiable|double backward", re.I)
 
 
@@ -30,26 +39,70 @@ def no_second_derivative(culprit: str, fix: str) -> UsageError:
     return UsageError(f'hvp="exact" needs second derivatives, and {culprit} has none. {fix}, or set hvp="extrapolate".')
 
 
-def audit_graph(loss: Tensor) -> None:
-    """Refuse the custom autograd functions known to be once differentiable, and warn of those not known at all."""
-    unknown = set()
-    for function in custom_functions(loss):
-        name = f"{function.__module__}.{function.__qualname__}"
-        if name.startswith("hf_sgdhess."):
-            continue
-        for pattern, (culprit, fix) in _KNOWN_KERNELS.items():
-            if re.search(pattern, name):
-                raise no_second_derivative(culprit, fix)
-        if _is_once_differentiable(function.backward):
-            raise no_second_derivative(name, "Write it with ordinary PyTorch operations")
-        if not name.startswith("torch.") or name.startswith("torch._library"):  # the latter wraps third-party kernels
-            unknown.add(name)
-    if unknown:
-        warnings.warn(
-            f"The model uses the custom autograd functions {sorted(unknown)}. If their backward is not itself "
-            "differentiable, the Hessian-vector product is wrong. Test it with hf_sgdhess.check_hvp or check_hvp=True.",
-            stacklevel=2,
-        )
+class Audit:
+    """Tests each custom function when it is first called, and refuses a loss that depends on one that failed."""
+
+    def __init__(self) -> None:
+        self._tested: set[object] = set()
+        self._faults: dict[str, dict[int, str]] = {}
+        self._is_due = True
+
+    def intercept(self, function: Any, run: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        name, call = _name_of(function), Call(args, kwargs)
+        if not name.startswith((*_TRUSTED, trl_head.KERNEL)) and self._is_new(name, call):
+            is_hopeless = _refusal_of(function) is not None
+            faults = {EVERY_OUTPUT: ""} if is_hopeless else second_derivative_faults(run, call)
+            self._faults.setdefault(name, {}).update(faults)
+        return self.intercept_to_stand_in(function, run, args, kwargs)
+
+    def intercept_to_stand_in(
+        self, function: Any, run: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Any:
+        if _name_of(function) != trl_head.KERNEL or not torch.is_grad_enabled():
+            return run(*args, **kwargs)
+        stand_in, call = trl_head.stand_in(function), Call(args, kwargs)
+        try:
+            if self._is_new(trl_head.KERNEL, call) and (gap := gap_between(run, stand_in, call)) > _tolerance(call):
+                raise _outdated_stand_in(f"differs from it by {gap:.0e}")
+            return stand_in(*args, **kwargs)
+        except trl_head.UnknownOption as option:
+            raise _outdated_stand_in(f"does not know its option {option}") from None
+
+    def require_sound(self, loss: Tensor, *, tests: bool) -> None:
+        """Reads the first graph, and later ones only once a function has failed."""
+        if not (self._is_due or any(self._faults.values())):
+            return
+        for node, output in used_outputs(loss):
+            function = function_of(node)
+            name = node.name() if function is None else _name_of(function)
+            if function is not None and (refusal := _refusal_of(function)) is not None:
+                raise refusal
+            if name == _MODULE_HOOK:
+                node.register_hook(require_unchanged)
+            if (fault := self._fault_of(name, output, is_custom=function is not None)) and tests:
+                raise UsageError(
+                    f'The second derivative of {name} {fault}, so hvp="exact" cannot be trusted. Write it with '
+                    'ordinary PyTorch operations, or set hvp="extrapolate". To train all the same, set check_hvp=False '
+                    "in the training arguments, or optimizer.check_hvp = False in a loop of your own."
+                )
+            if fault and self._is_due:
+                warnings.warn(f"The second derivative of {name} is taken on trust, as check_hvp is set.", stacklevel=2)
+        self._is_due = False
+
+    def _fault_of(self, name: str, output: int, is_custom: bool) -> str | None:
+        if name in self._faults:
+            return self._faults[name].get(output) or self._faults[name].get(EVERY_OUTPUT)
+        is_suspect = not name.startswith(_TRUSTED) if is_custom else _UNTRUSTED_NODES.search(name)
+        return "could not be tested (check_hvp tests a whole model)" if is_suspect else None
+
+    def _is_new(self, name: str, call: Call) -> bool:
+        """Other switches, or gradients for other inputs, may take another branch of the backward."""
+        if not (torch.is_grad_enabled() and call.variables):
+            return False
+        switches = [v if isinstance(v, bool | str | None) else getattr(v, "requires_grad", ...) for v in call.args]
+        known = len(self._tested)
+        self._tested.add((name, *switches))
+        return len(self._tested) > known
 
 
 @contextmanager
@@ -64,9 +117,30 @@ def explaining_missing_derivatives() -> Iterator[None]:
         raise no_second_derivative(culprit, "Replace that operation") from error
 
 
-def _is_once_differentiable(backward: Any) -> bool:
+def _name_of(function: Any) -> str:
+    return f"{function.__module__}.{function.__qualname__}"
+
+
+def _refusal_of(function: Any) -> UsageError | None:
+    name, backward = _name_of(function), function.backward
+    for pattern, (culprit, fix) in _KNOWN_KERNELS.items():
+        if re.search(pattern, name):
+            return no_second_derivative(culprit, fix)
     while hasattr(backward, "__wrapped__"):
         if backward.__code__.co_qualname.startswith("once_differentiable"):
-            return True
+            return no_second_derivative(name, "Write it with ordinary PyTorch operations")
         backward = backward.__wrapped__
-    return False
+    return None
+
+
+def _tolerance(call: Call) -> float:
+    """16 bits round the logits in another order. On a GPU, float32 products may keep only ten bits too."""
+    first = call.variables[0]
+    return 5e-2 if first.element_size() == 2 or torch.is_autocast_enabled(first.device.type) or first.is_cuda else 1e-3
+
+
+def _outdated_stand_in(how: str) -> UsageError:
+    return UsageError(
+        f'hvp="exact" needs a stand-in for trl\'s fused head, and ours {how}. Upgrade hf-sgdhess, or set '
+        'hvp="extrapolate".'
+    )

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from hf_sgdhess.curvature.rules import activation, attention, linear, loss, normalization
 from hf_sgdhess.curvature.rules.base import Matcher, Phase
+from hf_sgdhess.curvature.rules.corrections import CORRECTIONS
 
-__all__ = ["RULES", "Phase", "match"]
+__all__ = ["CORRECTIONS", "RULES", "Phase", "match"]
 
 RULES: dict[Callable[..., Any], Matcher] = {
     F.linear: linear.linear,

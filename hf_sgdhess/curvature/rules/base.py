@@ -59,12 +59,8 @@ class Call:
 
     def __call__(self, phase: Phase) -> Tensor:
         sources = self.sources or self.inputs
-        leaves = [i for i in self.rule.weights if _gradient_is_unread(sources[i])]
+        leaves = [i for i in self.rule.weights if sources[i] is not None and sources[i].is_leaf]
         return _Operation.apply(self.rule, phase, leaves, *self.inputs)
-
-
-def _gradient_is_unread(weight: Tensor | None) -> bool:
-    return weight is not None and weight.is_leaf and not weight._backward_hooks
 
 
 # Takes the arguments of a torch function. None hands the call to PyTorch.

@@ -71,6 +71,9 @@ def cross_entropy(
         losses = Call(CrossEntropy(label_smoothing), (logits, labels))(phase).masked_fill(ignored, 0)
         if reduction == "none":
             return losses
-        return losses.sum() if reduction == "sum" else losses.sum() / (~ignored).sum()
+        total = losses.sum()
+        node: Any = total.grad_fn
+        node.metadata["ignore_index"] = ignore_index  # PyTorch's own node tells it too, and the trainer asks
+        return total if reduction == "sum" else total / (~ignored).sum()
 
     return run

@@ -18,7 +18,7 @@ from hf_sgdhess.tasks.batches import padded
 from hf_sgdhess.tasks.scoring import Scores, map_batches
 from hf_sgdhess.tasks.translation.arguments import DecodingArguments
 from hf_sgdhess.tasks.translation.tokenizer import set_languages
-from hf_sgdhess.trainer.weighting import IGNORED_LABEL
+from hf_sgdhess.trainer.targets import IGNORED_LABEL
 
 
 @dataclass

@@ -19,7 +19,7 @@ from hf_sgdhess.tasks.translation.model import build_model
 from hf_sgdhess.tasks.translation.scoring import TranslationScorer, encoder_inputs, position_limit
 from hf_sgdhess.tasks.translation.tokenizer import train_bpe
 from hf_sgdhess.trainer.arguments import Seq2SeqSGDHessTrainingArguments
-from hf_sgdhess.trainer.weighting import IGNORED_LABEL
+from hf_sgdhess.trainer.targets import IGNORED_LABEL
 
 
 class TranslationTask(Task):

@@ -1,0 +1,104 @@
+"""What we need of PyTorch beyond its public interface. A name that a later release drops raises here."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import _SingleLevelFunction
+
+# Is given an `autograd.Function`, the way to run it, and the call's arguments.
+Interceptor = Callable[[Any, Callable[..., Any], tuple[Any, ...], dict[str, Any]], Any]
+
+_interceptor: ContextVar[Interceptor | None] = ContextVar("interceptor", default=None)
+
+
+def running_backward_pass() -> int:
+    """Differs between a backward pass and one that is started inside it."""
+    return torch._C._current_graph_task_id()
+
+
+def function_of(node: Any) -> Any:
+    """The `autograd.Function` that made this node, or None for one of PyTorch's own."""
+    is_custom = isinstance(node, torch.autograd.function.BackwardCFunction)
+    return node._forward_cls if is_custom else None
+
+
+def output_dtypes(node: Any) -> list[torch.dtype]:
+    return [output.dtype for output in node._input_metadata]
+
+
+def has_storage_to_itself(tensor: Tensor) -> bool:
+    storage = tensor.untyped_storage()
+    return torch._C._storage_Use_Count(storage._cdata) == 2  # it, and `storage`
+
+
+def without_autocast() -> AbstractContextManager[None]:
+    """On every kind of device."""
+    return torch._C._DisableAutocast()
+
+
+def gradient_hooks(param: Tensor) -> list[Callable[[Tensor], Tensor | None]]:
+    return list((param._backward_hooks or {}).values())
+
+
+@contextmanager
+def without_gradient_hooks(params: Sequence[Tensor]) -> Iterator[None]:
+    with torch._C.DisableTorchFunction():
+        suspended = [(hooks, dict(hooks)) for param in params if (hooks := param._backward_hooks)]
+    for hooks, _ in suspended:
+        hooks.clear()
+    try:
+        yield
+    finally:
+        for hooks, entries in suspended:
+            hooks.update(entries)
+
+
+@contextmanager
+def intercepting_functions(interceptor: Interceptor | None) -> Iterator[None]:
+    """Send this thread's calls of any `autograd.Function` to `interceptor`. No mode of PyTorch's sees them."""
+    token = _interceptor.set(interceptor)
+    try:
+        with _defining(_SingleLevelFunction, "apply", classmethod(_apply)):
+            yield
+    finally:
+        _interceptor.reset(token)
+
+
+def _apply(function: Any, *args: Any, **kwargs: Any) -> Any:
+    run, interceptor = super(_SingleLevelFunction, function).apply, _interceptor.get()
+    return run(*args, **kwargs) if interceptor is None else interceptor(function, run, args, kwargs)
+
+
+@contextmanager
+def noting_data_access(note: Callable[[Tensor], None]) -> Iterator[None]:
+    """Report each parameter whose `.data` is taken or set. A write through that leaves no other trace."""
+    plain = vars(torch._C.TensorBase)["data"]
+
+    def get(param: Tensor) -> Tensor:
+        note(param)
+        return plain.__get__(param)
+
+    def put(param: Tensor, data: Tensor) -> None:
+        note(param)
+        plain.__set__(param, data)
+
+    with _defining(nn.Parameter, "data", property(get, put)):
+        yield
+
+
+@contextmanager
+def _defining(owner: type, name: str, value: Any) -> Iterator[None]:
+    """Shadow an inherited attribute for the length of a block."""
+    previous = vars(owner).get(name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        if previous is not None:
+            setattr(owner, name, previous)
+        elif name in vars(owner):
+            delattr(owner, name)

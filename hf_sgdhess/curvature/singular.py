@@ -21,7 +21,7 @@ Grads = Sequence[Tensor | None]
 
 # The NaN of these is a zero times an infinite slope, or 0/0 at a kink. That of `eigh`, say, hides a true value.
 _NAN_MEANS_ZERO = re.compile(
-    r"(LinalgVectorNorm|Norm|Dist|EuclideanDist|Renorm|Std|StdMean|Sqrt|Pow|Hypot|Atan2|Log|Xlogy|Logaddexp2?)Backward\d"
+    r"(LinalgVectorNorm|Norm|Dist|EuclideanDist|Renorm|Std|StdMean|Sqrt|Pow|Hypot|Atan2|Angle|Copysign|Log|Xlogy|Logaddexp2?)Backward\d"
 )
 _MODERATE = 1e9  # what overflows from larger numbers than this is divergence, and no operation's fault
 

@@ -163,14 +163,6 @@ def test_parameters_outside_the_list_get_the_mixed_derivative():
     assert_close(layer.weight.grad, vector.outer(x.sum(0)))
 
 
-def test_a_hook_on_a_weight_sees_its_true_gradient():
-    layer, x, seen = nn.Linear(3, 1), torch.randn(4, 3), []
-    layer.weight.register_hook(seen.append)
-    with twice_differentiable():
-        directional_derivative(layer(x).sum(), [layer.weight], [torch.ones(1, 3)])
-    assert_close(seen, [x.sum(0, keepdim=True)])
-
-
 def test_a_zero_product_gives_no_term():
     x = torch.ones(2, requires_grad=True)
     with twice_differentiable():

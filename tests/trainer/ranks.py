@@ -5,6 +5,7 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
+from accelerate.state import AcceleratorState
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 from torch.distributed.fsdp import fully_shard
 from torch.profiler import profile
@@ -13,8 +14,8 @@ from transformers.distributed import DistributedConfig
 
 from hf_sgdhess import UsageError
 from hf_sgdhess.curvature import extrapolate
-from tests.optim import problem
-from tests.trainer import splits, zoo
+from tests.optim import loops, problem
+from tests.trainer import losses, splits, zoo
 from tests.trainer.running import RATES, VARIANTS, make_trainer, movement, weights, with_cpu_scaler
 
 FSDP_OPTIONS = {"hvp": "extrapolate", "weight_decay": 0.01}
@@ -102,6 +103,28 @@ def evaluation_loss(folder):
     return make_trainer(zoo.build("resnet"), None).evaluate(zoo.examples("resnet", 16))["eval_loss"]
 
 
+def other_losses(folder):
+    return {name: losses.moved(name, 2, 2, hvp="extrapolate") for name in losses.LOSSES}
+
+
+def own_backward(folder):
+    options = {"hvp": "extrapolate", "trainer_class": losses.OWN_BACKWARD["divided"]}
+    return losses.moved("ctc mean", 2, 2, **options)
+
+
+def self_checked(folder):
+    data = zoo.examples("bert", 12)
+    return movement(make_trainer(zoo.build("bert", dtype=torch.float32), data, 2, check_hvp=True))
+
+
+def other_loops(folder):
+    AcceleratorState._reset_state()
+    return {
+        variant: (loops.with_accelerate(*variant), loops.with_lightning(*variant, devices=2, strategy="ddp"))
+        for variant in VARIANTS
+    }
+
+
 def sharded_loop(folder):
     """A plain loop over `fully_shard`, whose state goes through torch.distributed.checkpoint half-way."""
     outcomes = {}
@@ -168,8 +191,12 @@ if __name__ == "__main__":
         sharded_loop,
         sharded_bases,
         sharded_trainer,
+        other_losses,
+        own_backward,
+        self_checked,
+        other_loops,
     )
-    results = {job.__name__: job(folder) for job in jobs}
+    results = {job.__name__: job(folder) for job in jobs if job.__name__ in sys.argv[2:] or not sys.argv[2:]}
     assert dist.get_world_size() == 2
     torch.save(results, folder / f"rank{dist.get_rank()}.pt")
     dist.barrier()

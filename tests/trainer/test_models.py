@@ -2,7 +2,6 @@
 
 import datasets
 import pytest
-import tokenizers
 import torch
 import torch.nn.functional as F
 import transformers as tf
@@ -117,8 +116,6 @@ def test_trls_sft_trainer_through_the_mixin(optim, name, hvp):
     class Trainer(SGDHessMixin, trl.SFTTrainer):
         pass
 
-    words = tokenizers.models.WordLevel({str(index): index for index in range(zoo.VOCABULARY)}, "2")
-    tokenizer = tf.PreTrainedTokenizerFast(tokenizer_object=tokenizers.Tokenizer(words), pad_token="0", eos_token="1")
     data = zoo.examples(name, 12)
     rows = datasets.Dataset.from_list([{"input_ids": row["input_ids"][row["input_ids"] > 0].tolist()} for row in data])
     options = {
@@ -128,7 +125,7 @@ def test_trls_sft_trainer_through_the_mixin(optim, name, hvp):
         "bf16": False,
     }
     args = trl.SFTConfig(**QUIET, **options, optim_args=f"hvp={hvp}", adam_epsilon=1e-3)
-    trainer = Trainer(zoo.build(name), args, train_dataset=rows, processing_class=tokenizer, optim=optim)
+    trainer = Trainer(zoo.build(name), args, train_dataset=rows, processing_class=zoo.tokenizer(), optim=optim)
     if optim == "sgdhess":
         expected, _ = by_hand(zoo.build(name), data, extrapolate=hvp == "extrapolate")
     else:
@@ -183,14 +180,24 @@ class RightOnlyOnce(torch.autograd.Function):
 
 
 @pytest.mark.parametrize("checkpointing", [False, True])
-def test_the_self_check_flag_stops_a_wrong_function_before_step_1(checkpointing):
+@pytest.mark.parametrize("asked", [True, None])
+def test_the_self_check_stops_a_wrong_function_before_step_1(asked, checkpointing):
     model, data = zoo.build("bert", 0.1, torch.float32), zoo.examples("bert", 8)
-    options = {"check_hvp": True, "activation_checkpointing": checkpointing}
+    options = {"check_hvp": asked, "activation_checkpointing": checkpointing}
     make_trainer(model, data, **options).train()
-    model.bert.pooler.activation.forward = RightOnlyOnce.apply
+    model.bert.encoder.layer[0].intermediate.intermediate_act_fn.forward = RightOnlyOnce.apply
     before = weights(model)
     with pytest.raises(UsageError, match="differs from finite differences.*extrapolate"):
         make_trainer(model, data, **options).train()
     assert torch.equal(weights(model), before)
     with pytest.warns(UserWarning, match="RightOnlyOnce.*check_hvp"):
-        make_trainer(model, data).train()
+        make_trainer(model, data, check_hvp=False).train()
+
+
+def test_an_operation_that_spoils_later_steps_is_named_and_not_the_rate():
+    model, data = zoo.build("bert"), zoo.examples("bert", 16)
+    trainer = make_trainer(model, data)
+    model.bert.pooler.activation.forward = lambda x: x + (x * (trainer.state.global_step == 0)).sinc()
+    with pytest.raises(UsageError, match="gradient of Sinc is finite"):
+        trainer.train()
+    assert weights(model).isfinite().all()

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from tests.launching import finish, start, two_ranks
-from tests.optim import problem
-from tests.trainer import splits, zoo
+from tests.optim import loops, problem
+from tests.trainer import losses, splits, zoo
 from tests.trainer.running import RATES, VARIANTS, make_trainer, movement, relative_gap
 
 
@@ -91,3 +91,23 @@ def test_the_bases_of_a_sharded_matrix_are_divided_among_the_ranks(ranks):
 
 def test_the_exact_product_refuses_sharded_parameters(ranks):
     assert 'FSDP has none. Use DDP, or set hvp="extrapolate"' in ranks[0]["sharded_trainer"]["sgdhess", "exact"]
+
+
+@pytest.mark.parametrize("loss", losses.LOSSES)
+def test_other_losses_equal_one_batch(ranks, loss):
+    assert relative_gap(ranks[1]["other_losses"][loss], losses.moved(loss, hvp="extrapolate")) < 1e-9
+
+
+def test_a_parent_with_its_own_backward_pass_equals_one_batch(ranks):
+    assert relative_gap(ranks[1]["own_backward"], losses.moved("ctc mean", hvp="extrapolate")) < 1e-9
+
+
+def test_the_self_check_leaves_ddp_working(ranks):
+    alone = make_trainer(zoo.build("bert", dtype=torch.float32), zoo.examples("bert", 12))
+    assert relative_gap(ranks[1]["self_checked"], movement(alone)) < 1e-4
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_the_loops_of_accelerate_and_lightning_equal_one_process(ranks, variant):
+    for reached in ranks[1]["other_loops"][variant]:
+        torch.testing.assert_close(reached, loops.alone(*variant), rtol=0, atol=1e-9)

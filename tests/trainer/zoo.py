@@ -1,5 +1,6 @@
 """Tiny float64 models, each with examples whose targets are of uneven length."""
 
+import tokenizers
 import torch
 import torch.nn.functional as F
 import transformers as tf
@@ -139,3 +140,15 @@ def examples(name, count, dtype=torch.float64):
         labels = {"class": index % 3, "causal": ids.masked_fill(ids == 0, -100), "pairs": tokens(-100)}[kind]
         rows.append({"input_ids": ids, "attention_mask": ids.ne(0).long(), "labels": labels})
     return rows
+
+
+def tokenizer():
+    """Its words are the numbers of the vocabulary."""
+    core = tokenizers.Tokenizer(tokenizers.models.WordLevel({str(index): index for index in range(VOCABULARY)}, "2"))
+    core.pre_tokenizer = tokenizers.pre_tokenizers.WhitespaceSplit()
+    return tf.PreTrainedTokenizerFast(tokenizer_object=core, pad_token="0", eos_token="1")
+
+
+def sentences(seed):
+    ids = torch.randint(3, 10, (8, 4), generator=torch.Generator().manual_seed(seed))
+    return ["".join(f" {index}" for index in row) for row in ids.tolist()]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -93,13 +93,15 @@ def _apart(call: Call) -> Iterator[None]:
 
 
 def _errors(function: Callable[..., Any], call: Call, dtype: torch.dtype) -> dict[int, float]:
-    """Beside the given point, which may lie on a kink, or at zero, where a missing term can vanish."""
-    nearby = call.copied(dtype)
-    for variable, noise in zip(nearby.variables, random_like(nearby.variables, seed=1), strict=True):
-        variable.data += 0.1 * noise.abs()
-    errors = _errors_at(function, nearby, dtype)
-    has_left_the_domain = any(map(math.isnan, errors.values()))
-    return _errors_at(function, call.copied(dtype), dtype) if has_left_the_domain else errors
+    """Away from the given point if the function's domain allows: on a kink or near zero, a test says little."""
+    for least_size in (1.0, 0.0):
+        nearby = call.copied(dtype)
+        for variable, noise in zip(nearby.variables, random_like(nearby.variables, seed=1), strict=True):
+            variable.data += 0.3 * noise.abs() * (least_size / typical_size(variable)).clamp(min=1)
+        with suppress(Exception):
+            if not any(map(math.isnan, (errors := _errors_at(function, nearby, dtype)).values())):
+                return errors
+    return _errors_at(function, call.copied(dtype), dtype)
 
 
 def _errors_at(function: Callable[..., Any], call: Call, dtype: torch.dtype) -> dict[int, float]:

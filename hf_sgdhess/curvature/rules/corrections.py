@@ -23,7 +23,7 @@ def _with_a_weight(norm: Callable[..., Tensor], signature: inspect.Signature, *a
     return norm(**call)
 
 
-_NORMS: tuple[Callable[..., Tensor], ...] = (F.layer_norm, F.batch_norm, F.instance_norm, F.group_norm)
+_NORMS: tuple[Callable[..., Tensor], ...] = (F.layer_norm, F.batch_norm, F.instance_norm)
 CORRECTIONS: dict[Callable[..., Any], Callable[..., Tensor]] = {
     torch._weight_norm: _weight_norm,
     **{norm: partial(_with_a_weight, norm, inspect.signature(norm)) for norm in _NORMS},

@@ -1,0 +1,62 @@
+"""The problem's batches of 8 in other frameworks' loops, each rank taking its part."""
+
+import tempfile
+
+import torch
+import torch.nn.functional as F
+from accelerate import Accelerator
+
+from tests.optim import problem
+
+STEPS = 4
+
+
+def parts_of(step, count, rank=0, ranks=1):
+    return list(zip(*(tensor.chunk(count * ranks)[rank::ranks] for tensor in problem.batch(step)), strict=True))
+
+
+def with_accelerate(name, hvp, scale=None):
+    accelerator, model = Accelerator(cpu=True, gradient_accumulation_steps=2), problem.network()
+    if scale is not None:  # what fp16 sets up on a GPU
+        accelerator.scaler = torch.amp.GradScaler("cpu", init_scale=scale)
+    model, optimizer = accelerator.prepare(model, problem.OPTIMIZERS[name](model.parameters(), hvp=hvp))
+    for step in range(STEPS):
+        for inputs, labels in parts_of(step, 2, accelerator.process_index, accelerator.num_processes):
+            with accelerator.accumulate(model):
+                optimizer.backward(lambda x=inputs, y=labels: F.cross_entropy(model(x), y))
+                optimizer.step()
+                optimizer.zero_grad()
+    return problem.flat(model)
+
+
+def with_lightning(name, hvp, scale=None, **options):
+    import lightning
+    from lightning.pytorch.plugins import MixedPrecision
+
+    class Manual(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.network, self.automatic_optimization = problem.network(), False
+
+        def configure_optimizers(self):
+            return problem.OPTIMIZERS[name](self.parameters(), hvp=hvp)
+
+        def training_step(self, step):
+            ((inputs, labels),) = parts_of(step, 1, self.global_rank, self.trainer.world_size)
+            optimizer = self.optimizers()
+            optimizer.zero_grad()
+            optimizer.backward(lambda: F.cross_entropy(self.network(inputs), labels))
+            optimizer.step()
+
+    if scale is not None:
+        options["plugins"] = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=scale))
+    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    with tempfile.TemporaryDirectory() as folder:
+        trainer = lightning.Trainer(accelerator="cpu", max_epochs=1, default_root_dir=folder, **quiet, **options)
+        trainer.fit(model := Manual(), range(STEPS))
+    return problem.flat(model)
+
+
+def alone(name, hvp):
+    model = problem.network()
+    return problem.train(model, problem.OPTIMIZERS[name](model.parameters(), hvp=hvp), range(STEPS))

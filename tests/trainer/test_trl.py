@@ -1,0 +1,106 @@
+"""trl's trainers through the mixin, against the same trainers without it."""
+
+import datasets
+import peft
+import pytest
+import torch
+import transformers as tf
+import trl
+from trl.kernels import ChunkedLogProbFunction
+
+from hf_sgdhess import SGDHess, SGDHessMixin, UsageError
+from hf_sgdhess.curvature.rules import trl_head
+from tests.trainer import zoo
+from tests.trainer.running import QUIET, movement, relative_gap
+from tests.trainer.zoo import sentences
+
+
+def reward(completions, **_):
+    return [float(sum(map(ord, text)) % 5) for text in completions]
+
+
+SAMPLING = {"num_generations": 2, "max_completion_length": 3, "temperature": 0.6}
+PREFERENCES = {"prompt": sentences(0), "chosen": sentences(1), "rejected": sentences(2)}
+TRAINERS = {
+    "SFT": ({"text": sentences(0)}, {}),
+    "DPO": (PREFERENCES, {}),
+    "KTO": ({"prompt": sentences(0), "completion": sentences(1), "label": [True, False] * 4}, {}),
+    "GRPO": ({"prompt": sentences(0)}, {**SAMPLING, "entropy_coef": 0.5}),
+    "RLOO": ({"prompt": sentences(0)}, SAMPLING),
+    "Reward": (PREFERENCES, {}),
+}
+ADAPTERS = {
+    "full": lambda task: None,
+    "lora": lambda task: peft.LoraConfig(task_type=task, r=2, init_lora_weights=False),
+    "prompt": lambda task: peft.PromptTuningConfig(task_type=task, num_virtual_tokens=2),
+}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """trl loads its reference model from the model's own path."""
+    zoo.build("llama", dtype=torch.float32).save_pretrained(path := tmp_path_factory.mktemp("llama"))
+    return path
+
+
+def trainer_for(name, adapter, folder, ours=None):
+    torch.manual_seed(0)
+    columns, options = TRAINERS[name]
+    tokens = {"pad_token_id": 0, "eos_token_id": 1}
+    if name == "Reward":
+        model = tf.AutoModelForSequenceClassification.from_pretrained(folder, num_labels=1, **tokens)
+    else:
+        model = tf.AutoModelForCausalLM.from_pretrained(folder, **tokens)
+    steps = {"max_steps": 3, "per_device_train_batch_size": 2, "gradient_accumulation_steps": 2, "bf16": False}
+    optimizer = {"optim": "sgd", "learning_rate": 0.05, "optim_args": ours or "momentum=0.9"}
+    args = getattr(trl, f"{name}Config")(**QUIET, **steps, **optimizer, **options)
+    inputs = {"reward_funcs": reward} if "num_generations" in options else {}
+    kind = getattr(trl, f"{name}Trainer")
+    if ours:
+        kind, inputs["optim"] = type("Mixed", (SGDHessMixin, kind), {}), "sgdhess"
+    config = ADAPTERS[adapter]("SEQ_CLS" if name == "Reward" else "CAUSAL_LM")
+    data = datasets.Dataset.from_dict(columns)
+    return kind(
+        model=model, args=args, train_dataset=data, processing_class=zoo.tokenizer(), peft_config=config, **inputs
+    )
+
+
+@pytest.mark.parametrize("adapter", ADAPTERS)
+@pytest.mark.parametrize("name", TRAINERS)
+def test_without_a_correction_to_speak_of_the_steps_are_the_parents(name, adapter, folder):
+    expected = movement(trainer_for(name, adapter, folder))
+    # 1e-9 moves no weight, but unlike 0 it runs the second-order pass.
+    for ours in ("correction=0", "correction=1e-9", "correction=1e-9,hvp=extrapolate"):
+        assert relative_gap(movement(trainer_for(name, adapter, folder, ours)), expected) < 1e-3
+
+
+def head_problem(**options):
+    torch.manual_seed(0)
+    hidden, head, targets = torch.randn(5, 4), torch.nn.Linear(4, 9), torch.arange(5)
+    ids = torch.stack([targets, targets + 2, torch.tensor([8, -1, 8, -1, -1])], 1)
+    every = ("entropy", "log_sum_sq_probs", "mean_logits", "is_top1", *options.get("outputs", ()))
+    arguments = (hidden, head.weight, head.bias, targets, 0.7, 4, 2.0, 1.5, every, ids, ids)
+    return SGDHess(head.parameters()), lambda: ChunkedLogProbFunction.apply(*arguments)
+
+
+def test_the_stand_in_gives_every_output_of_the_kernel():
+    optimizer, outputs = head_problem()
+    expected = outputs()
+    with optimizer.micro_batch():
+        actual = outputs()
+    assert "Chunked" not in actual[0].grad_fn.name()
+    torch.testing.assert_close(actual, expected)
+
+
+def test_an_output_that_the_stand_in_does_not_know_is_refused():
+    optimizer, outputs = head_problem(outputs=["variance"])
+    with pytest.raises(UsageError, match="does not know its option variance.*extrapolate"):
+        optimizer.backward(lambda: outputs()[0].sum())
+
+
+@pytest.mark.parametrize("drift", [lambda x: 1.1 * x, lambda x: x + 0.1 * (x - x.detach())], ids=["value", "gradient"])
+def test_a_stand_in_that_has_drifted_is_refused(drift, monkeypatch):
+    monkeypatch.setattr(trl_head, "widen", drift)
+    optimizer, outputs = head_problem()
+    with pytest.raises(UsageError, match="stand-in.*differs"):
+        optimizer.backward(lambda: outputs()[0].sum())

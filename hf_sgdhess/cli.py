@@ -14,6 +14,7 @@ COMMANDS = {
     "train-translation": "Train or fine-tune a translation model.",
     "train-image": "Train or fine-tune an image classifier.",
     "evaluate": "Score a saved or hub model on a data set.",
+    "doctor": "Check the optimizers on these devices and ranks, offline, in about a minute.",
     "compare": "Tune several optimizers on a recipe, repeat the best over seeds, and report.",
 }
 _USAGE = "usage: hf-sgdhess COMMAND [--help] [--flag value ...]\n\n" + "\n".join(
@@ -34,22 +35,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _run(command, rest)
+            return _run(command, rest)
     except (UsageError, DivergenceError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, UsageError) else 1
     except KeyboardInterrupt:
         print("Interrupted. Repeat the command to go on from what was saved.", file=sys.stderr)
         return 130
-    return 0
 
 
-def _run(command: str, argv: list[str]) -> None:
+def _run(command: str, argv: list[str]) -> int:
     # Imported here, so that the list of commands appears without a wait for torch.
     from hf_sgdhess import commands
 
-    getattr(commands, command.replace("-", "_"))(argv)
+    status = getattr(commands, command.replace("-", "_"))(argv)
     commands.leave_process_group()
+    return status or 0
 
 
 def _is_first_rank() -> bool:

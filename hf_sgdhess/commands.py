@@ -39,6 +39,13 @@ def demo(argv: list[str]) -> None:
     run_demo()
 
 
+def doctor(argv: list[str]) -> int:
+    from hf_sgdhess.doctor.report import DoctorArguments, examine
+
+    flags = Flags([DoctorArguments]).parse(argv, "hf-sgdhess doctor", COMMANDS["doctor"])
+    return 0 if examine(DoctorArguments(**flags)) else 1
+
+
 def leave_process_group() -> None:
     if dist.is_available() and dist.is_initialized():
         dist.barrier()

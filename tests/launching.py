@@ -19,9 +19,9 @@ def accelerate(config, *flags):
     return [*launcher, "--config_file", ROOT / "configs" / "accelerate" / f"{config}.yaml", *flags]
 
 
-def two_ranks(precision="no"):
+def two_ranks(precision="no", config="multi_gpu"):
     place = ["--main_process_ip", "127.0.0.1", "--main_process_port", free_port()]
-    return accelerate("multi_gpu", *place, "--mixed_precision", precision)
+    return accelerate(config, *place, "--mixed_precision", precision)
 
 
 def start(*command, **options):

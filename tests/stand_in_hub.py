@@ -137,6 +137,7 @@ class StandInHub:
         self.downloads: list[str] = []  # the path in its repository of each file that was fetched
         self.requests: list[str] = []
         self.outage: int | None = None  # a status to answer everything with
+        self.hiccups: list[tuple[int, dict[str, str]]] = []  # a status and headers for each of the next requests
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), type("Handler", (_Handler,), {"hub": self}))
         self.url = f"http://127.0.0.1:{self._server.server_port}"
 
@@ -182,6 +183,8 @@ class _Handler(BaseHTTPRequestHandler):
         try:
             if self.hub.outage:
                 raise _Refusal(self.hub.outage, "Outage", {})
+            if self.hub.hiccups:
+                raise _Refusal(self.hub.hiccups[0][0], "Hiccup", self.hub.hiccups.pop(0)[1])
             if match := _FILE.fullmatch(url.path):
                 self._download(match[1] or "model", match[2], unquote(match[3]), unquote(match[4]))
             else:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import multiprocessing
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
@@ -35,7 +36,7 @@ class Runner:
         self._task_name, self._folder = task_name, folder
         self._has_run = False
         self._context: Any = multiprocessing.get_context("spawn")
-        if "forkserver" in multiprocessing.get_all_start_methods():  # pays for the imports once, not for each run
+        if sys.platform == "linux":  # pays for the imports once. Elsewhere, to fork after importing torch is unsafe
             self._context = multiprocessing.get_context("forkserver")
             self._context.set_forkserver_preload(["hf_sgdhess.compare.trial", f"hf_sgdhess.tasks.{task_name}.metrics"])
 

@@ -13,7 +13,7 @@ from hf_sgdhess.curvature.method import Method, Objective, Request, gradients_of
 from hf_sgdhess.curvature.product import directional_derivative, twice_differentiable
 from hf_sgdhess.curvature.separate import carrier, gradient_and_product, unscaled
 from hf_sgdhess.curvature.singular import Singularities
-from hf_sgdhess.curvature.tensors import StepSum, global_norm, is_sharded
+from hf_sgdhess.curvature.tensors import StepSum, is_sharded, scaled
 from hf_sgdhess.curvature.weights import vectors_of
 
 _PASSES_AFTER_A_FAULT = 20
@@ -53,19 +53,21 @@ class Exact(Method):
 
     def _objective(self, request: Request, sums: StepSum, loss: Tensor) -> Tensor:
         params, keep = request.params, request.observes or request.needs_gradient_norm
-        if request.shift:
-            vectors = vectors_of(request.shift, params)
-        elif request.is_first_step:
+        if not request.shift:
+            if not request.is_first_step:
+                return loss
             # It has no correction. A pass with d = 0 finds a missing derivative before a weight changes.
-            vectors, keep = [torch.zeros_like(param) for param in params], False
-        else:
-            return loss
-        if request.scaler is None or not request.shift:
-            term, gradients = directional_derivative(loss, params, vectors, with_gradient=keep)
+            term, _ = directional_derivative(loss, params, [torch.zeros_like(param) for param in params])
+            return loss if term is None else loss + term
+        if request.scaler is None:
+            term, gradients = directional_derivative(
+                loss, params, vectors_of(request.shift, params), with_gradient=keep
+            )
             objective = loss if term is None else loss + term
         else:
-            gradients, products = gradient_and_product(loss, params, vectors, request.loss_scale(loss.device))
-            totals = [g if g is None or hv is None else g + hv for g, hv in zip(gradients, products, strict=True)]
+            gradients, totals = gradient_and_product(loss, params, request.shift, request.loss_scale(loss.device))
+            for index, g in enumerate(gradients):
+                totals[index] = g if g is None or (hv := totals[index]) is None else hv.add_(g)
             objective = carrier(params, totals)
         if keep:
             sums.add(params, list(map(_hooked, params, gradients)) if request.needs_gradient_norm else gradients)
@@ -79,24 +81,25 @@ class Exact(Method):
         if self._pending is None or not self._pending.request.shift:
             return {}
         request = self._pending.request
-        params, device = request.params, request.params[0].device
-        gradients = self._pending.sums.total(params)
-        corrected = unscaled([param.grad for param in params], request.loss_scale(device))
-        products = [-g if u is None else u - g for u, g in zip(corrected, gradients, strict=True)]
-        pairs = [(v, hv) for v, hv in zip(vectors_of(request.shift, params), products, strict=True) if v is not None]
-        along = sum((v.conj() * hv).sum().real.to(device) for v, hv in pairs)
-        return {
-            "correction_ratio": float(global_norm(products) / global_norm(gradients)),
-            "curvature": float(along / global_norm([v for v, _ in pairs]) ** 2),
+        params, device, scale = request.params, request.params[0].device, request.loss_scale(request.params[0].device)
+        moves = {
+            p: (d, move.factor) for move in request.shift for p, d in zip(move.params, move.directions, strict=True)
         }
+        rows = []
+        for param, g in zip(params, self._pending.sums.total(params), strict=True):  # singly, to need no more memory
+            hv = -g if param.grad is None else unscaled(param.grad, scale) - g
+            v = scaled([moves[param][0]], moves[param][1])[0] if param in moves else torch.zeros_like(g)
+            rows.append(torch.stack([_dot(hv, hv), _dot(g, g), _dot(v, hv), _dot(v, v)]).to(device))
+        products, gradients, along, shifts = torch.stack(rows).cpu().double().sum(0)
+        return {"correction_ratio": float((products / gradients).sqrt()), "curvature": float(along / shifts)}
 
 
 class ProductApart(Exact):
     """Leaves the plain gradient in `.grad`, and H v in the step's sums."""
 
     def _objective(self, request: Request, sums: StepSum, loss: Tensor) -> Tensor:
-        params, vectors = request.params, vectors_of(request.shift, request.params)
-        gradients, products = gradient_and_product(loss, params, vectors, request.loss_scale(loss.device))
+        params = request.params
+        gradients, products = gradient_and_product(loss, params, request.shift, request.loss_scale(loss.device))
         sums.add(params, products)
         # An overflow of the product alone must also reach `.grad`, where scaler and trainer look for it.
         return carrier(
@@ -105,6 +108,10 @@ class ProductApart(Exact):
 
     def diagnostics(self) -> dict[str, float]:
         return {}
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first.conj() * second).sum().real
 
 
 def _hooked(param: Tensor, gradient: Tensor | None) -> Tensor | None:

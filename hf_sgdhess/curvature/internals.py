@@ -3,16 +3,44 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from functools import cache
+from types import FunctionType, SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import _SingleLevelFunction
+from torch.overrides import TorchFunctionMode
 
 # Is given an `autograd.Function`, the way to run it, and the call's arguments.
 Interceptor = Callable[[Any, Callable[..., Any], tuple[Any, ...], dict[str, Any]], Any]
 
 _interceptor: ContextVar[Interceptor | None] = ContextVar("interceptor", default=None)
+
+
+def call_with_mode_on(mode: TorchFunctionMode, func: Any, types: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """From a mode's `__torch_function__`: run `func`, and let the mode see the calls inside it."""
+    with mode:
+        if hasattr(torch.overrides, "redispatch_function"):
+            return torch.overrides.redispatch_function(func, types, args, kwargs)
+        return _undispatched(func)(*args, **kwargs)
+
+
+@cache
+def _undispatched(func: Any) -> Any:
+    """For an older torch: a copy of one of its Python functions that does not ask the modes first."""
+    names = {**func.__globals__, **dict.fromkeys(("has_torch_function", "has_torch_function_unary"), lambda *_: False)}
+    if func is Tensor.backward:  # it goes on to the other, which would ask
+        names["torch"] = SimpleNamespace(autograd=SimpleNamespace(backward=_undispatched(torch.autograd.backward)))
+    copy = FunctionType(func.__code__, names, func.__name__, func.__defaults__, func.__closure__)
+    copy.__kwdefaults__ = func.__kwdefaults__
+    return copy
+
+
+def saves_through_hooks() -> bool:
+    """Whether an activation checkpoint may be recording. An older torch cannot tell."""
+    ask = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+    return ask is None or ask(True) is not None
 
 
 def running_backward_pass() -> int:

@@ -9,10 +9,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.overrides import TorchFunctionMode, redispatch_function
+from torch.overrides import TorchFunctionMode
 
 from hf_sgdhess.curvature.hooks import CalledOnce
-from hf_sgdhess.curvature.internals import Interceptor, intercepting_functions, without_gradient_hooks
+from hf_sgdhess.curvature.internals import (
+    Interceptor,
+    call_with_mode_on,
+    intercepting_functions,
+    saves_through_hooks,
+    without_gradient_hooks,
+)
 from hf_sgdhess.curvature.rules import CORRECTIONS, RULES, Phase, match
 from hf_sgdhess.errors import UsageError
 
@@ -61,13 +67,12 @@ class _SecondOrderMode(TorchFunctionMode):
         if (self.checkpointed and func in _BACKWARD) or (self.rules and func is F.multi_head_attention_forward):
             # A mode is off inside the calls it handles. A checkpoint must be recomputed as it was first run, and the
             # engine carries the mode to its own threads.
-            with self:
-                return redispatch_function(func, types, args, kwargs)
+            return call_with_mode_on(self, func, types, args, kwargs)
         return func(*args, **kwargs)
 
     def _note_checkpoint(self) -> None:
         # Checkpoints that ran in other threads (DataParallel) never saw the mode, so it is not on in every backward.
-        self.checkpointed |= torch._C._autograd._top_saved_tensors_default_hooks(True) is not None
+        self.checkpointed |= saves_through_hooks()
 
 
 @contextmanager

@@ -5,37 +5,51 @@ underflow in fp16, or vanish in the sum with the gradient.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from hf_sgdhess.curvature.internals import without_gradient_hooks
 from hf_sgdhess.curvature.product import directional_derivative
-from hf_sgdhess.curvature.tensors import Factor, global_norm, working_dtype
+from hf_sgdhess.curvature.tensors import Factor, global_norm, scale_, working_dtype
+from hf_sgdhess.curvature.weights import Move, vectors_of
 
 # Small enough that H v overflows little sooner than g, large enough that the entries of v are normal fp16 numbers.
 _VECTOR_TO_WEIGHTS = 2.0**-6
 
 
 def gradient_and_product(
-    loss: Tensor, params: Sequence[Tensor], vectors: Sequence[Tensor | None], loss_scale: Factor
+    loss: Tensor, params: Sequence[Tensor], shift: Sequence[Move], loss_scale: Factor
 ) -> tuple[list[Tensor | None], list[Tensor | None]]:
     """Return g and H v, unscaled and in at least float32. An overflow stays in them as inf or NaN."""
-    with torch.no_grad():
-        ratio = _VECTOR_TO_WEIGHTS * global_norm(params) / global_norm([v for v in vectors if v is not None])
-        boost = torch.exp2(ratio.log2().round().nan_to_num(0.0, 0.0, 0.0))  # a power of two scales without rounding
-    boosted = [None if vector is None else vector * boost.to(vector.device) for vector in vectors]
-    term, gradients = directional_derivative(loss * loss_scale, params, boosted, with_gradient=True)
+    vectors = vectors_of(shift, params)
+    boost = _boost_([vector for vector in vectors if vector is not None], params)
+    term, gradients = directional_derivative(loss * loss_scale, params, vectors, with_gradient=True)
+    del vectors  # the pass below frees them as it goes
     with without_gradient_hooks(params):
-        products = [None] * len(params) if term is None else torch.autograd.grad(term, params, allow_unused=True)
-    return unscaled(gradients, loss_scale), unscaled(products, loss_scale * boost)
+        products: list[Any] = (
+            [None] * len(params) if term is None else list(torch.autograd.grad(term, params, allow_unused=True))
+        )
+    for tensors, scale in ((gradients, loss_scale), (products, loss_scale * boost)):
+        for index in range(len(params)):  # one at a time, so that no list exists twice
+            tensors[index] = unscaled(tensors[index], scale)
+    return gradients, products
 
 
-def unscaled(tensors: Sequence[Tensor | None], scale: Factor) -> list[Tensor | None]:
-    return [
-        None if t is None else t.to(working_dtype(t)) / (scale.to(t.device) if isinstance(scale, Tensor) else scale)
-        for t in tensors
-    ]
+@torch.no_grad()
+def _boost_(vectors: list[Tensor], params: Sequence[Tensor]) -> Tensor:
+    ratio = _VECTOR_TO_WEIGHTS * global_norm(params) / global_norm(vectors)
+    boost = torch.exp2(ratio.log2().round().nan_to_num(0.0, 0.0, 0.0))  # a power of two scales without rounding
+    scale_(vectors, boost)
+    return boost
+
+
+def unscaled(tensor: Any, scale: Factor) -> Any:
+    """None stays None."""
+    if tensor is None:
+        return None
+    return tensor.to(working_dtype(tensor)) / (scale.to(tensor.device) if isinstance(scale, Tensor) else scale)
 
 
 def carrier(params: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> Tensor:

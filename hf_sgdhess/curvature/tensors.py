@@ -8,6 +8,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 Factor = float | Tensor
+_ELEMENTS_PER_MESSAGE = 2**23
+_WIDER = {torch.float16: torch.float32, torch.bfloat16: torch.float32, torch.complex32: torch.complex64}
 
 
 def is_zero(factor: Factor) -> bool:
@@ -42,7 +44,7 @@ def sharded_like(model: Any, tensor: Tensor, *, by_rows: bool = False) -> Tensor
 
 def working_dtype(tensor: Tensor) -> torch.dtype:
     """State and sums are kept in at least float32."""
-    return torch.promote_types(tensor.dtype, torch.float32)
+    return _WIDER.get(tensor.dtype, tensor.dtype)  # torch.promote_types would go through the dispatcher
 
 
 def zeros_for(param: Tensor) -> Tensor:
@@ -117,20 +119,23 @@ class StepSum:
         self._reduced = False
 
     def add(self, params: Sequence[Tensor], tensors: Sequence[Tensor | None]) -> None:
+        """The tensors are kept, not copied, and never written to."""
         for param, tensor in zip(params, tensors, strict=True):
             if tensor is not None:
-                self._sums[param] = self._sums.get(param, 0) + tensor.to(working_dtype(param))
+                tensor = tensor.to(working_dtype(param))
+                self._sums[param] = self._sums[param] + tensor if param in self._sums else tensor
 
     def total(self, params: Sequence[Tensor]) -> list[Tensor]:
         """The mean over ranks of the sums. Every rank must ask, with the same parameters."""
-        sums = [self._sums[param] if param in self._sums else zeros_for(param) for param in params]
+        self._sums |= {param: zeros_for(param) for param in params if param not in self._sums}
         if not self._reduced and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
-            flat = torch.cat([tensor.flatten() for tensor in sums])
-            dist.all_reduce(flat)
-            pieces = (flat / dist.get_world_size()).split([param.numel() for param in params])
-            sums = [piece.view(param.shape) for piece, param in zip(pieces, params, strict=True)]
-        self._sums, self._reduced = dict(zip(params, sums, strict=True)), True
-        return sums
+            for chunk in in_chunks(params, _ELEMENTS_PER_MESSAGE):
+                flat = torch.cat([self._sums[param].flatten() for param in chunk])
+                dist.all_reduce(flat)
+                pieces = flat.div_(dist.get_world_size()).split([param.numel() for param in chunk])
+                self._sums |= {param: piece.view(param.shape) for param, piece in zip(chunk, pieces, strict=True)}
+        self._reduced = True
+        return [self._sums[param] for param in params]
 
 
 def _all_on(tensors: Sequence[Tensor], device: torch.device) -> bool:

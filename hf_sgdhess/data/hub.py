@@ -1,5 +1,6 @@
 """Hub data sets, pinned to one commit and fetched one split at a time."""
 
+import glob
 import logging
 import re
 from collections.abc import Callable, Iterator
@@ -129,7 +130,7 @@ class _HubDataset:
             name, key = f"{self.name} ({names[split]})", ["hub", self.name, version, split]
             read = partial(
                 load,
-                data_files={split: files[names[split]]},
+                data_files={split: [glob.escape(url) for url in files[names[split]]]},  # or they are read as patterns
                 split=split,
                 cache_dir=self.cache_dir,
                 verification_mode="no_checks",
@@ -149,11 +150,10 @@ class _HubDataset:
 
         return {split: partial(open_split, split) for split in names}
 
-    def cached(self, cause: str) -> dict[str, Opener]:
+    def cached(self, cause: Unreachable) -> dict[str, Opener]:
         def missing(what: str) -> UsageError:
             return UsageError(
-                f"{what} is not a local folder or in the cache, and the hub cannot be reached ({cause}). "
-                f"Connect and try again, or {LOCAL_ALTERNATIVE}."
+                f"{what} is not a local folder or in the cache, and {cause}. {cause.fix}, or {LOCAL_ALTERNATIVE}."
             )
 
         def open_split(version: list[Any], split: str) -> Part:
@@ -163,7 +163,7 @@ class _HubDataset:
                 if split in (openers := self._cached_by_datasets()):
                     return openers[split]()
                 raise missing(f"The {split} split of {self.name}")
-            logger.warning(f"The hub cannot be reached ({cause}): using the cached {split} split of {self.name}.")
+            logger.warning(f"As {cause}, using the cached {split} split of {self.name}.")
             rows = datasets.concatenate_datasets([Dataset.from_file(file) for file in files])
             return Part(f"{self.name} ({split})", key, _undecoded(rows))
 
@@ -196,4 +196,4 @@ def open_hub(args: DataArguments, likely_configs: list[str]) -> dict[str, Opener
     try:
         return dataset.online()
     except Unreachable as error:
-        return dataset.cached(str(error))
+        return dataset.cached(error)

@@ -62,7 +62,9 @@ class WholeBatchAdaHessian(CorrectedOptimizer):
 
     def _update(self, pending: PendingStep) -> None:
         ((params, signs, _),) = pending.request.shift
-        estimates = dict(zip(params, torch._foreach_mul(signs, pending.sums.total(params)), strict=True))
+        self._library_step(dict(zip(params, torch._foreach_mul(signs, pending.sums.total(params)), strict=True)))
+
+    def _library_step(self, estimates: dict[Tensor, Tensor]) -> None:
         every = parameters_of(self)
         self._inner.param_groups, self._inner.state = self.param_groups, self.state
         self._inner.step(hessian=[estimates[p].to(p) if p in estimates else torch.zeros_like(p) for p in every])
@@ -76,8 +78,10 @@ class WholeBatchAdaHessian(CorrectedOptimizer):
     def _new_state(param: Tensor, group: dict[str, Any]) -> dict[str, Any]:
         return {}  # the library creates it
 
-    def _is_asked_to_allocate(self) -> bool:
-        return False
+    def _allocate(self) -> None:
+        self._library_step({})
+        for group in self.param_groups:
+            group["step"] = 0
 
     def _state_dtype(self, param: Tensor) -> torch.dtype:
         return param.dtype

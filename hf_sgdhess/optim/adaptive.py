@@ -34,6 +34,7 @@ class AdaptiveSGDHess(CorrectedOptimizer):
     algorithm = "sgdhess_adaptive"
     _needs_gradient_norm = True
     _initial_progress = {"last_scale": 1.0, "older_squares": 0.0, "newest_square": 0.0, "last_lr": 0.0}
+    _computed = {"newest_square": 1, "older_squares": 2, "last_scale": 3}
     _new_state = staticmethod(Momentum.new_state)
 
     def __init__(
@@ -78,13 +79,16 @@ class AdaptiveSGDHess(CorrectedOptimizer):
         momentum.accumulate(*self._decay_and_alpha(), self._shift())
         momentum.clip(options["max_momentum_norm"])
         momentum.descend(self._rate_scale())
-        # In float32 a long run's small terms would stop counting. Apple's GPUs have nothing wider.
-        square = norm.to(torch.float32 if norm.is_mps else torch.float64) ** 2
+        square = norm.to(_sum_dtype(norm)) ** 2
         older = options["progress"]["older_squares"] + options["progress"]["newest_square"]
         record_progress(options, older_squares=older, newest_square=square, last_lr=float(options["lr"]))
 
     def step_diagnostics(self) -> dict[str, float]:
         return {**super().step_diagnostics(), "effective_learning_rate": float(self._last_rate())}
+
+    def _as_computed(self, value: float) -> Tensor:
+        first = next(iter(self.state))
+        return torch.tensor(value, dtype=_sum_dtype(first), device=first.device)
 
     def _rate_scale(self) -> Factor:
         options = self.param_groups[0]
@@ -106,3 +110,8 @@ class AdaptiveSGDHess(CorrectedOptimizer):
     def _shared_options(self) -> list[str]:  # type: ignore[override]
         rate_sets_alpha = self.param_groups[0]["alpha_scale"] is not None
         return ["momentum", "offset", "alpha_scale", "correction", "max_momentum_norm"] + ["lr"] * rate_sets_alpha
+
+
+def _sum_dtype(tensor: Tensor) -> torch.dtype:
+    """In float32 a long run's small terms would stop counting. Apple's GPUs have nothing wider."""
+    return torch.float32 if tensor.is_mps else torch.float64

@@ -32,6 +32,7 @@ class CorrectedOptimizer(Optimizer):
     algorithm: ClassVar[str]
     _shared_options: Sequence[str] = ()  # they set c or a global norm, so groups may not differ in them
     _initial_progress: ClassVar[dict[str, Any]] = {}  # state of no single parameter, kept in the first group
+    _computed: ClassVar[dict[str, int]] = {}  # its entries that are tensors, from the given step on
     _needs_gradient_norm: ClassVar[bool] = False
     _takes_complex: ClassVar[bool] = True
 
@@ -110,9 +111,7 @@ class CorrectedOptimizer(Optimizer):
                     self._create_missing_state()
                     self._update(pending)
             elif self._is_asked_to_allocate():
-                self._create_missing_state()
-                for param in self._trainable():
-                    Weights(self.state).allocate(param)
+                self._allocate()
             else:
                 raise UsageError(
                     f"{type(self).__name__}.step() found no corrected gradient, and will not run as a first-order "
@@ -193,6 +192,14 @@ class CorrectedOptimizer(Optimizer):
             self.param_groups.pop()
             raise
 
+    def state_dict(self) -> dict[str, Any]:
+        """torch.distributed.checkpoint loads into a new optimizer's state, which must have a used one's types."""
+        stored = super().state_dict()
+        group = stored["param_groups"][0]
+        computed = {name: torch.tensor(float(group["progress"][name]), dtype=torch.float64) for name in self._computed}
+        group["progress"] = {**group["progress"], **computed}
+        return stored
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         _require_algorithm(state_dict["param_groups"][0], self.algorithm)
         super().load_state_dict(state_dict)
@@ -203,6 +210,11 @@ class CorrectedOptimizer(Optimizer):
                 for name, value in state_dict["state"].get(key, {}).items():
                     if isinstance(value, Tensor):
                         self.state[param][name] = value.to(param.device, self._state_dtype(param), copy=True)
+        steps, group = max((state.get("step", 0) for state in self.state.values()), default=0), self.param_groups[0]
+        group["progress"] = dict(group["progress"])
+        for name, first_step in self._computed.items():
+            value = float(group["progress"][name])
+            group["progress"][name] = value if steps < first_step else self._as_computed(value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "hvp": self.hvp, "fast_rules": self.fast_rules, "check_hvp": self.check_hvp}
@@ -230,6 +242,14 @@ class CorrectedOptimizer(Optimizer):
             for param in group["params"]:
                 if param.grad is not None and not self.state[param]:
                     self.state[param].update(self._new_state(param, group))
+
+    def _allocate(self) -> None:
+        self._create_missing_state()
+        for param in self._trainable():
+            Weights(self.state).allocate(param)
+
+    def _as_computed(self, value: float) -> Tensor:
+        raise NotImplementedError
 
     def _state_dtype(self, param: Tensor) -> torch.dtype:
         return working_dtype(param)

@@ -1,6 +1,7 @@
 """Algorithm 2."""
 
 import torch
+from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from hf_sgdhess.curvature.method import PendingStep
@@ -28,6 +29,7 @@ class NormalizedSGDHess(CorrectedOptimizer):
     algorithm = "sgdhess_normalized"
     _shared_options = ("momentum", "correction")
     _initial_progress = {"last_scale": 1.0}
+    _computed = {"last_scale": 1}
     _new_state = staticmethod(Momentum.new_state)
 
     def __init__(
@@ -56,3 +58,9 @@ class NormalizedSGDHess(CorrectedOptimizer):
         momentum.accumulate(beta, 1 - beta, self._shift())
         norm = momentum.norm()
         momentum.descend(torch.where(norm == 0, 0.0, 1 / norm))
+
+    def _as_computed(self, value: float) -> Tensor:
+        """Of the type that the momentum's norm has."""
+        buffers = [state["momentum_buffer"] for state in filter(None, self.state.values())]
+        is_wide = any(buffer.real.dtype == torch.float64 for buffer in buffers)
+        return torch.tensor(value, dtype=torch.float64 if is_wide else torch.float32, device=buffers[0].device)

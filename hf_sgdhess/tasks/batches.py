@@ -2,7 +2,10 @@
 
 import itertools
 import math
+import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,6 +22,8 @@ from hf_sgdhess.trainer.targets import IGNORED_LABEL
 Rows = dict[str, list[Any]]
 Collate = Callable[[Rows, np.random.Generator], dict[str, torch.Tensor]]
 _STREAM_POOL = 4096
+_TICKETS_AHEAD = 8
+_MOST_WORKERS = 4
 
 
 @dataclass(frozen=True)
@@ -95,16 +100,20 @@ class StreamPlan:
     ranks: int = 1
     epoch: int = 0
     skip: int = 0
+    reads_ahead: bool = False
 
     def __iter__(self) -> Iterator[Ticket]:
         tickets = (Ticket(rows, (self.seed, self.rank, index)) for index, rows in enumerate(self._batches()))
-        return itertools.islice(tickets, self.skip, None)
+        remaining = itertools.islice(tickets, self.skip, None)
+        return _read_ahead(remaining) if self.reads_ahead else remaining
 
     def _batches(self) -> Iterator[Rows]:
         random = np.random.default_rng((self.seed, self.rank))
         for lap in itertools.count():
             shuffled = self.stream.shuffle(seed=self.seed + lap, buffer_size=_STREAM_POOL)
-            pools = split_dataset_by_node(shuffled, self.rank, self.ranks).iter(
+            # Dealt by examples, each rank reads every file. Each lap deals the files afresh.
+            strategy = "shards" if shuffled.num_shards >= self.ranks else "examples"
+            pools = split_dataset_by_node(shuffled, self.rank, self.ranks, strategy).iter(
                 self.budget.examples if self.budget.tokens is None else _STREAM_POOL
             )
             pool = None
@@ -115,6 +124,26 @@ class StreamPlan:
                     yield {name: [column[row] for row in batches[index]] for name, column in pool.items()}
             if pool is None:
                 raise UsageError(f"The training stream has no examples for rank {self.rank}. Train without streaming.")
+
+
+def _read_ahead(endless: Iterator[Ticket]) -> Iterator[Ticket]:
+    """In a thread, since a loader draws its tickets in the training process, and these wait for the network."""
+    reader = ThreadPoolExecutor(1)
+    try:
+        coming = deque(reader.submit(next, endless) for _ in range(_TICKETS_AHEAD))
+        while True:
+            yield coming.popleft().result()
+            coming.append(reader.submit(next, endless))
+    finally:
+        reader.shutdown(wait=False, cancel_futures=True)
+
+
+def default_workers(device: torch.device) -> int:
+    """Beside a GPU there are idle cores. On CPUs, workers would only take them from the step."""
+    if device.type in ("cpu", "mps"):
+        return 0
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(_MOST_WORKERS, max(1, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")) - 1))
 
 
 @dataclass
@@ -140,12 +169,12 @@ class BatchLoader(DataLoader[dict[str, torch.Tensor]]):
     """Already split over the ranks, so Accelerate must not prepare it."""
 
     def __init__(
-        self, data: Dataset | IterableDataset, collate: Collate, budget: Budget, args: TrainingArguments
+        self, data: Dataset | IterableDataset, collate: Collate, budget: Budget, args: TrainingArguments, workers: int
     ) -> None:
         place = (args.seed if args.data_seed is None else args.data_seed, args.process_index, args.world_size)
         self.plan: EpochPlan | StreamPlan
         if isinstance(data, IterableDataset):
-            self.plan = StreamPlan(data, budget, *place)
+            self.plan = StreamPlan(data, budget, *place, reads_ahead=workers > 0)
         else:
             lengths = data.data.column("length").to_numpy() if "length" in data.column_names else None
             self.plan = EpochPlan(len(data), lengths, budget, *place, args.train_sampling_strategy != "sequential")
@@ -157,7 +186,7 @@ class BatchLoader(DataLoader[dict[str, torch.Tensor]]):
             _Builder(None if isinstance(data, IterableDataset) else data, collate),
             batch_size=None,
             sampler=self.plan,
-            num_workers=args.dataloader_num_workers,
+            num_workers=workers,
             pin_memory=args.dataloader_pin_memory,
             prefetch_factor=args.dataloader_prefetch_factor,
             persistent_workers=args.dataloader_persistent_workers,

@@ -26,6 +26,7 @@ from hf_sgdhess.tasks.task import Task
 from hf_sgdhess.tasks.translation.arguments import DecodingArguments
 from hf_sgdhess.tasks.translation.scoring import TranslationScorer
 from hf_sgdhess.tasks.translation.task import TranslationTask
+from hf_sgdhess.tasks.waiting import first_on_each_machine
 
 _PREFIXES = {"validation": "eval", "test": "predict"}
 
@@ -71,7 +72,7 @@ def evaluate_model(flags: dict[str, Any]) -> dict[str, Any]:
     extras = load_extra_metrics(args.metrics or [])
 
     task: type[Task] = TranslationTask if config.is_encoder_decoder else ImageTask
-    with state.main_process_first():
+    with first_on_each_machine():
         model, splits, scorer = (_translation if task is TranslationTask else _image)(source, config, args, values)
     model.to(state.device)
     results: dict[str, Any] = {}

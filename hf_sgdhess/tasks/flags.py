@@ -30,7 +30,9 @@ class Flags:
             hints = typing.get_type_hints(kind)
             for entry in dataclasses.fields(kind):
                 if entry.init:
-                    self.fields[entry.name], self._kinds[entry.name] = entry, _members(hints[entry.name])
+                    is_switch = entry.metadata.get("const") is True  # as fsdp is, whatever its type says
+                    self.fields[entry.name] = entry
+                    self._kinds[entry.name] = (bool,) * is_switch + _members(hints[entry.name])
 
     def parse(self, argv: Sequence[str], prog: str, description: str) -> dict[str, Any]:
         parser = _Parser(prog, usage="%(prog)s [--flag value ...]", description=description, allow_abbrev=False)

@@ -11,7 +11,7 @@ from safetensors import SafetensorError
 from transformers import CONFIG_MAPPING, AutoConfig, PreTrainedConfig
 
 import hf_sgdhess.tasks.image.resnet  # noqa: F401  (registers its model type)
-from hf_sgdhess.data.hub_access import answers_for_model
+from hf_sgdhess.data.hub_access import trouble_with_model
 from hf_sgdhess.errors import UsageError, abridged, refuse_newer_format
 from hf_sgdhess.options import option
 from hf_sgdhess.trainer.choices import did_you_mean
@@ -41,16 +41,16 @@ class PretrainedArguments:
         is_local = Path(name).exists()
         if not is_local and (name.startswith((".", "/", "~")) or name.count("/") > 1):
             raise UsageError(f"There is no model folder {name}. Give a folder written by save_pretrained, or a hub id.")
-        is_offline = not is_local and not answers_for_model(name)
+        trouble = None if is_local else trouble_with_model(name)
         revision = self.model_revision if name == self.model_name_or_path else None
         options |= {"revision": revision or "main", "trust_remote_code": self.trust_remote_code}
         try:
-            return auto_class.from_pretrained(name, local_files_only=is_offline, **options)
+            return auto_class.from_pretrained(name, local_files_only=trouble is not None, **options)
         except (OSError, ValueError, ImportError, SafetensorError) as error:
-            if is_offline and isinstance(error, OSError):
+            if trouble is not None and isinstance(error, OSError):
                 raise UsageError(
-                    f"{name} is not a local folder or in the cache, and the hub cannot be reached. "
-                    "Connect and try again, or give a local folder as --model_name_or_path."
+                    f"{name} is not a local folder or in the cache, and {trouble}. "
+                    f"{trouble.fix}, or give a local folder as --model_name_or_path."
                 ) from error
             raise UsageError(f"Cannot load {name}: {abridged(error)}") from error
 

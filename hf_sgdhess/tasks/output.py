@@ -35,8 +35,8 @@ def checkpoint_to_resume(settings: Settings) -> Path | None:
     if folder.exists() and not folder.is_dir():
         raise UsageError(f"output_dir {folder} is a file. Name a folder.")
     if (asked := args.resume_from_checkpoint) is not None:
-        checkpoint = last_complete_checkpoint(folder, args.world_size) if asked.lower() in _LATEST else Path(asked)
-        if checkpoint is None or not is_complete(checkpoint, args.world_size):
+        checkpoint = last_complete_checkpoint(args) if asked.lower() in _LATEST else Path(asked)
+        if checkpoint is None or not is_complete(checkpoint, args):
             raise UsageError(
                 f"{checkpoint or folder} holds no complete checkpoint of a run on {args.world_size} process(es). "
                 "Use as many processes as that run, and name a checkpoint-N folder or, for the newest, `last`."
@@ -44,9 +44,11 @@ def checkpoint_to_resume(settings: Settings) -> Path | None:
         if checkpoint.resolve().parent != folder.resolve():
             refuse_to_overwrite(folder, settings.run.overwrite_output_dir)
         return checkpoint
-    record = folder / SETTINGS_NAME
-    if settings.run.overwrite_output_dir or (folder / RESULTS_NAME).exists() or not record.exists():
-        refuse_to_overwrite(folder, settings.run.overwrite_output_dir)
+    if settings.run.overwrite_output_dir:
+        return None
+    record, latest = folder / SETTINGS_NAME, last_complete_checkpoint(args)  # before the ranks' ways can part
+    if (folder / RESULTS_NAME).exists() or not record.exists():
+        refuse_to_overwrite(folder, allowed=False)
         return None
     earlier, now = read_versioned(record)["settings"], _identity(settings)
     if changed := sorted(key for key in {*earlier, *now} if earlier.get(key) != now.get(key)):
@@ -56,7 +58,7 @@ def checkpoint_to_resume(settings: Settings) -> Path | None:
                 "it, add --resume_from_checkpoint last to go on with the new settings, or choose another --output_dir."
             )
         return None
-    return last_complete_checkpoint(folder, args.world_size)
+    return latest
 
 
 def refuse_to_overwrite(folder: Path, allowed: bool) -> None:

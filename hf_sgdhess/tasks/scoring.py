@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from accelerate import PartialState
+from accelerate.state import AcceleratorState, is_initialized
 from accelerate.utils import broadcast, gather_object
 from torch import nn
 from tqdm.auto import tqdm
@@ -50,7 +51,15 @@ def _for_scoring(model: nn.Module, state: PartialState) -> Iterator[None]:
                 broadcast(list(module.buffers(recurse=False)))
     was_training = model.training
     model.eval()
-    forward = getattr(model, "_original_forward", model.forward)  # Accelerate keeps it when it adds autocast
-    with torch.no_grad(), torch.random.fork_rng([]), overridden(model, "forward", forward):
+    with torch.no_grad(), torch.random.fork_rng([]), overridden(model, "forward", _without_autocast(model)):
         yield
     model.train(was_training)
+
+
+def _without_autocast(model: Any) -> Any:
+    """Accelerate replaces the model's `forward` to add autocast, and keeps the original."""
+    if hasattr(model, "_original_forward"):
+        return model._original_forward
+    if "forward" in vars(model) and is_initialized() and AcceleratorState().mixed_precision != "no":
+        raise RuntimeError("This accelerate adds autocast in a way that we cannot undo to score. Upgrade hf-sgdhess.")
+    return model.forward

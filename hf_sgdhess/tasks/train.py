@@ -10,6 +10,7 @@ from hf_sgdhess.errors import UsageError, abridged
 from hf_sgdhess.tasks import output
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.trainer import TaskTrainer
+from hf_sgdhess.tasks.waiting import wait_for_all
 from hf_sgdhess.trainer.choices import optimizer_name
 from hf_sgdhess.trainer.overriding import overridden
 from hf_sgdhess.trainer.record import require_same_optimizer
@@ -29,7 +30,7 @@ def train(kind: type[Task], settings: Settings) -> dict[str, Any]:
     task = prepare(kind, settings, checkpoint)
     output.make_folder(folder)
     trainer = _trainer_for(task, settings)
-    trainer.accelerator.wait_for_everyone()
+    wait_for_all()
     if args.should_save:
         output.claim(settings, checkpoint)
 

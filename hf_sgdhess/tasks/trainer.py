@@ -9,15 +9,17 @@ import torch
 from torch import nn
 from transformers import TrainerCallback, get_scheduler
 
-from hf_sgdhess.tasks.batches import BatchLoader
+from hf_sgdhess.tasks.batches import BatchLoader, default_workers
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.trainer.mixin import SGDHessTrainer
+from hf_sgdhess.trainer.sharding import whole_state_dict
 from hf_sgdhess.trainer.support import check_setup
 
 
 class TaskTrainer(SGDHessTrainer):
     def __init__(self, task: Task, settings: Settings, callbacks: list[TrainerCallback] | None = None) -> None:
         self._task, self._run = task, settings.run
+        self._workers = settings.given.get("dataloader_num_workers", default_workers(settings.training.device))
         super().__init__(
             model=task.model,
             args=settings.training,
@@ -37,7 +39,7 @@ class TaskTrainer(SGDHessTrainer):
     def get_train_dataloader(self) -> BatchLoader:
         size = self._train_batch_size
         budget = self._task.budget(size, size / self.args.train_batch_size, self.args.dataloader_drop_last)
-        return BatchLoader(self.train_dataset, self._task.collate, budget, self.args)
+        return BatchLoader(self.train_dataset, self._task.collate, budget, self.args, self._workers)
 
     def get_resumed_dataloader(self, dataloader: Any, num_batches: int) -> Any:
         return dataloader.skip_once(num_batches)
@@ -57,6 +59,10 @@ class TaskTrainer(SGDHessTrainer):
 
             self.lr_scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer or self.optimizer, multiplier)
         return super().create_scheduler(num_training_steps, optimizer)
+
+    def save_model(self, *args: Any, **kwargs: Any) -> None:
+        with whole_state_dict(self.accelerator):
+            super().save_model(*args, **kwargs)
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         if self._max_tokens() is not None:  # Trainer derives it from a batch size that is not used

@@ -17,7 +17,7 @@ from hf_sgdhess.curvature.checks.self_check import check_hvp
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
 from hf_sgdhess.optim.wrappers import unwrapped
-from hf_sgdhess.trainer import choices, support, targets
+from hf_sgdhess.trainer import choices, sharding, support, targets
 from hf_sgdhess.trainer.arguments import with_optimizer
 from hf_sgdhess.trainer.checkpoints import last_complete_checkpoint
 from hf_sgdhess.trainer.diagnostics import Diagnostics
@@ -51,6 +51,7 @@ class SGDHessMixin(_Base):
             self.args: TrainingArguments = with_optimizer(self.args, optim)
         self._weighting: Weighting | None = None
         self._accumulation = ExitStack()
+        self._preparation = ExitStack()
         self._self_check_due = False
         self._guard = NonFiniteGuard()
         self._run_record, self._diagnostics = RunRecord(self._guard), Diagnostics(self._guard)
@@ -73,14 +74,20 @@ class SGDHessMixin(_Base):
         if hvp == "exact":
             support.prefer_non_reentrant(self.args)
         if resume_from_checkpoint is True:
-            resume_from_checkpoint = last_complete_checkpoint(self.args.output_dir, self.args.world_size) or True
+            resume_from_checkpoint = last_complete_checkpoint(self.args) or True
         checkpoint = str(resume_from_checkpoint) if isinstance(resume_from_checkpoint, str | Path) else None
         self._run_record.prepare(name, checkpoint)
         try:
-            with self._accumulation:
+            with self._accumulation, self._preparation:
                 return super().train(checkpoint or resume_from_checkpoint, *args, **kwargs)
         finally:
             self._replace_weighting(None)
+
+    def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
+        optimizer = super().create_optimizer(*args, **kwargs)
+        if self.is_fsdp_enabled and self.is_in_train:  # Accelerate shards the model next
+            self._preparation.enter_context(sharding.shardable(self.model, self.accelerator))
+        return optimizer
 
     def get_batch_samples(self, epoch_iterator: Iterator[Any], num_batches: int, device: torch.device) -> Any:
         if self.state.global_step >= self.state.max_steps > 0:  # resumed from the last step; Trainer would add one
@@ -182,6 +189,7 @@ class SGDHessMixin(_Base):
 
     def _begin_run(self) -> None:
         """By now `model_init` has built the model, and a trial has set its arguments and made a new accelerator."""
+        self._preparation.close()
         self._run_record.name, hvp = self._planned_optimizer()
         self._guard.accelerator = self.accelerator
         support.check_setup(self, hvp)
@@ -245,7 +253,7 @@ class SGDHessMixin(_Base):
 
     def _prepare_for(self, optimizer: CorrectedOptimizer, inputs: dict[str, Any], count: Any) -> None:
         if optimizer.hvp == "extrapolate":
-            _reshard(self.model)
+            sharding.reshard(self.model)
         elif self._self_check_due:
             self._self_check_due = False
             error = check_hvp(
@@ -275,10 +283,3 @@ class SGDHessTrainer(SGDHessMixin, Trainer):
 
 class Seq2SeqSGDHessTrainer(SGDHessMixin, Seq2SeqTrainer):
     """`Seq2SeqTrainer` with our optimizers."""
-
-
-def _reshard(model: nn.Module) -> None:
-    """FSDP2 keeps the weights that an evaluation gathered, and would use them in place of the shifted ones."""
-    for module in model.modules():
-        if hasattr(module, "reshard"):
-            module.reshard()  # type: ignore[operator]

@@ -1,6 +1,7 @@
 """Refuses, before the first step, the settings under which the update would be wrong."""
 
 import os
+import warnings
 from typing import Any
 
 from torch import nn
@@ -45,6 +46,12 @@ def _check_launch(trainer: Trainer) -> None:
         raise UsageError("fp16 needs a GPU: on the CPU, Accelerate would ignore it and train in fp32. Use bf16.")
     if args.fsdp and not trainer.is_fsdp_enabled:
         raise UsageError("fsdp needs GPUs: on CPUs, Accelerate would ignore it and run DDP. Remove the setting.")
+    if os.environ.get("ACCELERATE_USE_FSDP", "").lower() == "true" and not trainer.is_fsdp_enabled:
+        warnings.warn("The launcher asks for FSDP, which needs GPUs. Every rank holds the whole model.", stacklevel=2)
+    if trainer.is_fsdp_enabled and args.save_on_each_node:
+        raise UsageError(
+            "FSDP saves the optimizer on the first machine only. Remove save_on_each_node, and share output_dir."
+        )
     if trainer.get_tp_size() * trainer.get_cp_size() * trainer.get_sp_size() > 1:
         raise UsageError("Tensor, context and sequence parallelism are not supported. Use DDP or FSDP2.")
 

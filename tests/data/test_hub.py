@@ -2,6 +2,7 @@ import logging
 import pickle
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import datasets
 import pytest
@@ -213,7 +214,49 @@ def test_no_network_uses_the_cache(hub, no_network, tmp_path, monkeypatch, caplo
         pairs(name, dataset_revision="v2")
 
 
-def test_an_outage_uses_what_load_dataset_cached(hub):
+@pytest.fixture
+def waits(monkeypatch):
+    monkeypatch.setattr(hub_access, "time", SimpleNamespace(sleep=(slept := []).append))
+    return slept
+
+
+@pytest.mark.parametrize(
+    ("status", "message", "tries"),
+    [
+        (401, "hf auth login", 1),
+        (403, "token lacks the permission", 1),
+        (404, "does not have it.*HF_ENDPOINT", 1),
+        (429, "rate limit is reached.*Wait", 4),
+        (500, "has a fault.*500.*later", 4),
+        (503, "has a fault.*503.*later", 4),
+    ],
+)
+def test_each_status_gets_its_retries_and_its_message(hub, waits, status, message, tries):
+    hub.outage = status
+    with pytest.raises(UsageError, match=message):
+        pairs("org/flat", dataset_revision="v1")
+    assert (len(hub.requests), waits) == (tries, [1, 2, 4][: tries - 1])
+    assert status == 401 or str(status) in str(hub_access.trouble_with_model("org/model"))
+
+
+def test_a_retry_waits_as_long_as_the_hub_asks(hub, waits):
+    hub.add("org/flat", {"train.jsonl": json_lines(PAIRS)})
+    hub.hiccups = [(429, {"Retry-After": "7"}), (429, {"RateLimit": '"api";r=0;t=55'}), (502, {})]
+    assert (pairs("org/flat"), waits) == (PAIRS, [7, 55, 4])
+
+
+@both_ways
+@pytest.mark.parametrize("other", ["train-1.parquet", "train-2.parquet"])
+@pytest.mark.parametrize("name", ["train-[1].parquet", "train-?.parquet", "train-*.parquet", "train-1 #%41.parquet"])
+@pytest.mark.parametrize("branch", ["main", "refs/convert/parquet"])
+def test_file_names_are_not_patterns(hub, branch, name, other, streaming):
+    folder = "" if branch == "main" else "default/train/"
+    files = {folder + name: nested_parquet(numbered(2)), folder + other: nested_parquet(PAIRS)}
+    hub.add("org/odd", files, branch=branch)
+    assert sorted(pairs("org/odd", dataset_revision=branch, streaming=streaming)) == sorted([*numbered(2), *PAIRS])
+
+
+def test_an_outage_uses_what_load_dataset_cached(hub, waits):
     hub.add("org/pets", {"train.parquet": image_parquet([1, 2], [0, 1], ["cat", "dog"])})
     datasets.load_dataset("org/pets")
     hub.outage = 503

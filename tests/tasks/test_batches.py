@@ -1,15 +1,17 @@
 """Properties of the batch plans."""
 
 import itertools
+import os
 
 import numpy as np
 import pytest
-from datasets import Dataset
+import torch
+from datasets import Dataset, IterableDataset
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hf_sgdhess import UsageError
-from hf_sgdhess.tasks.batches import Budget, EpochPlan, StreamPlan
+from hf_sgdhess.tasks.batches import Budget, EpochPlan, StreamPlan, default_workers
 
 seeded = settings(derandomize=True, max_examples=100, deadline=None, database=None)
 some_lengths = st.lists(st.integers(1, 40), min_size=1, max_size=120).map(np.array)
@@ -54,6 +56,31 @@ def test_epochs_and_seeds_differ():
 def test_a_pair_over_the_budget_is_refused():
     with pytest.raises(UsageError, match="41 tokens, more than max_tokens=40"):
         len(EpochPlan(2, np.array([3, 41]), Budget(1, 40), 0))
+
+
+def test_a_stream_with_enough_files_is_split_by_file():
+    def rows(files):
+        read.extend(files)
+        yield from ({"id": 10 * file + row} for file in files for row in range(2))
+
+    stream, read = IterableDataset.from_generator(rows, gen_kwargs={"files": list(range(7))}), []
+    laps = [itertools.islice(StreamPlan(stream, Budget(1), 0, rank, 3), size) for rank, size in enumerate((6, 4, 4))]
+    assert len({ticket.rows["id"][0] for lap in laps for ticket in lap}) == 14
+    assert sorted(read) == list(range(7))
+
+
+def test_reading_ahead_changes_no_ticket():
+    stream = Dataset.from_dict({"id": range(40)}).to_iterable_dataset(4)
+    plain, ahead = (
+        list(itertools.islice(StreamPlan(stream, Budget(3), 0, skip=2, reads_ahead=on), 30)) for on in (0, 1)
+    )
+    assert plain == ahead
+
+
+def test_workers_build_the_batches_beside_a_gpu_only(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(32), raising=False)
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "8")
+    assert [default_workers(torch.device(kind)) for kind in ("cuda", "cpu")] == [3, 0]
 
 
 @pytest.mark.parametrize("shards", [1, 4])

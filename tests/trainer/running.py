@@ -1,6 +1,7 @@
 """Short Trainer runs, and a hand-written loop to compare them with."""
 
 import gc
+import os
 import tempfile
 
 import torch
@@ -16,9 +17,10 @@ gc.freeze()  # each train() collects garbage, and would walk through all that th
 RATES = {"sgdhess": 0.05, "sgdhess_normalized": 0.05, "sgdhess_adaptive": 0.05, "adamhess": 0.002, "soaphess": 0.002}
 VARIANTS = [(optim, hvp) for optim in RATES for hvp in ("exact", "extrapolate")]
 _SCRATCH = tempfile.TemporaryDirectory()
+RANKS_ON_GPUS = "RANK" in os.environ and torch.cuda.device_count() > 1
 QUIET = {
     "output_dir": _SCRATCH.name,
-    "use_cpu": True,
+    "use_cpu": not RANKS_ON_GPUS,
     "disable_tqdm": True,
     "save_strategy": "no",
     "logging_strategy": "no",
@@ -35,6 +37,7 @@ def make_trainer(model, data, batch=4, trainer_class=SGDHessTrainer, trainer_opt
     if "adam" in optim or optim in ("soaphess", "soap", "muon"):
         defaults["adam_epsilon"] = 1e-3  # a key bias has a gradient of pure rounding error, which Adam would blow up
     args = SGDHessTrainingArguments(**{**defaults, **options})
+    args._n_gpu = min(args.n_gpu, 1)  # or several visible GPUs would mean DataParallel
     trainer = trainer_class(model=model, args=args, train_dataset=data, **(trainer_options or {}))
     trainer.remove_callback(PrinterCallback)
     return trainer
@@ -115,6 +118,6 @@ def soaphess_by_hand(model, data, lr, extrapolate):
 
 def with_cpu_scaler(trainer, scale):
     """What Accelerate sets up for fp16 on a GPU."""
-    trainer.accelerator.scaler = torch.amp.GradScaler("cpu", init_scale=scale)
+    trainer.accelerator.scaler = torch.amp.GradScaler(trainer.args.device.type, init_scale=scale)
     trainer.accelerator.native_amp = True
     return trainer

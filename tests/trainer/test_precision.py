@@ -5,11 +5,11 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from hf_sgdhess import SGDHess
+from hf_sgdhess import DivergenceError, SGDHess
 from tests.trainer import zoo
 from tests.trainer.running import VARIANTS, make_trainer, movement, relative_gap, with_cpu_scaler
 
-needs_gpu = pytest.mark.skipif(torch.cuda.device_count() != 1, reason="needs exactly one visible GPU")
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 DEVICES = ["cpu", pytest.param("cuda", marks=needs_gpu)]
 
 
@@ -93,6 +93,31 @@ def test_bf16_weights_have_fp32_state_and_resume_exactly(optim, hvp, tmp_path):
     assert torch.equal(movement(resumed, resume_from_checkpoint=tmp_path / "checkpoint-2"), whole)
     state = [value for entry in resumed.optimizer.state.values() for value in entry.values() if torch.is_tensor(value)]
     assert {value.dtype for value in state} == {torch.float32}
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize(("optim", "hvp"), VARIANTS)
+def test_fp16_from_the_scale_of_real_runs_skips_its_overflows_and_then_takes_the_right_steps(optim, hvp, device):
+    def trainer(steps, **options):
+        model, data = zoo.build("bert", dtype=torch.float32), zoo.examples("bert", 4, torch.float32)
+        model.classifier.weight.data *= 10  # gradients that overflow at 2¹⁶
+        options |= {"optim": optim, "hvp": hvp, "use_cpu": device == "cpu", "learning_rate": 1e-4}
+        return make_trainer(model, data, max_steps=steps, **options)
+
+    half = trainer(8, fp16=True)
+    moved = movement(with_cpu_scaler(half, 2.0**16) if device == "cpu" else half)
+    skipped = half.state.log_history[-1]["skipped_steps"]
+    assert 0 < skipped < 6 and half.accelerator.scaler.get_scale() == 2.0 ** (16 - skipped)
+    assert relative_gap(moved, movement(trainer(8 - skipped))) < 0.03
+
+
+@pytest.mark.parametrize("optim", ["adamw_torch", "adamw_torch_fused"])
+def test_nan_steps_under_fp16_are_counted_and_end_the_run(optim):
+    data = zoo.examples("vit", 4, torch.float32)
+    data[0]["pixel_values"][0, 0, 0] = torch.nan
+    trainer = make_trainer(zoo.build("vit", dtype=torch.float32), data, optim=optim, fp16=True, max_steps=40)
+    with pytest.raises(DivergenceError, match="14 updates in a row"):
+        with_cpu_scaler(trainer, 2.0**4).train()
 
 
 @needs_gpu

@@ -7,9 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode, redispatch_function
+from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
+from hf_sgdhess.curvature.internals import call_with_mode_on
 from hf_sgdhess.curvature.product import directional_derivative
 from hf_sgdhess.curvature.singular import Singularities
 from hf_sgdhess.curvature.tensors import global_norm
@@ -94,8 +95,7 @@ class KeepFloat64(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func is torch.autograd.grad:  # stay on while checkpointed layers are recomputed
-            with self:
-                return redispatch_function(func, types, args, kwargs)
+            return call_with_mode_on(self, func, types, args, kwargs)
         if func is Tensor.float:
             func = Tensor.double
         widen = {torch.float32: torch.float64}

@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from hf_sgdhess.curvature.rules.base import Call, Operands, Rule, autocast, widen
+from hf_sgdhess.curvature.tensors import working_dtype
 
 # Queries and scores in a block. A CPU wants it in cache; a GPU wants few launches.
 BLOCK = {"cpu": (64, 2**18), "cuda": (1024, 2**25)}
@@ -66,7 +67,7 @@ class Attention(Rule):
 
     def forward(self, *inputs: Any) -> Operands:
         query, key, value, mask = inputs
-        dtype = torch.promote_types(query.dtype, torch.float32)
+        dtype = working_dtype(query)
         q, k, v = (_stack_heads(t, dtype) for t in (query, key, value))
         out = q.new_empty(*q.shape[:2], v.shape[2])
         for i, j, p in self._blocks(q * self.scale, k, mask, query.shape[1]):
@@ -76,7 +77,7 @@ class Attention(Rule):
 
     def gradient(self, grad: Tensor, saved: Operands, wanted: Sequence[bool]) -> Operands:
         query, key, value, mask, _ = saved
-        dtype = torch.promote_types(query.dtype, torch.float32)
+        dtype = working_dtype(query)
         q, k, v, g = (_stack_heads(t, dtype) for t in (query, key, value, grad))
         q = q * self.scale
         gq, gk, gv = torch.empty_like(q), torch.zeros_like(k), torch.zeros_like(v)

@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from hf_sgdhess.curvature.tensors import working_dtype
 from hf_sgdhess.errors import UsageError
 
 # One entry for each input of an operation: a tensor, or None where it is absent, unwanted or zero.
@@ -78,7 +79,7 @@ def autocast(*tensors: Tensor | None) -> Operands:
 
 def widen(tensor: Any) -> Any:
     """Raise half precision to float32. None stays None."""
-    return tensor if tensor is None else tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+    return tensor if tensor is None else tensor.to(working_dtype(tensor))
 
 
 def _unshared(tensor: Any) -> Any:

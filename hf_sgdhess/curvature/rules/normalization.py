@@ -62,23 +62,25 @@ class BatchNorm(Rule):
         return gx, gweight, gbias, gweight, gbias
 
     def curvature(self, grad: Tensor, saved: Operands, tangents: Operands, wanted: Sequence[bool]) -> Operands:
+        """Each line of per-channel arithmetic is a launch on a GPU, so they are fused and stacked."""
         x, weight, _, mean, r, sum_gx, sum_g = saved
         a = tangents[0]
         ones, zeros = torch.ones_like(r), torch.zeros_like(r)
         dweight, dbias = (zeros if t is None else widen(t) for t in tangents[1:])
         count = x.numel() // x.shape[1]
-        gain = r if weight is None else r * weight
-        mean_gx, mean_g = sum_gx / count, sum_g / count
-        mean_ax = mean_a = mean_apg = zeros
+        sum_ax = sum_a = sum_ag = zeros
         if a is not None:
             _, sum_ax, sum_a = self._backward(a, x, ones, mean, r, False)
             _, sum_ag, _ = self._backward(a, grad, ones, zeros, ones, False)
-            mean_ax, mean_a = sum_ax / count, sum_a / count
-            mean_apg = sum_ag / count - mean_a * mean_g - mean_ax * mean_gx
+        means = torch.stack([sum_gx, sum_g, sum_ax, sum_a, sum_ag]).div_(count)
+        mean_gx, mean_g, mean_ax, mean_a, mean_ag = means
+        mean_apg = mean_ag.addcmul(mean_a, mean_g, value=-1).addcmul_(mean_ax, mean_gx, value=-1)
+        gain = r if weight is None else r * weight
+        of_g = dweight.addcmul(gain, mean_ax, value=-1).mul_(r)
 
         def combine(slope: Tensor, offset: Tensor, *terms: tuple[Tensor | None, Tensor]) -> Tensor:
-            """slope · x̂ + offset + Σ tensor · factor. In inference mode the kernel is a per-channel affine map."""
-            result = torch.native_batch_norm(x, slope * r, offset, mean, ones, False, 0.0, 0.0)[0]
+            """slope · (x − mean) + offset + Σ tensor · factor. In inference mode the kernel is an affine map."""
+            result = torch.native_batch_norm(x, slope, offset, mean, ones, False, 0.0, 0.0)[0]
             for tensor, factor in terms:
                 if tensor is not None:
                     result.addcmul_(tensor, _per_channel(factor.to(x.dtype), x))
@@ -86,12 +88,13 @@ class BatchNorm(Rule):
 
         dy = term = None
         if wanted[0]:
-            dy = combine(dweight - gain * mean_ax, dbias - gain * mean_a, (a, gain))
+            dy = combine(of_g, dbias.addcmul(gain, mean_a, value=-1), (a, gain))
         if wanted[1]:
-            of_g, of_a = r * (dweight - gain * mean_ax), -r * gain * mean_gx
-            slope = -r * gain * mean_apg - of_g * mean_gx - of_a * mean_ax
-            term = combine(slope, -of_g * mean_g - of_a * mean_a, (grad, of_g), (a, of_a))
-        return dy, term, count * r * mean_apg, None
+            bend = zeros.addcmul(r, gain, value=-1)
+            of_a = bend * mean_gx
+            slope, offset = zeros.addcmul(means[:2], of_g, value=-1).addcmul_(means[2:4], of_a, value=-1)
+            term = combine(slope.addcmul(bend, mean_apg).mul_(r), offset, (grad, of_g), (a, of_a))
+        return dy, term, zeros.addcmul(r, mean_apg, value=count), None
 
 
 @dataclass

@@ -20,6 +20,7 @@ from hf_sgdhess.tasks.image.transforms import AUGMENTATIONS, ImageCollator, new_
 from hf_sgdhess.tasks.models import ModelArguments, explaining_bad_architecture
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.task import Settings, Task
+from hf_sgdhess.tasks.waiting import first_on_each_machine
 from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments
 
 
@@ -57,7 +58,7 @@ class ImageTask(Task):
             )
         # A model that is not trained here keeps its classes.
         known = None if args.do_train else class_names(model_args.build_config("cifar_resnet"))
-        with args.main_process_first():
+        with first_on_each_machine():
             data = load_images(settings.data, settings.splits, known)
         self.splits, self.counts = dict(data.splits), dict(data.counts)
         self.model = _build_model(model_args, list(data.label_names), options.image_size)

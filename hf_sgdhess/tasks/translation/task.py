@@ -18,6 +18,7 @@ from hf_sgdhess.tasks.translation.arguments import DecodingArguments, Translatio
 from hf_sgdhess.tasks.translation.model import build_model
 from hf_sgdhess.tasks.translation.scoring import TranslationScorer, encoder_inputs, position_limit
 from hf_sgdhess.tasks.translation.tokenizer import train_bpe
+from hf_sgdhess.tasks.waiting import first_on_each_machine
 from hf_sgdhess.trainer.arguments import Seq2SeqSGDHessTrainingArguments
 from hf_sgdhess.trainer.targets import IGNORED_LABEL
 
@@ -32,7 +33,7 @@ class TranslationTask(Task):
 
     def __init__(self, settings: Settings, checkpoint: Path | None = None) -> None:
         args, options, data_args = settings.training, settings.task, settings.data
-        with args.main_process_first():
+        with first_on_each_machine():
             data = load_translation(data_args, settings.splits)
         self.splits, self.counts = dict(data.splits), dict(data.counts)
         if source := checkpoint or options.tokenizer_name or settings.model.model_name_or_path:
@@ -66,7 +67,7 @@ class TranslationTask(Task):
         by_sentences = "per_device_train_batch_size" in settings.given and "max_tokens" not in settings.given
         self._max_tokens = None if by_sentences else options.max_tokens
         if "train" in self.splits:
-            with args.main_process_first():
+            with first_on_each_machine():
                 self.splits["train"] = self._tokenized(self.splits["train"], options)
 
     def budget(self, examples: int, share: float, drop_last: bool) -> Budget:

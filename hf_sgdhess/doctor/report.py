@@ -1,0 +1,77 @@
+"""Runs the checks on every rank, and prints Markdown for a bug report."""
+
+import platform
+import shutil
+import tempfile
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+
+import torch
+import transformers
+from accelerate import PartialState
+from accelerate.utils import broadcast_object_list, gather_object, patch_environment
+
+from hf_sgdhess.doctor import costs
+from hf_sgdhess.doctor.checks import Check, checks_of
+from hf_sgdhess.doctor.patient import Patient
+from hf_sgdhess.errors import abridged
+from hf_sgdhess.options import option
+from hf_sgdhess.tasks.waiting import wait_for_all
+
+_PACKAGES = ("hf-sgdhess", "torch", "transformers", "accelerate", "datasets")
+
+
+@dataclass
+class DoctorArguments:
+    use_cpu: bool = option(False, "Leave the GPUs alone.")
+
+
+def examine(args: DoctorArguments) -> bool:
+    """Whether every check that could be run passed."""
+    transformers.logging.disable_progress_bar()
+    state = PartialState(cpu=args.use_cpu or not torch.accelerator.is_available())
+    say = print if state.is_main_process else lambda *_, **__: None
+    device, ranks = state.device, state.num_processes
+    (folder,) = broadcast_object_list([tempfile.mkdtemp(prefix="hf-sgdhess-") if state.is_main_process else None])
+    say(_setup(state), "\n\n| check | of | gap | limit | result |\n|---|---|---|---|---|")
+    passed = True
+    # Each check chooses its own precision, whatever the launcher was told.
+    with patch_environment(accelerate_mixed_precision="no"):
+        for check in checks_of(Patient(device, ranks, Path(folder))):
+            gap, result = ("", f"not run: {check.obstacle}") if check.obstacle else _outcome(check)
+            passed &= not result.startswith("FAILED")
+            say(f"| {check.name} | {check.subject} | {gap} | {check.limit:g} | {result} |", flush=True)
+    wait_for_all()
+    shutil.rmtree(folder, ignore_errors=True)
+
+    seconds = costs.seconds_per_step(device)
+    say(f"\n| a step at width {costs.WIDTH}, {costs.SENTENCES * costs.LENGTH} tokens | ms | SGD steps |\n|---|---|---|")
+    for name, cost in seconds.items():
+        say(f"| {name} | {1000 * cost:.1f} | {cost / seconds['sgd']:.2f} |")
+    say(
+        "\nEvery check that was run passed." if passed else "\nA check FAILED. Please report it, with all of the above."
+    )
+    return passed
+
+
+def _outcome(check: Check) -> tuple[str, str]:
+    """That of the worst rank."""
+    try:
+        found: float | str = check.gap()
+    except Exception as error:  # a crash is a finding too, and the other checks may still tell more
+        found = f"{type(error).__name__}: {abridged(error)}".replace("|", "/")
+    everywhere = gather_object([found])
+    if crashes := [entry for entry in everywhere if isinstance(entry, str)]:
+        return "", f"FAILED: {crashes[0]}"
+    gap = float(torch.tensor(everywhere, dtype=torch.float64).max())
+    return f"{gap:.1e}", "ok" if gap <= check.limit else "FAILED"
+
+
+def _setup(state: PartialState) -> str:
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES)
+    device = state.device.type
+    if device == "cuda":
+        device = f"{torch.cuda.get_device_name(state.device)}, CUDA {torch.version.cuda}"
+    ranks = f"{state.num_processes} ranks on {torch.distributed.get_backend()}" if state.num_processes > 1 else "1 rank"
+    return f"{versions}\nPython {platform.python_version()} on {platform.platform()}; {device}; {ranks}"

@@ -1,0 +1,161 @@
+"""What each of two ranks runs for test_cluster.py, under the shipped FSDP launcher settings."""
+
+import contextlib
+import io
+import sys
+import time
+from datetime import timedelta
+from pathlib import Path
+from unittest import mock
+
+import torch
+import torch.distributed as dist
+from accelerate.state import AcceleratorState
+from accelerate.utils import DistributedType, patch_environment
+
+from hf_sgdhess.cli import main
+from hf_sgdhess.tasks.image import task as image_task
+from hf_sgdhess.tasks.trainer import TaskTrainer
+from tests.tasks.commands import tiny
+from tests.trainer import zoo
+from tests.trainer.running import RATES, make_trainer, weights
+
+TASKS = ("translation", "image")
+CASES = [*(("marian", optim) for optim in RATES), *((name, "soaphess") for name in ("resnet", "t5", "lora", "vit"))]
+# A command's run: its task, its launcher's settings, and its flags.
+RUNS = {
+    "translation": ("translation", {}, ["--optim", "soaphess", "--dtype", "float64"]),
+    "image": ("image", {}, ["--optim", "sgdhess_adaptive", "--hvp", "extrapolate"]),
+    "translation, bf16": ("translation", {"accelerate_mixed_precision": "bf16"}, ["--hvp", "extrapolate"]),
+    "image, bf16": ("image", {"accelerate_mixed_precision": "bf16"}, ["--optim", "soaphess"]),
+}
+SHARDED_FILES = ("image", "translation, bf16")
+
+
+def with_fsdp_on_cpus():
+    """Accelerate drops the plugin for ranks without GPUs, though all that it does with it works on gloo."""
+    plain = AcceleratorState.__init__
+
+    def keeping_the_plugin(state, *args, **options):
+        plain(state, *args, **options)
+        if options.get("fsdp_plugin") is not None:
+            state.fsdp_plugin, state.distributed_type = options["fsdp_plugin"], DistributedType.FSDP
+
+    return mock.patch.object(AcceleratorState, "__init__", keeping_the_plugin)
+
+
+def as_ddp():
+    return patch_environment(accelerate_use_fsdp="false")
+
+
+def trainers(folder, corpora):
+    def trained(name, optim):
+        options = {"optim": optim, "hvp": "extrapolate", "gradient_accumulation_steps": 2, "max_grad_norm": 1.0}
+        trainer = make_trainer(model := zoo.build(name), zoo.examples(name, 24), 2, **options)
+        trainer.train()
+        return weights(model) - weights(zoo.build(name)), any(hasattr(p, "device_mesh") for p in model.parameters())
+
+    sharded = {case: trained(*case) for case in CASES}
+    with as_ddp():
+        return {case: (sharded[case], trained(*case)) for case in CASES}
+
+
+@contextlib.contextmanager
+def stopping_after(step):
+    log = TaskTrainer.log
+
+    def interrupt(trainer, *args, **options):
+        if trainer.state.global_step > step:
+            raise KeyboardInterrupt
+        log(trainer, *args, **options)
+
+    with mock.patch.object(TaskTrainer, "log", interrupt):
+        yield
+
+
+def command(*words, status=0):
+    """Returns what it printed. The process group stays, for the next."""
+    with (
+        mock.patch("hf_sgdhess.commands.leave_process_group", dist.barrier),
+        contextlib.redirect_stdout(printed := io.StringIO()),
+        contextlib.redirect_stderr(printed),
+    ):
+        assert main([str(word) for word in words]) == status, printed.getvalue()
+    dist.barrier()
+    return printed.getvalue()
+
+
+def flags(task, corpora, output, *more):
+    every = ["--max_steps", 4, "--save_steps", 2, "--logging_steps", 1, "--save_strategy", "steps"]
+    brief = ["--generation_max_length", 6] if task == "translation" else []
+    return [*tiny(task, corpora, output), *every, *brief, *more]
+
+
+def commands(folder, corpora):
+    printed = {}
+    for name, (task, launcher, more) in RUNS.items():
+        more = [*more, "--do_predict", "--eval_strategy", "steps", "--eval_steps", 2]
+        files = "SHARDED_STATE_DICT" if name in SHARDED_FILES else "FULL_STATE_DICT"
+        with patch_environment(fsdp_state_dict_type=files, **launcher):
+            command(*flags(task, corpora, folder / name / "fsdp", *more))
+            with stopping_after(2):
+                command(*flags(task, corpora, folder / name / "resumed", *more), status=130)
+            printed[name] = command(*flags(task, corpora, folder / name / "resumed", *more))
+            with as_ddp():
+                command(*flags(task, corpora, folder / name / "ddp", *more))
+    return printed
+
+
+@contextlib.contextmanager
+def as_two_machines(folder):
+    (own := folder / f"machine{dist.get_rank()}").mkdir(exist_ok=True)
+    with as_ddp(), contextlib.chdir(own), mock.patch("transformers.TrainingArguments.local_process_index", 0):
+        yield own
+
+
+def separate_folders(folder, corpora):
+    def train(name, *more, **options):
+        return command(*flags("image", corpora, name, *more), **options)
+
+    with as_two_machines(folder):
+        train("whole", "--save_on_each_node")
+        with stopping_after(2):
+            train("resumed", "--save_on_each_node", status=130)
+            train("first only", status=130)
+        return train("resumed", "--save_on_each_node"), train("first only", status=2)
+
+
+def slow_preparation(folder, corpora):
+    load = image_task.load_images
+
+    def slowly(*args):
+        time.sleep(4 * (dist.get_rank() == 0))
+        loaded.append(time.time())
+        return load(*args)
+
+    loaded = []
+    dist.barrier()
+    dist.distributed_c10d._set_pg_timeout(timedelta(seconds=3))
+    with as_ddp(), mock.patch.object(image_task, "load_images", slowly):
+        command(*tiny("image", corpora, folder / "slow"), "--max_steps", 1)
+    dist.distributed_c10d._set_pg_timeout(timedelta(minutes=10))
+    return loaded[0]
+
+
+def doctor(folder, corpora):
+    with mock.patch("hf_sgdhess.doctor.costs.WIDTH", 16):
+        sharded = command("doctor")
+        with as_ddp():
+            return sharded, command("doctor")
+
+
+if __name__ == "__main__":
+    folder, corpora = Path(sys.argv[1]), dict(zip(TASKS, map(Path, sys.argv[2:4]), strict=True))
+    with with_fsdp_on_cpus():
+        results = {
+            job.__name__: job(folder, corpora)
+            for job in (trainers, commands, separate_folders, slow_preparation, doctor)
+        }
+    torch.save({**results, "backend": dist.get_backend()}, folder / f"rank{dist.get_rank()}.pt")
+    dist.barrier()
+    dist.destroy_process_group()

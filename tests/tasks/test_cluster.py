@@ -1,0 +1,84 @@
+"""Two ranks under FSDP, on separate disks, and behind a slow preparation."""
+
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from tests.launching import finish, start, two_ranks
+from tests.tasks import cluster
+from tests.tasks.commands import assert_same_weights, results, run
+from tests.trainer.running import relative_gap
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory, corpora):
+    place = tmp_path_factory.mktemp("cluster")
+    finish(start(*two_ranks(config="fsdp"), "-m", cluster.__name__, place, *map(corpora.get, cluster.TASKS)))
+    return place
+
+
+@pytest.fixture(scope="module")
+def ranks(folder):
+    return [torch.load(folder / f"rank{rank}.pt") for rank in range(2)]
+
+
+@pytest.mark.parametrize("case", cluster.CASES, ids="-".join)
+def test_the_trainers_own_fsdp_takes_the_steps_of_ddp(ranks, case):
+    (sharded, was_sharded), (replicated, ddp_was_sharded) = ranks[1]["trainers"][case]
+    assert was_sharded and not ddp_was_sharded
+    assert relative_gap(sharded, replicated) < 1e-6
+
+
+@pytest.mark.parametrize("name", ["translation", "image", "image, bf16"])
+def test_a_command_under_fsdp_saves_and_scores_what_ddp_does(folder, name):
+    sharded, replicated = (load_file(folder / name / kind / "model.safetensors") for kind in ("fsdp", "ddp"))
+    torch.testing.assert_close({key: sharded[key] for key in replicated}, replicated, rtol=1e-4, atol=1e-5)
+    for key in ("eval_loss", "predict_loss", "predict_bleu" if name == "translation" else "predict_accuracy"):
+        assert results(folder / name / "fsdp")[key] == pytest.approx(results(folder / name / "ddp")[key], rel=1e-4)
+
+
+@pytest.mark.parametrize("name", cluster.RUNS)
+def test_a_command_under_fsdp_resumes_to_the_same_bits(folder, ranks, name):
+    assert "Resuming from" in ranks[0]["commands"][name]
+    assert (folder / name / "resumed" / "checkpoint-2" / "optimizer_0").is_dir() == (name in cluster.SHARDED_FILES)
+    assert_same_weights(folder / name / "fsdp", folder / name / "resumed")
+
+
+@pytest.mark.parametrize("name", cluster.RUNS)
+def test_a_model_from_fsdp_opens_in_one_process(folder, corpora, name, tmp_path):
+    model, data = folder / name / "fsdp", corpora[cluster.RUNS[name][0]]
+    run(
+        "evaluate",
+        "--model_name_or_path",
+        model,
+        "--dataset_name",
+        data,
+        "--max_eval_samples",
+        13,
+        "--output_dir",
+        tmp_path,
+    )
+    assert results(tmp_path)["eval_loss"] == pytest.approx(
+        results(model)["eval_loss"], rel=1e-2 if "bf16" in name else 1e-5
+    )
+
+
+def test_machines_with_their_own_checkpoints_resume(folder, ranks):
+    assert "Resuming from resumed/checkpoint-2" in ranks[0]["separate_folders"][0]
+    for machine in ("machine0", "machine1"):
+        assert_same_weights(folder / machine / "whole", folder / machine / "resumed")
+
+
+def test_a_checkpoint_that_only_one_machine_has_stops_all(ranks):
+    assert all("different checkpoints" in rank["separate_folders"][1] for rank in ranks)
+
+
+def test_the_others_wait_for_the_first_ranks_preparation_beyond_the_time_limit(ranks):
+    assert ranks[1]["slow_preparation"] > ranks[0]["slow_preparation"]
+
+
+def test_the_doctor_passes_with_and_without_fsdp(ranks):
+    sharded, replicated = ranks[0]["doctor"]
+    assert "2 ranks" in replicated and "refused under FSDP" in sharded
+    assert replicated.count("| ok |") >= 11 and sharded.count("| ok |") >= 8
+    assert "|" not in "".join(ranks[1]["doctor"])

@@ -210,8 +210,11 @@ class CorrectedOptimizer(Optimizer):
                 for name, value in state_dict["state"].get(key, {}).items():
                     if isinstance(value, Tensor):
                         self.state[param][name] = value.to(param.device, self._state_dtype(param), copy=True)
+        self._restore_progress()
+
+    def _restore_progress(self) -> None:
         steps, group = max((state.get("step", 0) for state in self.state.values()), default=0), self.param_groups[0]
-        group["progress"] = dict(group["progress"])
+        group["progress"] = dict(group.get("progress", {}))  # torch.distributed.checkpoint drops an empty one
         for name, first_step in self._computed.items():
             value = float(group["progress"][name])
             group["progress"][name] = value if steps < first_step else self._as_computed(value)

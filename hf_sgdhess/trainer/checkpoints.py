@@ -3,6 +3,7 @@
 import json
 import zipfile
 from pathlib import Path
+from typing import Any
 
 from accelerate.utils import gather_object
 from safetensors import SafetensorError, safe_open
@@ -10,7 +11,7 @@ from transformers import TrainingArguments
 
 from hf_sgdhess.errors import UsageError
 
-_WRITTEN_LAST = "trainer_state.json"
+_WEIGHTS = ("**/*.safetensors", "*.bin", "pytorch_model*")
 
 
 def checkpoints_in(folder: str | Path) -> list[Path]:
@@ -22,16 +23,12 @@ def checkpoints_in(folder: str | Path) -> list[Path]:
 def last_complete_checkpoint(args: TrainingArguments) -> Path | None:
     """The newest in `output_dir` from which every rank can go on. Every rank must ask."""
     found = checkpoints_in(args.output_dir)
-    ours = {
-        "finished": [path.name for path in found if (path / _WRITTEN_LAST).exists()],
-        "complete": [path.name for path in found if _is_complete_here(path, args)],
-    }
-    views = gather_object([ours]) if args.world_size > 1 else [ours]
-    common = [path for path in found if all(path.name in view["complete"] for view in views)]
-    if not common and any(view["complete"] for view in views) and any(v["finished"] != ours["finished"] for v in views):
+    views = _of_all_ranks([path.name for path in found if _is_complete_here(path, args)], args)
+    common = [path for path in found if all(path.name in view for view in views)]
+    if any(views) and not common:
         raise UsageError(
-            f"The machines hold different checkpoints in {args.output_dir}, and none that all can resume from. Use a "
-            "folder that they share, or save_on_each_node with the same machines in the same order; to start again, "
+            f"The ranks find different checkpoints in {args.output_dir}, and none that all can resume from. Use the "
+            "same number of processes, and a folder that all machines share or save_on_each_node. To start again, "
             "choose another output_dir."
         )
     return common[-1] if common else None
@@ -39,14 +36,17 @@ def last_complete_checkpoint(args: TrainingArguments) -> Path | None:
 
 def is_complete(checkpoint: Path, args: TrainingArguments) -> bool:
     """Whether training can go on from it as if it had never stopped. Every rank must ask."""
-    here = [_is_complete_here(checkpoint, args)]
-    return all(gather_object(here) if args.world_size > 1 else here)
+    return all(_of_all_ranks(_is_complete_here(checkpoint, args), args))
+
+
+def _of_all_ranks(value: Any, args: TrainingArguments) -> list[Any]:
+    return gather_object([value]) if args.world_size > 1 else [value]
 
 
 def _is_complete_here(checkpoint: Path, args: TrainingArguments) -> bool:
     """A rank needs its own random state, which under `save_on_each_node` no other machine has."""
     try:
-        json.loads((checkpoint / _WRITTEN_LAST).read_text())
+        json.loads((checkpoint / "trainer_state.json").read_text())
         for weights in checkpoint.glob("*.safetensors"):
             with safe_open(weights, "pt"):
                 pass
@@ -60,4 +60,5 @@ def _is_complete_here(checkpoint: Path, args: TrainingArguments) -> bool:
         checkpoint / "scheduler.pt",
         checkpoint / random_state,
     ]
-    return any(checkpoint.glob("optimizer*")) and all(zipfile.is_zipfile(path) for path in archives)
+    has_weights = any(path.name != "training_args.bin" for pattern in _WEIGHTS for path in checkpoint.glob(pattern))
+    return has_weights and any(checkpoint.glob("optimizer*")) and all(zipfile.is_zipfile(path) for path in archives)

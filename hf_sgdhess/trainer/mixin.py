@@ -148,6 +148,12 @@ class SGDHessMixin(_Base):
         with overridden(self.args, "average_tokens_across_devices", False):
             return super().prediction_step(*args, **kwargs)
 
+    def save_model(self, *args: Any, **kwargs: Any) -> None:
+        with ExitStack() as stack:
+            if self.args.save_on_each_node:  # transformers would write the weights on the first machine only
+                stack.enter_context(overridden(self._bare_model(), "should_save_on_this_rank", bool))
+            super().save_model(*args, **kwargs)
+
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         self._diagnostics.add_to(logs, self.state)
         super().log(logs, *args, **kwargs)

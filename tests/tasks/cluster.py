@@ -10,7 +10,7 @@ from unittest import mock
 
 import torch
 import torch.distributed as dist
-from accelerate.state import AcceleratorState
+from accelerate.state import AcceleratorState, PartialState
 from accelerate.utils import DistributedType, patch_environment
 
 from hf_sgdhess.cli import main
@@ -38,8 +38,10 @@ def with_fsdp_on_cpus():
 
     def keeping_the_plugin(state, *args, **options):
         plain(state, *args, **options)
-        if options.get("fsdp_plugin") is not None:
-            state.fsdp_plugin, state.distributed_type = options["fsdp_plugin"], DistributedType.FSDP
+        if (plugin := options.get("fsdp_plugin") or vars(state).get("fsdp_plugin")) is not None:
+            state.fsdp_plugin, state.distributed_type = plugin, DistributedType.FSDP
+        if options.get("fsdp_plugin") is not None and state.mixed_precision != "no":
+            plugin.set_mixed_precision(state.mixed_precision)
 
     return mock.patch.object(AcceleratorState, "__init__", keeping_the_plugin)
 
@@ -151,10 +153,11 @@ def doctor(folder, corpora):
 
 if __name__ == "__main__":
     folder, corpora = Path(sys.argv[1]), dict(zip(TASKS, map(Path, sys.argv[2:4]), strict=True))
+    PartialState(cpu=True)
+    jobs = (trainers, commands, separate_folders, slow_preparation, doctor)
     with with_fsdp_on_cpus():
         results = {
-            job.__name__: job(folder, corpora)
-            for job in (trainers, commands, separate_folders, slow_preparation, doctor)
+            job.__name__: job(folder, corpora) for job in jobs if job.__name__ in sys.argv[4:] or not sys.argv[4:]
         }
     torch.save({**results, "backend": dist.get_backend()}, folder / f"rank{dist.get_rank()}.pt")
     dist.barrier()

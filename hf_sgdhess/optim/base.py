@@ -196,8 +196,9 @@ class CorrectedOptimizer(Optimizer):
         """torch.distributed.checkpoint loads into a new optimizer's state, which must have a used one's types."""
         stored = super().state_dict()
         group = stored["param_groups"][0]
-        computed = {name: torch.tensor(float(group["progress"][name]), dtype=torch.float64) for name in self._computed}
-        group["progress"] = {**group["progress"], **computed}
+        plain = [name for name in self._computed if not isinstance(group["progress"][name], Tensor)]
+        if any(self.state.values()):
+            group["progress"] = group["progress"] | {name: self._as_computed(group["progress"][name]) for name in plain}
         return stored
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

@@ -3,12 +3,12 @@
 import argparse
 import os
 
-from speed import memory, preconditioned, timing, trainers
+from speed import memory, operations, preconditioned, timing, trainers
 from speed.arms import ARMS
 from speed.models import LARGE_MODELS, MODELS, Setting
 from speed.report import hardware
 
-DEFAULT_SECTIONS = ["time", "soaphess", "memory", "flatness", "state", "attention", "trainer"]
+DEFAULT_SECTIONS = ["time", "soaphess", "memory", "flatness", "state", "copies", "operations", "attention", "trainer"]
 PRECISIONS = ["fp32", "bf16"]
 
 
@@ -50,6 +50,8 @@ def main() -> None:
         "memory": lambda: memory.peaks(every, arms),
         "flatness": lambda: memory.flatness(few),
         "state": lambda: memory.state_sizes(args.models or ["marian", "llama-100m"]),
+        "copies": memory.trainer_copies,
+        "operations": lambda: operations.counts(few),
         "attention": lambda: memory.long_sequences(args.tokens, [arm for arm in arms if arm in ("plain", "exact")]),
         "trainer": lambda: trainers.overheads(few, args.rounds),
         "rules": lambda: timing.rule_gains(every, args.rounds),

@@ -1,11 +1,13 @@
 """Peak bytes held by PyTorch's allocator, from building the model to the last step, in a process of its own."""
 
 import multiprocessing
+import sys
 from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch.profiler import ProfilerActivity, profile, record_function
@@ -14,6 +16,7 @@ from hf_sgdhess.trainer.table import CHOICES
 from speed.arms import Step
 from speed.models import DEVICE, Setting
 from speed.report import mebibytes, milliseconds, ratio, table
+from speed.stack import trainer_of_a_stack
 from speed.timing import interleave
 
 
@@ -25,43 +28,65 @@ class Peak(NamedTuple):
     state: int
 
 
+def _peaks(start: Callable[[], Any], resume: Callable[[Any], object]) -> tuple[int, int, Any]:
+    """Over both calls, and over the second alone; and what the first returned."""
+    if DEVICE.type == "cuda":
+        started = start()
+        first = torch.cuda.max_memory_allocated()
+        torch.cuda.reset_peak_memory_stats()
+        resume(started)
+        return max(first, torch.cuda.max_memory_allocated()), torch.cuda.max_memory_allocated(), started
+    # The CPU allocator keeps no peak, but reports each allocation and release to the profiler.
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as recorded:
+        started = start()
+        with record_function("resume"):
+            resume(started)
+    events = recorded.profiler.kineto_results.events()
+    resumed = next(event.start_ns() for event in events if event.name() == "resume")
+    changes = sorted((event.start_ns(), event.nbytes()) for event in events if event.name() == "[memory]")
+    totals = list(accumulate(nbytes for _, nbytes in changes))
+    return max(totals), max(totals[bisect_left(changes, (resumed,)) :]), started
+
+
 def _measure(setting: Setting, arm: str, micro_batches: int, steps: int) -> Peak:
     def start() -> Step:
         step = Step(setting, arm, micro_batches)
         step()
         return step
 
-    def resume(step: Step) -> None:
-        for _ in range(steps - 1):
-            step()
-
-    if DEVICE.type == "cuda":
-        step = start()
-        first = torch.cuda.max_memory_allocated()
-        torch.cuda.reset_peak_memory_stats()
-        resume(step)
-        later = torch.cuda.max_memory_allocated()
-        return Peak(max(first, later), later, _state_bytes(step))
-    # The CPU allocator keeps no peak, but reports each allocation and release to the profiler.
-    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as recorded:
-        step = start()
-        with record_function("resume"):
-            resume(step)
-    events = recorded.profiler.kineto_results.events()
-    resumed = next(event.start_ns() for event in events if event.name() == "resume")
-    changes = sorted((event.start_ns(), event.nbytes()) for event in events if event.name() == "[memory]")
-    totals = list(accumulate(nbytes for _, nbytes in changes))
-    return Peak(max(totals), max(totals[bisect_left(changes, (resumed,)) :]), _state_bytes(step))
+    overall, later, step = _peaks(start, lambda step: [step() for _ in range(steps - 1)])
+    return Peak(overall, later, _state_bytes(step))
 
 
-def peak(setting: Setting, arm: str, micro_batches: int = 1, steps: int = 2) -> Peak:
+def _copies(options: dict[str, Any]) -> float:
+    overall, _, trainer = _peaks(partial(trainer_of_a_stack, **options), lambda trainer: trainer.train())
+    return overall / sum(param.nbytes for param in trainer.model.parameters())
+
+
+def trainer_copies() -> None:
+    runs: dict[str, dict[str, Any]] = {
+        "sgd": {"optim": "sgd"},
+        "exact": {},
+        "exact, every step logged": {"logging_steps": 1},
+        "exact, fp16": {"fp16": True},
+        "exact, fp16, every step logged": {"fp16": True, "logging_steps": 1},
+    }
+    rows = ([name, f"{_in_own_process(_copies, options):.1f}"] for name, options in runs.items())
+    table("Peak of a Trainer run on a model that is nearly all weights, in copies of them", ["run", "copies"], rows)
+
+
+def _in_own_process(function: Callable[..., Any], *args: Any) -> Any:
     # A fork server pays for the imports once. CUDA does not survive a fork.
-    forkable = DEVICE.type == "cpu" and "forkserver" in multiprocessing.get_all_start_methods()
+    forkable = DEVICE.type == "cpu" and sys.platform == "linux"
     # The server may not have this folder on its path, so name the slow imports themselves.
     models = [f"transformers.models.{name}.modeling_{name}" for name in ("resnet", "marian", "llama", "vit")]
     multiprocessing.set_forkserver_preload([*models, "torch._dynamo", "torch._inductor.config", "transformers.trainer"])
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver" if forkable else "spawn")) as pool:
-        return pool.submit(_measure, setting, arm, micro_batches, steps).result()
+        return pool.submit(function, *args).result()
+
+
+def peak(setting: Setting, arm: str, micro_batches: int = 1, steps: int = 2) -> Peak:
+    return _in_own_process(_measure, setting, arm, micro_batches, steps)
 
 
 def _weight_bytes(setting: Setting) -> int:

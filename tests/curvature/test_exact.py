@@ -29,7 +29,7 @@ class Mixed(nn.Module):
         self.convolution = nn.Sequential(nn.Conv1d(8, 8, 3, padding=1), nn.BatchNorm1d(8), nn.ReLU(inplace=True))
         self.encoder = nn.TransformerEncoderLayer(8, 2, 16, dropout=0.2, activation="gelu", batch_first=True)
         self.encoder.self_attn.dropout = 0.0
-        self.derived = nn.utils.parametrizations.weight_norm(nn.Linear(8, 8))
+        self.derived = nn.utils.parametrize.register_parametrization(nn.Linear(8, 8), "weight", nn.Tanh())
         self.frozen = nn.Linear(8, 8).requires_grad_(False)
         self.down, self.up = nn.Parameter(torch.randn(2, 8) / 4), nn.Parameter(torch.randn(8, 2) / 4)
         self.unused, self.offset = nn.Parameter(torch.ones(2)), nn.Parameter(torch.ones(2))

@@ -159,6 +159,6 @@ if __name__ == "__main__":
         results = {
             job.__name__: job(folder, corpora) for job in jobs if job.__name__ in sys.argv[4:] or not sys.argv[4:]
         }
-    torch.save({**results, "backend": dist.get_backend()}, folder / f"rank{dist.get_rank()}.pt")
+    torch.save(results, folder / f"rank{dist.get_rank()}.pt")
     dist.barrier()
     dist.destroy_process_group()

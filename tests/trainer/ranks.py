@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
-from accelerate.state import AcceleratorState
+from accelerate.state import AcceleratorState, GradientState
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 from torch.distributed.fsdp import fully_shard
 from torch.profiler import profile
@@ -118,6 +118,7 @@ def self_checked(folder):
 
 
 def other_loops(folder):
+    GradientState._reset_state()  # it remembers that the last trainer's loader had ended
     AcceleratorState._reset_state()
     return {
         variant: (loops.with_accelerate(*variant), loops.with_lightning(*variant, devices=2, strategy="ddp"))
@@ -198,6 +199,7 @@ if __name__ == "__main__":
     )
     results = {job.__name__: job(folder) for job in jobs if job.__name__ in sys.argv[2:] or not sys.argv[2:]}
     assert dist.get_world_size() == 2
+    results["backend"] = dist.get_backend()
     torch.save(results, folder / f"rank{dist.get_rank()}.pt")
     dist.barrier()
     dist.destroy_process_group()

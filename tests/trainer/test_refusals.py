@@ -96,3 +96,27 @@ def test_a_subclass_that_builds_another_optimizer_is_not_passed_off_as_ours():
 
     with pytest.raises(UsageError, match="create_optimizer.*SGD"):
         make_trainer(zoo.build("bert"), zoo.examples("bert", 8), trainer_class=Stubborn).train()
+
+
+def test_hub_kernels_are_turned_off_in_a_model_inside_another_module():
+    class Wrapper(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.inner = zoo.build("llama")
+
+        def forward(self, input_ids, attention_mask, labels):
+            return self.inner(input_ids, attention_mask, labels=labels)
+
+    (model := Wrapper()).inner._use_kernels = True
+    assert model.inner.use_kernels
+    make_trainer(model, zoo.examples("llama", 4)).train()
+    assert not model.inner.use_kernels
+
+
+def test_a_transformers_that_renamed_its_divisor_is_refused():
+    class Renamed(SGDHessTrainer):
+        def __setattr__(self, name, value):
+            super().__setattr__(name.replace("current_gradient_accumulation", "window"), value)
+
+    with pytest.raises(RuntimeError, match="This transformers"):
+        make_trainer(zoo.build("bert"), zoo.examples("bert", 4), trainer_class=Renamed).train()

@@ -111,3 +111,7 @@ def test_the_self_check_leaves_ddp_working(ranks):
 def test_the_loops_of_accelerate_and_lightning_equal_one_process(ranks, variant):
     for reached in ranks[1]["other_loops"][variant]:
         torch.testing.assert_close(reached, loops.alone(*variant), rtol=0, atol=1e-9)
+
+
+def test_the_ranks_use_nccl_where_there_are_two_gpus(ranks):
+    assert ranks[0]["backend"] == ("nccl" if torch.cuda.device_count() > 1 else "gloo")

@@ -1,0 +1,65 @@
+"""What a new installation needs, and the shipped launcher settings."""
+
+import ast
+import re
+import sys
+import tomllib
+from importlib import metadata
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+
+from hf_sgdhess.compare.runner import Runner
+from hf_sgdhess.tasks.flags import Flags
+from hf_sgdhess.tasks.scoring import map_batches
+from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments
+
+ROOT = Path(__file__).parents[1]
+
+
+def plain(name):
+    return re.match(r"[\w-]+", name)[0].lower().replace("_", "-")
+
+
+def test_every_import_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    declared = set(map(plain, project["dependencies"] + project["optional-dependencies"]["baselines"]))
+    nodes = [node for path in ROOT.glob("hf_sgdhess/**/*.py") for node in ast.walk(ast.parse(path.read_text()))]
+    names = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+    names += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    foreign, owners = (
+        {name.split(".")[0] for name in names} - {*sys.stdlib_module_names, "hf_sgdhess"},
+        metadata.packages_distributions(),
+    )
+    assert "torch" in foreign and [name for name in foreign if not declared & set(map(plain, owners[name]))] == []
+
+
+def test_the_single_gpu_settings_show_one_gpu():
+    assert yaml.safe_load((ROOT / "configs/accelerate/single_gpu.yaml").read_text())["gpu_ids"] == "0"
+
+
+@pytest.mark.parametrize(
+    ("words", "value"), [([], True), (["true"], True), (["false"], False), (["full_shard"], "full_shard")]
+)
+def test_fsdp_is_a_switch(words, value):
+    assert Flags([SGDHessTrainingArguments]).parse(["--fsdp", *words], "", "") == {"fsdp": value}
+
+
+@pytest.mark.parametrize(("platform", "method"), [("linux", "forkserver"), ("darwin", "spawn")])
+def test_comparisons_fork_only_on_linux(platform, method, monkeypatch, tmp_path):
+    monkeypatch.setattr(sys, "platform", platform)
+    assert Runner("image", tmp_path)._context.get_start_method() == method
+
+
+def test_an_accelerate_that_hides_the_plain_forward_is_refused():
+    from accelerate import Accelerator
+    from accelerate.state import AcceleratorState
+
+    AcceleratorState._reset_state(True)
+    model = Accelerator(cpu=True, mixed_precision="bf16").prepare(torch.nn.Linear(1, 1))
+    del model._original_forward
+    with pytest.raises(RuntimeError, match="This accelerate"):
+        map_batches(model, [0], 1, list, False)
+    AcceleratorState._reset_state(True)

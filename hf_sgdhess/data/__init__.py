@@ -1,9 +1,9 @@
 """Users' files, local folders and hub data sets, as Arrow-backed splits. Imports neither torch nor transformers."""
 
 from hf_sgdhess.data.arguments import DataArguments, ImageDataArguments, TranslationDataArguments
-from hf_sgdhess.data.images import ImageData, load_images
-from hf_sgdhess.data.pixels import decode_image
-from hf_sgdhess.data.translation import TranslationData, load_translation
+from hf_sgdhess.data.image.load import ImageData, load_images
+from hf_sgdhess.data.image.pixels import decode_image
+from hf_sgdhess.data.text.load import TranslationData, load_translation
 from hf_sgdhess.data.yaml_file import read_yaml
 
 __all__ = [

@@ -9,7 +9,7 @@ from datasets import Dataset
 
 from hf_sgdhess.data.arguments import SPLITS, DataArguments
 from hf_sgdhess.data.cache import Cache
-from hf_sgdhess.data.hub import open_hub
+from hf_sgdhess.data.hub.splits import open_hub
 from hf_sgdhess.data.part import Opener, Part
 from hf_sgdhess.data.saved import saved_splits
 from hf_sgdhess.errors import UsageError

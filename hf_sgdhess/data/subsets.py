@@ -9,7 +9,7 @@ import numpy as np
 from datasets import Dataset, IterableDataset
 
 from hf_sgdhess.data.cache import Cache, Row
-from hf_sgdhess.data.hub_access import explained
+from hf_sgdhess.data.hub.access import explained
 from hf_sgdhess.data.part import Part
 from hf_sgdhess.errors import UsageError
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from hf_sgdhess.data.text import read_lines
+from hf_sgdhess.data.lines import read_lines
 from hf_sgdhess.errors import UsageError
 
 MAX_RECIPE_CHARS = 1_000_000

@@ -11,7 +11,7 @@ from safetensors import SafetensorError
 from transformers import CONFIG_MAPPING, AutoConfig, PreTrainedConfig
 
 import hf_sgdhess.tasks.image.resnet  # noqa: F401  (registers its model type)
-from hf_sgdhess.data.hub_access import trouble_with_model
+from hf_sgdhess.data.hub.access import trouble_with_model
 from hf_sgdhess.errors import UsageError, abridged, refuse_newer_format
 from hf_sgdhess.options import option
 from hf_sgdhess.trainer.choices import did_you_mean

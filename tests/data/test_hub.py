@@ -8,7 +8,7 @@ import datasets
 import pytest
 from huggingface_hub import HfApi, hf_hub_download
 
-from hf_sgdhess.data import hub_access
+from hf_sgdhess.data.hub import access as hub_access
 from hf_sgdhess.errors import UsageError
 from tests.data.samples import (
     PAIRS,

@@ -3,8 +3,8 @@ from collections import Counter
 import pytest
 from PIL import Image
 
-from hf_sgdhess.data import corrupt
-from hf_sgdhess.data import images as images_module
+from hf_sgdhess.data.image import corrupt
+from hf_sgdhess.data.image import load as images_module
 from hf_sgdhess.errors import UsageError
 from tests.data.samples import encoded, image_parquet, images, parquet, png, seen, shared, write
 

@@ -11,11 +11,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hf_sgdhess.data import read_yaml
-from hf_sgdhess.data.iwslt import read_xml
-from hf_sgdhess.data.parallel import read_parallel
-from hf_sgdhess.data.records import read_json
 from hf_sgdhess.data.subsets import spread
-from hf_sgdhess.data.tables import read_table
+from hf_sgdhess.data.text.iwslt import read_xml
+from hf_sgdhess.data.text.parallel import read_parallel
+from hf_sgdhess.data.text.records import read_json
+from hf_sgdhess.data.text.tables import read_table
 from hf_sgdhess.errors import UsageError
 
 quick = settings(max_examples=60, derandomize=True, database=None, deadline=None)

@@ -78,7 +78,7 @@ def stopping_after(step):
 def command(*words, status=0):
     """Returns what it printed. The process group stays, for the next."""
     with (
-        mock.patch("hf_sgdhess.commands.leave_process_group", dist.barrier),
+        mock.patch("hf_sgdhess.cli._leave_process_group", dist.barrier),
         contextlib.redirect_stdout(printed := io.StringIO()),
         contextlib.redirect_stderr(printed),
     ):

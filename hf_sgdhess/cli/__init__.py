@@ -1,4 +1,4 @@
-"""The `hf-sgdhess` command."""
+"""The `hf-sgdhess` command. Each of its commands has a file, and imports what is slow only when it runs."""
 
 import logging
 import os
@@ -7,18 +7,13 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from hf_sgdhess.cli import compare, demo, doctor, evaluate, train
 from hf_sgdhess.errors import DivergenceError, UsageError
 
-COMMANDS = {
-    "demo": "Train two small models with SGDHess and with SGD, offline, in about two minutes.",
-    "train-translation": "Train or fine-tune a translation model.",
-    "train-image": "Train or fine-tune an image classifier.",
-    "evaluate": "Score a saved or hub model on a data set.",
-    "doctor": "Check the optimizers on these devices and ranks, offline, in about a minute.",
-    "compare": "Tune several optimizers on a recipe, repeat the best over seeds, and report.",
-}
+_ALL = (demo.COMMAND, train.TRANSLATION, train.IMAGE, evaluate.COMMAND, compare.COMMAND, doctor.COMMAND)
+COMMANDS = {command.name: command for command in _ALL}
 _USAGE = "usage: hf-sgdhess COMMAND [--help] [--flag value ...]\n\n" + "\n".join(
-    f"  {name:<20}{description}" for name, description in COMMANDS.items()
+    f"  {command.name:<20}{command.description}" for command in _ALL
 )
 
 
@@ -45,12 +40,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(command: str, argv: list[str]) -> int:
-    # Imported here, so that the list of commands appears without a wait for torch.
-    from hf_sgdhess import commands
-
-    status = getattr(commands, command.replace("-", "_"))(argv)
-    commands.leave_process_group()
+    status = COMMANDS[command].run(COMMANDS[command], argv)
+    _leave_process_group()
     return status or 0
+
+
+def _leave_process_group() -> None:
+    import torch.distributed as dist
+
+    if dist.is_available() and dist.is_initialized():
+        dist.barrier()
+        dist.destroy_process_group()
 
 
 def _is_first_rank() -> bool:

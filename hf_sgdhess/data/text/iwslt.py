@@ -7,9 +7,9 @@ from functools import cache
 from itertools import zip_longest
 from pathlib import Path
 
-from hf_sgdhess.data.columns import Languages
-from hf_sgdhess.data.parallel import Pair, align
-from hf_sgdhess.data.text import MAX_LINE_CHARS, open_bytes, plain_name, read_lines
+from hf_sgdhess.data.lines import MAX_LINE_CHARS, open_bytes, plain_name, read_lines
+from hf_sgdhess.data.text.columns import Languages
+from hf_sgdhess.data.text.parallel import Pair, align
 from hf_sgdhess.errors import UsageError
 
 _MAX_WORDS = 175

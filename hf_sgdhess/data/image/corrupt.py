@@ -12,8 +12,8 @@ from datasets import Dataset, IterableDataset
 from datasets.utils import tqdm
 
 from hf_sgdhess.data.cache import Cache, Row
+from hf_sgdhess.data.image.pixels import decode_or_explain
 from hf_sgdhess.data.part import Part
-from hf_sgdhess.data.pixels import decode_or_explain
 from hf_sgdhess.data.subsets import select
 from hf_sgdhess.errors import UsageError
 

@@ -10,18 +10,18 @@ from pathlib import Path
 
 from datasets import Features, Value
 
-from hf_sgdhess.data import iwslt
 from hf_sgdhess.data.arguments import TranslationDataArguments
 from hf_sgdhess.data.cache import Cache, file_key
-from hf_sgdhess.data.columns import Languages, base_languages
 from hf_sgdhess.data.layout import data_folder, entries, files_by_split, require_shards
-from hf_sgdhess.data.parallel import Pair, read_parallel
+from hf_sgdhess.data.lines import plain_name
 from hf_sgdhess.data.parquet import is_parquet, open_parquet
 from hf_sgdhess.data.part import Opener, Part
-from hf_sgdhess.data.records import read_json
 from hf_sgdhess.data.subsets import iterate
-from hf_sgdhess.data.tables import read_table
-from hf_sgdhess.data.text import plain_name
+from hf_sgdhess.data.text import iwslt
+from hf_sgdhess.data.text.columns import Languages, base_languages
+from hf_sgdhess.data.text.parallel import Pair, read_parallel
+from hf_sgdhess.data.text.records import read_json
+from hf_sgdhess.data.text.tables import read_table
 from hf_sgdhess.errors import UsageError
 
 logger = logging.getLogger(__name__)

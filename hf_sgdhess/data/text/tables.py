@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from hf_sgdhess.data.columns import Languages, language_columns, repeated_column
-from hf_sgdhess.data.parallel import Pair
-from hf_sgdhess.data.text import plain_name, read_lines
+from hf_sgdhess.data.lines import plain_name, read_lines
+from hf_sgdhess.data.text.columns import Languages, language_columns, repeated_column
+from hf_sgdhess.data.text.parallel import Pair
 from hf_sgdhess.errors import UsageError
 
 logger = logging.getLogger(__name__)

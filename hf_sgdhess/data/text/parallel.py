@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import zip_longest
 from pathlib import Path
 
-from hf_sgdhess.data.text import read_lines
+from hf_sgdhess.data.lines import read_lines
 from hf_sgdhess.errors import UsageError
 
 # The target is None where the data has no references.

@@ -10,12 +10,12 @@ from datasets import Dataset, IterableDataset
 
 from hf_sgdhess.data.arguments import TranslationDataArguments
 from hf_sgdhess.data.cache import Cache, Row
-from hf_sgdhess.data.columns import Languages
-from hf_sgdhess.data.corpus import PAIR, Corpus
 from hf_sgdhess.data.part import Part
-from hf_sgdhess.data.records import BadRecord, pair_of
 from hf_sgdhess.data.sources import Sources
 from hf_sgdhess.data.subsets import deliver, first_rows, hold_out, iterate
+from hf_sgdhess.data.text.columns import Languages
+from hf_sgdhess.data.text.corpus import PAIR, Corpus
+from hf_sgdhess.data.text.records import BadRecord, pair_of
 from hf_sgdhess.errors import UsageError
 
 logger = logging.getLogger(__name__)

@@ -7,9 +7,9 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from hf_sgdhess.data.columns import Languages, find_column, language_columns
-from hf_sgdhess.data.parallel import Pair
-from hf_sgdhess.data.text import MAX_LINE_CHARS, read_lines
+from hf_sgdhess.data.lines import MAX_LINE_CHARS, read_lines
+from hf_sgdhess.data.text.columns import Languages, find_column, language_columns
+from hf_sgdhess.data.text.parallel import Pair
 from hf_sgdhess.errors import UsageError
 
 # An array has to be parsed whole, unlike JSON Lines.

@@ -15,7 +15,7 @@ from huggingface_hub import DatasetInfo
 
 from hf_sgdhess.data.arguments import DataArguments
 from hf_sgdhess.data.cache import Cache
-from hf_sgdhess.data.hub_access import LOCAL_ALTERNATIVE, Unreachable, describe, explained
+from hf_sgdhess.data.hub.access import LOCAL_ALTERNATIVE, Unreachable, describe, explained
 from hf_sgdhess.data.layout import split_named
 from hf_sgdhess.data.part import Opener, Part
 from hf_sgdhess.errors import UsageError

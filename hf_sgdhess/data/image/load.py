@@ -12,14 +12,14 @@ from datasets import ClassLabel, Dataset, Features, Image, IterableDataset, Valu
 
 from hf_sgdhess.data.arguments import ImageDataArguments
 from hf_sgdhess.data.cache import Cache, Row
-from hf_sgdhess.data.columns import find_column
-from hf_sgdhess.data.corrupt import without_corrupt
-from hf_sgdhess.data.folders import ImageFolders
-from hf_sgdhess.data.hub import fetch
-from hf_sgdhess.data.labels import LabelMap, class_name, names_from
+from hf_sgdhess.data.hub.splits import fetch
+from hf_sgdhess.data.image.corrupt import without_corrupt
+from hf_sgdhess.data.image.folders import ImageFolders
+from hf_sgdhess.data.image.labels import LabelMap, class_name, names_from
 from hf_sgdhess.data.part import Part
 from hf_sgdhess.data.sources import Sources
 from hf_sgdhess.data.subsets import STREAM_POOL, deliver, head, hold_out, iterate, on_disk, spread_rows
+from hf_sgdhess.data.text.columns import find_column
 from hf_sgdhess.errors import UsageError
 
 _RECORD = Image(decode=False)

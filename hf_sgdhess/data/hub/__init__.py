@@ -1,0 +1,1 @@
+"""Data sets and models on the Hugging Face hub."""

@@ -1,0 +1,1 @@
+"""Sentence pairs. Each format is a small reader that yields them."""

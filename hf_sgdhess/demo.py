@@ -6,11 +6,10 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-import datasets
 import numpy as np
-import transformers
 from PIL import Image
 
+from hf_sgdhess.tasks.progress import silence_other_bars
 from hf_sgdhess.tasks.recipes import TASKS, Recipe, build_settings
 from hf_sgdhess.tasks.train import train
 
@@ -45,8 +44,7 @@ _TRANSLATION = {
 
 
 def run_demo() -> None:
-    datasets.disable_progress_bars()
-    transformers.logging.disable_progress_bar()
+    silence_other_bars(wanted=False)
     lines = []
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)

@@ -1,30 +1,49 @@
 """The `hf-sgdhess` command. Each of its commands has a file, and imports what is slow only when it runs."""
 
+import io
 import logging
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import metadata
 from typing import Any
 
-from hf_sgdhess.cli import compare, demo, doctor, evaluate, train
+from hf_sgdhess.cli import classify, compare, demo, doctor, evaluate, train, translate
 from hf_sgdhess.errors import DivergenceError, UsageError
 
-_ALL = (demo.COMMAND, train.TRANSLATION, train.IMAGE, evaluate.COMMAND, compare.COMMAND, doctor.COMMAND)
+_ALL = (
+    demo.COMMAND,
+    train.TRANSLATION,
+    train.IMAGE,
+    evaluate.COMMAND,
+    translate.COMMAND,
+    classify.COMMAND,
+    compare.COMMAND,
+    doctor.COMMAND,
+)
 COMMANDS = {command.name: command for command in _ALL}
-_USAGE = "usage: hf-sgdhess COMMAND [--help] [--flag value ...]\n\n" + "\n".join(
+_USAGE = "usage: hf-sgdhess COMMAND [--help] [--flag value ...]\n       hf-sgdhess --version\n\n" + "\n".join(
     f"  {command.name:<20}{command.description}" for command in _ALL
 )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     command, *rest = (sys.argv[1:] if argv is None else argv) or ["--help"]
-    if command in ("-h", "--help"):
-        print(_USAGE)
+    for stream in (sys.stdout, sys.stderr):
+        if (
+            isinstance(stream, io.TextIOWrapper) and stream.errors == "strict"
+        ):  # a console may lack β, or users' letters
+            stream.reconfigure(errors="backslashreplace")
+    if command in ("-h", "--help", "--version"):
+        print(f"hf-sgdhess {metadata.version('hf-sgdhess')}" if command == "--version" else _USAGE)
         return 0
     if command not in COMMANDS:
         print(f"error: unknown command {command!r}.\n{_USAGE}", file=sys.stderr)
         return 2
+    if {"-h", "--help"} & set(rest):
+        print(COMMANDS[command].help())
+        return 0
     if not _is_first_rank():  # say each thing once
         logging.getLogger("hf_sgdhess").setLevel(logging.ERROR)
     try:

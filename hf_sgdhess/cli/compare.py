@@ -1,6 +1,21 @@
 """`hf-sgdhess compare`."""
 
+from hf_sgdhess.cli import usual
 from hf_sgdhess.cli.command import Command
+
+_FLAGS = f"""\
+Comparison
+--config RECIPE | A shipped recipe or a YAML file; or else --task translation|image
+--arms ARM... | Such as: adamw soaphess sgdhess:correction=0.3 muon:time_of=soaphess
+--seeds N... | 0 1 2. The search uses the first
+--tries N | Rates that each arm tries (4)
+--grid_factor X | The ratio of neighbouring rates (3)
+--output_dir DIR | Repeat the command to go on from the runs that it holds
+--do_predict | Score the final runs on the test split too
+{usual.DATA}
+{usual.TEXT}
+Training
+{usual.LENGTH}"""
 
 
 def _run(command: Command, argv: list[str]) -> None:
@@ -9,4 +24,10 @@ def _run(command: Command, argv: list[str]) -> None:
     compare(argv, command.description)
 
 
-COMMAND = Command("compare", "Tune several optimizers on a recipe, repeat the best over seeds, and report.", _run)
+COMMAND = Command(
+    "compare",
+    "Tune several optimizers on a recipe, repeat the best over seeds, and report.",
+    _run,
+    "--config RECIPE [--flag value ...]",
+    _FLAGS,
+)

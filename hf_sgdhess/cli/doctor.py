@@ -10,4 +10,6 @@ def _run(command: Command, argv: list[str]) -> int:
     return 0 if examine(DoctorArguments(**command.parse(Flags([DoctorArguments]), argv))) else 1
 
 
-COMMAND = Command("doctor", "Check the optimizers on these devices and ranks, offline, in about a minute.", _run)
+COMMAND = Command(
+    "doctor", "Check the optimizers on these devices and ranks, offline, in about a minute.", _run, "[--use_cpu]"
+)

@@ -1,6 +1,21 @@
 """`hf-sgdhess evaluate`."""
 
+from hf_sgdhess.cli import usual
 from hf_sgdhess.cli.command import Command
+
+_FLAGS = f"""\
+{usual.MODEL}
+--dataset_name NAME | A folder, an archive or a hub id
+--validation_file, --test_file PATH | One split
+--do_predict | Score the test split, and not the validation split
+--max_eval_samples, --max_predict_samples N | Use at most so many
+--output_dir DIR | Where to write the results and predictions
+--metrics NAME... | More metrics of the evaluate library, such as ter
+{usual.INFERENCE}
+Translation
+{usual.TEXT}
+--num_beams N | The beam width. By default as in training
+--bleu_tokenize NAME | sacreBLEU's tokenizer; none for tokenized text"""
 
 
 def _run(command: Command, argv: list[str]) -> None:
@@ -13,4 +28,6 @@ def _run(command: Command, argv: list[str]) -> None:
     PartialState().print(output.summary(results))
 
 
-COMMAND = Command("evaluate", "Score a saved or hub model on a data set.", _run)
+COMMAND = Command(
+    "evaluate", "Score a saved or hub model on a data set.", _run, "--model_name_or_path DIR [--flag value ...]", _FLAGS
+)

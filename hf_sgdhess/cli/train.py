@@ -1,13 +1,54 @@
 """`hf-sgdhess train-translation` and `train-image`."""
 
+from hf_sgdhess.cli import usual
 from hf_sgdhess.cli.command import Command
+
+_USAGE = "[--config RECIPE] [--flag value ...]"
+_RUN = """\
+--output_dir DIR | Repeat the command to resume what it holds
+--overwrite_output_dir | Replace an earlier run
+--do_predict | Score the test split too
+--model_name_or_path NAME | Fine-tune this folder or hub model
+--config_overrides a=1,b=2 | Change the architecture
+--seed N | For the weights, the order and dropout
+--eval_steps N, --save_steps N | How often to validate, and to save
+--push_to_hub | Upload the model and its card"""
+_TRAINING = f"""\
+Optimizer
+--optim NAME | sgdhess, soaphess, adamhess, adamw, nesterov, muon, ...
+--learning_rate X | By default the recipe's, or else the optimizer's
+--hvp exact|extrapolate | A second backward pass, or the gradient at a point ahead
+--correction X | The weight of the Hessian-vector product; 0 turns it off
+--momentum X, --weight_decay X | As usual
+--max_grad_norm X | Clip the corrected gradient; 0 for no limit
+Training
+{usual.LENGTH}"""
+_TRANSLATION = f"""\
+Run
+--config RECIPE | translation_small, translation_finetune, iwslt14_de_en, ..., or a YAML file
+{_RUN}
+{usual.DATA}
+{usual.TEXT}
+{_TRAINING}
+--max_tokens N | Tokens on each device, in place of a batch size
+Scoring
+--num_beams N | The beam width
+--bleu_tokenize NAME | sacreBLEU's tokenizer; none for tokenized text"""
+_IMAGE = f"""\
+Run
+--config RECIPE | cifar10_resnet20, image_finetune, imagenet_resnet18, ..., or a YAML file
+{_RUN}
+{usual.DATA}
+--label_column_name NAME | The classes' column in a table or label file
+--skip_corrupt_images | Leave out images that cannot be decoded
+{_TRAINING}
+--image_size N | From scratch: the side of the square that the model sees
+--augmentation NAME | pad_crop_flip, resized_crop_flip or none"""
 
 
 def _run(command: Command, argv: list[str]) -> None:
-    import datasets
-    import transformers
-
     from hf_sgdhess.tasks import output
+    from hf_sgdhess.tasks.progress import silence_other_bars
     from hf_sgdhess.tasks.recipes import TASKS, Recipe, RecipeArguments, build_settings, training_flags
     from hf_sgdhess.tasks.train import train
 
@@ -15,13 +56,11 @@ def _run(command: Command, argv: list[str]) -> None:
     flags = command.parse(training_flags(task, RecipeArguments), argv)
     recipe = Recipe.read(flags.pop("config", None), task)
     settings = build_settings(task, recipe.under(flags))
-    if settings.training.disable_tqdm:
-        datasets.disable_progress_bars()
-        transformers.logging.disable_progress_bar()
-    results = train(task, settings)
+    silence_other_bars(not settings.training.disable_tqdm)
+    results = train(task, settings, reports=True)
     if settings.training.process_index == 0:
         print(f"\n{output.summary(results)}\n\nSaved in {settings.training.output_dir}")
 
 
-TRANSLATION = Command("train-translation", "Train or fine-tune a translation model.", _run)
-IMAGE = Command("train-image", "Train or fine-tune an image classifier.", _run)
+TRANSLATION = Command("train-translation", "Train or fine-tune a translation model.", _run, _USAGE, _TRANSLATION)
+IMAGE = Command("train-image", "Train or fine-tune an image classifier.", _run, _USAGE, _IMAGE)

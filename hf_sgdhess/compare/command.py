@@ -67,7 +67,7 @@ def _task_of(argv: list[str]) -> type[Task]:
         parser.add_argument(flag, nargs="?")
     early, rest = parser.parse_known_args(argv)
     name = early.task or (early.config and read_yaml(find_recipe(early.config)).get("task"))
-    if not name and (early.source_lang or {"-h", "--help"} & set(rest)):
+    if not name and (early.source_lang or {"--help-all", "--help_all"} & set(rest)):
         name = "translation"
     if name not in TASKS:
         raise UsageError(f"Give a recipe with --config, or --task as one of: {', '.join(TASKS)}.")

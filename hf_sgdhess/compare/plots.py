@@ -99,5 +99,7 @@ def _axes(xlabel: str, title: str) -> Axes:
 
 def _save(axes: Axes, path: Path) -> None:
     if axes.lines:
-        axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize=9, handlelength=3)
+        legend = axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize=9, handlelength=3)
+        for label in legend.get_texts():
+            label.set_parse_math(False)  # an arm's $ is not a formula
     axes.figure.savefig(path, dpi=110)  # type: ignore[union-attr]

@@ -3,6 +3,7 @@
 import statistics
 from typing import Any
 
+from hf_sgdhess import markdown
 from hf_sgdhess.compare.search import is_at_edge
 from hf_sgdhess.compare.study import losses_by_rate
 
@@ -23,8 +24,7 @@ def markdown_table(runs: Runs, metric: str) -> str:
     if any(f"predict_{metric}" in run for run in runs):
         columns[f"predict_{metric}"] = (f"test {metric}", digits)
     columns |= {"seconds": ("seconds", 0), "peak_memory_mib": ("peak MiB", 0)}
-    rows = [["arm", "rate", "steps", "seeds", *(title for title, _ in columns.values())]]
-    rows.append(["---"] * len(rows[0]))
+    header, rows = ["arm", "rate", "steps", "seeds", *(title for title, _ in columns.values())], []
     any_edge = False
     for arm, finals in finals_by_arm(runs).items():
         finished = [run for run in finals if not run["diverged"]]
@@ -34,11 +34,11 @@ def markdown_table(runs: Runs, metric: str) -> str:
         seeds = f"{len(finals)}, {diverged} diverged" if diverged else str(len(finals))
         cells = [_mean_and_spread([run.get(key) for run in finished], places) for key, (_, places) in columns.items()]
         rate = f"{finals[0]['learning_rate']:.3g}{' †' if at_edge else ''}"
-        rows.append([f"`{arm}`", rate, str(max(run["steps"] for run in finals)), seeds, *cells])
+        rows.append([markdown.code(arm), rate, str(max(run["steps"] for run in finals)), seeds, *cells])
     note = "Mean ± standard deviation over the seeds that did not diverge. Seconds leave out evaluation."
     if any_edge:
         note += " † The best rate lies at the edge of those tried, so a better one may exist."
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows) + f"\n{note}\n"
+    return f"{markdown.table(header, rows)}\n{note}\n"
 
 
 def _mean_and_spread(values: list[Any], places: int) -> str:

@@ -8,12 +8,11 @@ import time
 import warnings
 from typing import Any
 
-import datasets
 import torch
-import transformers
-from transformers import PrinterCallback, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from hf_sgdhess.errors import DivergenceError
+from hf_sgdhess.tasks.progress import silence_other_bars
 from hf_sgdhess.tasks.recipes import TASKS, build_settings
 from hf_sgdhess.tasks.train import prepare
 from hf_sgdhess.tasks.trainer import TaskTrainer
@@ -47,8 +46,7 @@ class _Curve(TrainerCallback):
 
 
 def run_trial(task_name: str, values: dict[str, Any], quiet: bool) -> dict[str, Any]:
-    datasets.disable_progress_bars()
-    transformers.logging.disable_progress_bar()
+    silence_other_bars(wanted=False)
     if quiet:  # the first run has shown the warnings that all would repeat
         warnings.simplefilter("ignore")
         logging.disable(logging.WARNING)
@@ -56,7 +54,6 @@ def run_trial(task_name: str, values: dict[str, Any], quiet: bool) -> dict[str, 
         settings = build_settings(TASKS[task_name], {**values, "output_dir": scratch})
         task, curve = prepare(TASKS[task_name], settings), _Curve()
         trainer = TaskTrainer(task, settings, [curve])
-        trainer.remove_callback(PrinterCallback)
         try:
             trainer.train()
             last = curve.points[-1] if curve.points else {}

@@ -14,7 +14,7 @@ LIMIT_FLAGS = {"train": "max_train_samples", "validation": "max_eval_samples", "
 
 @dataclass
 class DataArguments:
-    dataset_name: str | None = option(None, "A hub data set id, or a local folder.")
+    dataset_name: str | None = option(None, "A hub data set id, or a local folder or archive.")
     dataset_config_name: str | None = option(None, "The data set's configuration, such as de-en.")
     dataset_revision: str | None = option(None, "A branch, tag or commit of the hub data set.")
     train_file: str | None = option(None, "Training data. With any *_file flag, a hub dataset_name is not used.")
@@ -96,3 +96,9 @@ class ImageDataArguments(DataArguments):
     image_column_name: str | None = option(None, "The column that holds the images. Default: found by type or name.")
     label_column_name: str | None = option(None, "The column that holds the classes. Default: found by type or name.")
     skip_corrupt_images: bool = option(False, "Leave out and count images that cannot be decoded, and do not stop.")
+    pixel_bits: int | None = option(None, "How many of a 16-bit image's bits are used. Default: what training needs.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.pixel_bits not in (None, *range(8, 17)):
+            raise UsageError(f"--pixel_bits must be a whole number from 8 to 16, not {self.pixel_bits!r}.")

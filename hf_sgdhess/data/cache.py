@@ -3,6 +3,7 @@
 import errno
 import hashlib
 import json
+import shutil
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -20,8 +21,9 @@ from hf_sgdhess.errors import UsageError
 
 Row = dict[str, Any]
 
-# Raise this when a reader's output changes, so that older caches are not used.
+# Raising this would also lose what is known of the hub's data, so a reader's own version goes into its keys.
 _FORMAT = 1
+DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT)
 _BATCH_ROWS = 2000
 _BATCH_BYTES = 16 << 20
 _HASHED_BYTES = 64 << 20
@@ -75,11 +77,11 @@ class Cache:
             yield scratch
             scratch.replace(path)
         except OSError as error:
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            if error.errno not in DISK_IS_FULL:
                 raise
             raise UsageError(f"The disk of the cache {self.folder} is full. Free space, or set --cache_dir.") from None
         finally:
-            scratch.unlink(missing_ok=True)
+            shutil.rmtree(scratch) if scratch.is_dir() else scratch.unlink(missing_ok=True)
 
     def _path(self, key: object, suffix: str) -> Path:
         return self.folder / f"{digest(key)}{suffix}"
@@ -111,6 +113,16 @@ class Cache:
                 if self.recall(key) is None:
                     self.remember(key, compute())
         return self.recall(key)
+
+    def tree(self, key: object, name: str, fill: Callable[[Path], None]) -> Path:
+        """A folder of that name, filled once."""
+        path = self._path(key, ".files")
+        with self._lock(key):
+            if not path.exists():
+                with self._writing(path) as scratch:
+                    (scratch / name).mkdir(parents=True)
+                    fill(scratch / name)
+        return path / name
 
     def tables(self, key: object, features: Features, batches: Callable[[], Iterable[pa.RecordBatch]]) -> Dataset:
         """A memory-mapped data set, written once."""

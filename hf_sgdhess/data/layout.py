@@ -9,11 +9,17 @@ from hf_sgdhess.errors import UsageError
 
 _SPLIT_WORDS = {
     "train": ("train", "training"),
-    "validation": ("validation", "valid", "val", "dev"),
+    "validation": ("validation", "valid", "val", "dev", "newsdev"),
     "test": ("test", "testing", "tst", "newstest"),
 }
-_ABOUT_THE_DATA = re.compile(r"(readme|licen[cs]e|metadata|dataset_infos?|dict|vocab)\b", re.IGNORECASE)
+_STAND_INS = {"devtest": "test"}  # FLORES withholds its test set
+SPLIT_WORD = f"(?:{'|'.join([*(word for words in _SPLIT_WORDS.values() for word in words), *_STAND_INS])})"
+_ABOUT_THE_DATA = re.compile(r"_?(readme|licen[cs]e|metadata|dataset_infos?|dict|vocab|about)(?![a-z])", re.IGNORECASE)
 _LITTER = {"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "__pycache__", "@eadir", "$recycle.bin", "icon\r"}
+
+
+class NoData(UsageError):
+    """A folder holds nothing that a reader knows."""
 
 
 def is_litter(name: str) -> bool:
@@ -39,56 +45,81 @@ def split_named(name: str) -> str | None:
 
 
 def split_mentioned(name: str) -> str | None:
-    """The split that a file's name mentions, as in train-00001.parquet or corpus.dev2010.de."""
+    """The split that a name mentions, as in train-00001.parquet, corpus.dev2010.de, TrainImages or testset."""
+    words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
     # The last mention, as in test_corpus.train.de.
-    return next(filter(None, map(split_named, reversed(re.findall("[a-z]+", name.lower())))), None)
+    return next(filter(None, (split_named(re.sub("(set|data)$", "", word)) for word in reversed(words))), None)
 
 
-def split_folders(folder: Path) -> dict[str, Path]:
+def splits_of(folders: Sequence[Path]) -> dict[str, Path]:
+    """A name that is a split's beats one that only mentions it. Of several that only mention it, none is taken."""
     found: dict[str, Path] = {}
-    for path in entries(folder):
-        if path.is_dir() and (split := split_named(path.name)):
+    for path in folders:
+        if split := split_named(path.name):
             if split in found:
                 raise UsageError(f"Both {found[split]} and {path} look like the {split} split. Move one of them away.")
             found[split] = path
+    for split in _SPLIT_WORDS.keys() - found.keys():
+        mentions = [path for path in folders if (split_mentioned(path.name) or _stand_in(path.name)) == split]
+        found |= {split: mentions[0]} if len(mentions) == 1 else {}
     return found
+
+
+def split_folders(folder: Path) -> dict[str, Path]:
+    return splits_of([path for path in entries(folder) if path.is_dir()])
 
 
 def files_by_split(folder: Path, wanted: Callable[[Path], bool]) -> dict[str, list[Path]]:
     """Group the wanted files by split folder or file name. With no training files, those that name no split are."""
     found: dict[str | None, list[Path]] = {}
     for place, subfolder in [(None, folder), *split_folders(folder).items()]:
-        for path in entries(subfolder):
-            if not path.is_dir() and not _ABOUT_THE_DATA.match(path.name) and wanted(path):
-                found.setdefault(place or split_mentioned(path.name), []).append(path)
-    if "train" in found:
-        found.pop(None, None)
-    return {
-        split or "train": sorted(paths, key=lambda path: natural_order(path.name)) for split, paths in found.items()
-    }
+        # A folder that only mentions a split, as training-parallel does, gives way to files that are named for it.
+        if place is None or split_named(subfolder.name) or place not in found:
+            for path in entries(subfolder):
+                if not path.is_dir() and not _ABOUT_THE_DATA.match(path.name) and wanted(path):
+                    found.setdefault(place or split_mentioned(path.name), []).append(path)
+    unnamed = found.pop(None, [])
+    standing_in = [path for path in unnamed if _stand_in(path.name)]
+    for split, paths in (("test", standing_in), ("train", [path for path in unnamed if path not in standing_in])):
+        if paths:
+            found.setdefault(split, paths)
+    return {str(split): sorted(paths, key=lambda path: natural_order(path.name)) for split, paths in found.items()}
+
+
+def _stand_in(name: str) -> str | None:
+    return next(filter(None, map(_STAND_INS.get, re.findall("[a-z]+", name.lower()))), None)
 
 
 def require_shards(split: str, paths: list[Path]) -> None:
-    """Files are joined only if their names differ in numbers alone. Others may be two versions of the same data."""
-    patterns = [re.sub(r"\d+", "0", re.sub(r"-[0-9a-f]{16}\b", "", str(path))) for path in paths]
-    for path, pattern in zip(paths, patterns, strict=True):
-        if pattern != patterns[0]:
+    """Files are joined only if their names differ in numbers alone. Others may be two versions of the same data.
+
+    Test sets that differ in a year or a version are scored apart, so there the numbers must count from 0 or 1.
+    """
+    names = [re.sub(r"-[0-9a-f]{16}\b", "", str(path)) for path in paths]
+    columns = zip(*(re.findall(r"(v?)(\d+)", name) for name in names), strict=False)
+    varying = [column for column in columns if len(set(column)) > 1]
+    are_counted = all(not column[0][0] and min(int(number) for _, number in column) <= 1 for column in varying)
+    for path, name in zip(paths[1:], names[1:], strict=True):
+        if re.sub(r"\d+", "0", name) != re.sub(r"\d+", "0", names[0]) or not (
+            split != "test" or are_counted or "-of-" in name
+        ):
             raise UsageError(
                 f"Both {paths[0]} and {path} look like the {split} split. "
                 f"Move one away, or name one with --{split}_file."
             )
 
 
-def data_folder(folder: Path, configs: Sequence[str | None], has_data: Callable[[Path], bool]) -> Path:
+def data_folder(folder: Path, configs: Sequence[str | None], has_data: Callable[[Path], object]) -> Path:
     """The folder itself or, as in a clone of a hub repository, the sub-folder of a configuration or the only one."""
     if has_data(folder):
         return folder
-    inner = {
-        path.name: path for path in entries(folder) if path.is_dir() and os.access(path, os.R_OK) and has_data(path)
-    }
+    folders = [path for path in entries(folder) if path.is_dir() and os.access(path, os.R_OK)]
+    inner = {path.name: path for path in folders if has_data(path)}
     for config in configs:
         if config in inner:
             return inner[config]
     if len(inner) > 1:
         raise UsageError(f"{folder} holds several data sets: {', '.join(inner)}. Pick one with --dataset_config_name.")
+    if not inner and len(folders) == 1 and not folders[0].is_symlink():  # as an archive is often wrapped
+        return deeper if has_data(deeper := data_folder(folders[0], configs, has_data)) else folder
     return next(iter(inner.values()), folder)

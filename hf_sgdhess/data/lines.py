@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -55,6 +56,18 @@ def open_bytes(path: Path) -> Iterator[io.BufferedReader]:
         raise UsageError(f"{path} is cut off or damaged ({error}). Copy or download it again.") from None
     except OSError as error:
         raise UsageError(f"{path} cannot be read: {error.strerror or error}.") from None
+
+
+def declared_encoding(path: Path) -> str | None:
+    """That of an XML file, unless it is Unicode."""
+    with open_bytes(path) as file:
+        declared = re.match(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']([\w.-]+)", file.read(200))
+    name = declared[1].decode() if declared else "utf-8"
+    try:
+        b"a".decode(name, "ignore")
+    except LookupError:
+        raise UsageError(f"{path}, line 1: the encoding {name} is unknown. Save the file as UTF-8.") from None
+    return None if name.lower().startswith("utf") else name
 
 
 def _is_utf8(file: io.BufferedReader) -> bool:

@@ -14,6 +14,8 @@ class Part:
     name: str
     key: object
     rows: Dataset | IterableDataset
+    files: str | None = None  # all that it was read from, where `name` is not
+    is_labelled_by_folders: bool = False
     # Already checked `source` and `target` columns.
     is_pairs: bool = False
     # For a stream: its length if declared, and a way to read one column without the others if the format has one.

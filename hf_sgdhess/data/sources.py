@@ -7,9 +7,11 @@ from pathlib import Path
 
 from datasets import Dataset
 
+from hf_sgdhess.data.archives import is_archive, unpacked
 from hf_sgdhess.data.arguments import SPLITS, DataArguments
 from hf_sgdhess.data.cache import Cache
 from hf_sgdhess.data.hub.splits import open_hub
+from hf_sgdhess.data.layout import NoData, entries
 from hf_sgdhess.data.part import Opener, Part
 from hf_sgdhess.data.saved import saved_splits
 from hf_sgdhess.errors import UsageError
@@ -41,13 +43,13 @@ class Sources:
         if unknown := [split for split in self.wanted if split not in SPLITS]:
             raise UsageError(f"There is no split called {unknown[0]!r}. The splits are {', '.join(SPLITS)}.")
         self._files = args.files()
-        self._from_file = from_file
+        self._from_file, self._from_folder, self._cache = from_file, from_folder, Cache.at(args.cache_dir)
+        self.origins: dict[str, str] = {}  # of the splits that have been opened
         self._openers: dict[str, Opener] = {}
         self._origin = "The files given"
         name = str(args.dataset_name or "")
-        if name and (folder := Path(name).expanduser()).is_dir():
-            self._openers = saved_splits(folder, Cache.at(args.cache_dir)) or from_folder(folder)
-            self._origin = str(folder)
+        if name and ((path := Path(name).expanduser()).is_dir() or is_archive(path)):
+            self._openers, self._origin = self._splits_in(path), str(path)
         elif name and not self._files:
             _check_hub_id(name)
             self._openers, self._origin = open_hub(args, list(likely_configs)), name
@@ -74,8 +76,30 @@ class Sources:
         raise UsageError(f"{self._origin}: there is no {split} split (found: {present}). {fix}.")
 
     def open(self, split: str) -> Part:
-        if split in self._files:
-            return self._from_file(split, Path(self._files[split]).expanduser())
+        part = self._named_file(split) if split in self._files else self._of_data_set(split)
+        self.origins[split] = f"from {part.files or part.name}"
+        return part
+
+    def _splits_in(self, path: Path) -> dict[str, Opener]:
+        folder = unpacked([path], self._cache) if is_archive(path) else path
+        try:
+            return saved_splits(folder, self._cache) or self._from_folder(folder)
+        except NoData:
+            if not any(map(is_archive, files := [file for file in entries(folder) if file.is_file()])):
+                raise
+        return self._from_folder(unpacked(files, self._cache))
+
+    def _named_file(self, split: str) -> Part:
+        if not is_archive(path := Path(self._files[split]).expanduser()):
+            return self._from_file(split, path)
+        found = self._splits_in(path)
+        if split not in found and len(found) > 1:
+            raise UsageError(
+                f"{path} holds the splits {', '.join(found)}, and no {split} split. Pass it as --dataset_name."
+            )
+        return found.get(split, next(iter(found.values())))()
+
+    def _of_data_set(self, split: str) -> Part:
         part = self._openers[split]()
         expected = self.args.expected_sizes().get(split)
         size = len(part.rows) if isinstance(part.rows, Dataset) else part.declared_size

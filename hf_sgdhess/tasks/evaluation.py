@@ -5,22 +5,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
-from accelerate import PartialState
-from transformers import AutoConfig, AutoModelForImageClassification, AutoModelForSeq2SeqLM, AutoTokenizer
+from transformers import AutoModelForImageClassification, AutoModelForSeq2SeqLM, AutoTokenizer
 from transformers.models.auto.image_processing_auto import AutoImageProcessor
 
 from hf_sgdhess.data import ImageDataArguments, TranslationDataArguments, load_images, load_translation
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.options import option
 from hf_sgdhess.tasks import output
-from hf_sgdhess.tasks.arguments import require_positive
 from hf_sgdhess.tasks.extra_metrics import load_extra_metrics
 from hf_sgdhess.tasks.flags import Flags, build
 from hf_sgdhess.tasks.image.scoring import ImageScorer
 from hf_sgdhess.tasks.image.task import ImageTask, class_names
 from hf_sgdhess.tasks.image.transforms import ImageCollator
-from hf_sgdhess.tasks.models import PretrainedArguments, read_notes
+from hf_sgdhess.tasks.models import PretrainedArguments
+from hf_sgdhess.tasks.saved import InferenceArguments, SavedModel
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.task import Task
 from hf_sgdhess.tasks.translation.arguments import DecodingArguments
@@ -32,23 +30,12 @@ _PREFIXES = {"validation": "eval", "test": "predict"}
 
 
 @dataclass
-class EvaluationArguments:
+class EvaluationArguments(InferenceArguments):
     do_eval: bool | None = option(None, "Score the validation split. The default, unless the test split is asked for.")
     do_predict: bool = option(False, "Score the test split.")
     output_dir: str | None = option(None, "Where to write all_results.json and the predictions.")
     overwrite_output_dir: bool = option(False, "Replace earlier results in output_dir.")
     metrics: list[str] | None = option(None, "More `evaluate` metrics, by name or path: ter f1:average=macro")
-    per_device_eval_batch_size: int = option(32, "By default what training used.")
-    generation_max_length: int | None = option(
-        None, "Most tokens in a translation. By default twice the source's + 20."
-    )
-    use_cpu: bool = option(False, "Leave the GPUs alone.")
-    disable_tqdm: bool = option(False, "Show no progress bar.")
-
-    def __post_init__(self) -> None:
-        require_positive(
-            per_device_eval_batch_size=self.per_device_eval_batch_size, generation_max_length=self.generation_max_length
-        )
 
 
 def evaluation_flags() -> Flags:
@@ -58,28 +45,24 @@ def evaluation_flags() -> Flags:
 
 
 def evaluate_model(flags: dict[str, Any]) -> dict[str, Any]:
-    source = build(PretrainedArguments, flags)
-    if source.model_name_or_path is None:
-        raise UsageError("Name the model to score with --model_name_or_path.")
-    config = source.load(AutoConfig)
-    values = {**read_notes(config), **flags}
-    source, args = build(PretrainedArguments, values), build(EvaluationArguments, values)
-    state = PartialState(cpu=args.use_cpu or not torch.accelerator.is_available())
+    saved = SavedModel.open(flags)
+    args, state = build(EvaluationArguments, saved.values), saved.state
     folder = None if args.output_dir is None else Path(args.output_dir)
     if folder is not None:
         output.refuse_to_overwrite(folder, args.overwrite_output_dir)
         output.make_folder(folder)
     extras = load_extra_metrics(args.metrics or [])
 
-    task: type[Task] = TranslationTask if config.is_encoder_decoder else ImageTask
+    task: type[Task] = TranslationTask if saved.config.is_encoder_decoder else ImageTask
+    wanted = _splits(args, saved.values)
     with first_on_each_machine():
-        model, splits, scorer = (_translation if task is TranslationTask else _image)(source, config, args, values)
-    model.to(state.device)
+        model, data, scorer = (_translation if task is TranslationTask else _image)(saved, args, wanted)
+    state.print("\n".join(data.summary) + "\n")
     results: dict[str, Any] = {}
-    for name in _splits(args, values):
-        scores = scorer(model, splits[name])
+    for name in wanted:
+        scores = scorer(model, data.splits[name])
         if folder is not None and state.is_main_process:
-            output.write_lines(folder / task.predictions_file, task.prediction_lines(model, scores))
+            output.write_predictions(folder, task.prediction_files(model, scores))
         for extra in extras if scores.references is not None else ():
             scores.metrics |= extra(scores.predictions, scores.references or [])
         results |= scores.named(_PREFIXES[name])
@@ -97,13 +80,13 @@ def _splits(args: EvaluationArguments, values: dict[str, Any]) -> list[str]:
 
 
 def _translation(
-    source: PretrainedArguments, config: Any, args: EvaluationArguments, values: dict[str, Any]
-) -> tuple[Any, dict[str, Any], Callable[..., Scores]]:
-    data_args = build(TranslationDataArguments, values)
-    data = load_translation(data_args, _splits(args, values))
+    saved: SavedModel, args: EvaluationArguments, wanted: list[str]
+) -> tuple[Any, Any, Callable[..., Scores]]:
+    data_args = build(TranslationDataArguments, saved.values)
+    data = load_translation(data_args, wanted)
     scorer = TranslationScorer(
-        source.load(AutoTokenizer),
-        build(DecodingArguments, values),
+        saved.source.load(AutoTokenizer),
+        build(DecodingArguments, saved.values),
         data_args.source_lang,
         data_args.target_lang,
         args.per_device_eval_batch_size,
@@ -111,13 +94,11 @@ def _translation(
         progress=not args.disable_tqdm,
         intervals=True,
     )
-    return source.load(AutoModelForSeq2SeqLM, **source.model_options), data.splits, scorer
+    return saved.load(AutoModelForSeq2SeqLM), data, scorer
 
 
-def _image(
-    source: PretrainedArguments, config: Any, args: EvaluationArguments, values: dict[str, Any]
-) -> tuple[Any, dict[str, Any], Callable[..., Scores]]:
-    model = source.load(AutoModelForImageClassification, **source.model_options)
-    data = load_images(build(ImageDataArguments, values), _splits(args, values), class_names(config))
-    collator = ImageCollator(source.load(AutoImageProcessor))
-    return model, data.splits, ImageScorer(collator, args.per_device_eval_batch_size, progress=not args.disable_tqdm)
+def _image(saved: SavedModel, args: EvaluationArguments, wanted: list[str]) -> tuple[Any, Any, Callable[..., Scores]]:
+    model = saved.load(AutoModelForImageClassification)
+    data = load_images(build(ImageDataArguments, saved.values), wanted, class_names(saved.config))
+    collator = ImageCollator(saved.source.load(AutoImageProcessor), pixel_bits=data.pixel_bits)
+    return model, data, ImageScorer(collator, args.per_device_eval_batch_size, progress=not args.disable_tqdm)

@@ -35,7 +35,25 @@ class Flags:
                     self._kinds[entry.name] = (bool,) * is_switch + _members(hints[entry.name])
 
     def parse(self, argv: Sequence[str], prog: str, description: str) -> dict[str, Any]:
+        values, paths = self._parse(argv, prog, description)
+        _refuse_unknown(paths, self.fields, prog)
+        return values
+
+    def parse_with_paths(self, argv: Sequence[str], prog: str, description: str) -> tuple[dict[str, Any], list[str]]:
+        """What follows a switch is a path, unless it is true or false. So is all that follows `--`."""
+        end = argv.index("--") if "--" in argv else len(argv)
+        switches = {f"--{name}" for name, kinds in self._kinds.items() if bool in kinds}
+        words = [
+            f"{word}=true" if f"--{word[2:].replace('-', '_')}" in switches and after.lower() not in _TRUTH else word
+            for word, after in zip(argv[:end], [*argv[1:end], ""], strict=False)
+        ]
+        values, paths = self._parse(words, prog, description)
+        _refuse_unknown([word for word in paths if word.startswith("--")], self.fields, prog)
+        return values, [*paths, *argv[end + 1 :]]
+
+    def _parse(self, argv: Sequence[str], prog: str, description: str) -> tuple[dict[str, Any], list[str]]:
         parser = _Parser(prog, usage="%(prog)s [--flag value ...]", description=description, allow_abbrev=False)
+        parser.add_argument("--help-all", "--help_all", action="help", help="List every flag.")
         for name, entry in self.fields.items():
             spellings = dict.fromkeys((f"--{name}", f"--{name.replace('_', '-')}"))
             options: dict[str, Any] = {"dest": name, "default": argparse.SUPPRESS, "metavar": "X"}
@@ -50,17 +68,14 @@ class Flags:
                 *spellings, help=entry.metadata.get("help", "").replace("%%", "%").replace("%", "%%"), **options
             )
         given, unknown = parser.parse_known_args(argv)
-        if unknown:
-            word = unknown[0].split("=")[0]
-            raise UsageError(
-                f"Unknown argument {word}.{did_you_mean(word.lstrip('-'), self.fields)} See {prog} --help."
-            )
-        return self.checked(vars(given), "the command line")
+        return self.checked(vars(given), "the command line"), unknown
 
     def checked(self, values: dict[Any, Any], origin: str) -> dict[str, Any]:
         for name in values:
             if name not in self.fields:
-                raise UsageError(f"{origin}: unknown key {name!r}.{did_you_mean(str(name), self.fields)} See --help.")
+                raise UsageError(
+                    f"{origin}: unknown key {name!r}.{did_you_mean(str(name), self.fields)} See --help-all."
+                )
         return {name: self._converted(name, value, origin) for name, value in values.items()}
 
     def _converted(self, name: str, value: Any, origin: str) -> Any:
@@ -76,6 +91,12 @@ class Flags:
             except (TypeError, ValueError, KeyError):
                 continue
         raise UsageError(f"{origin}: {name} must be {' or '.join(map(_described, kinds))}, got {value!r}.")
+
+
+def _refuse_unknown(words: list[str], known: Iterable[str], prog: str) -> None:
+    if words:
+        word = words[0].split("=")[0]
+        raise UsageError(f"Unknown argument {word}.{did_you_mean(word.lstrip('-'), known)} See {prog} --help-all.")
 
 
 def build(kind: type, values: dict[str, Any]) -> Any:

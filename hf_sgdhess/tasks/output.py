@@ -14,7 +14,7 @@ from hf_sgdhess.trainer.record import write_json
 FORMAT_VERSION = 1
 RESULTS_NAME = "all_results.json"
 SETTINGS_NAME = "run_settings.json"
-_PRODUCTS = (RESULTS_NAME, "generated_predictions.txt", "predictions.txt", "trainer_state.json")
+_PRODUCTS = (RESULTS_NAME, "generated_predictions.txt", "predictions.txt", "predictions.tsv", "trainer_state.json")
 _MODEL_FILES = ("config.json", "*.safetensors", "pytorch_model*.bin")
 _LATEST = ("true", "last", "latest")
 # A rerun that differs only in these trains the same weights.
@@ -90,8 +90,9 @@ def write_results(folder: Path, results: dict[str, Any]) -> None:
     write_json(folder / RESULTS_NAME, {"format_version": FORMAT_VERSION, **finite})
 
 
-def write_lines(path: Path, lines: list[str]) -> None:
-    path.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8", newline="\n")
+def write_predictions(folder: Path, files: dict[str, list[str]]) -> None:
+    for name, lines in files.items():
+        (folder / name).write_text("".join(f"{line}\n" for line in lines), encoding="utf-8", newline="\n")
 
 
 def read_versioned(path: Path, version: int = FORMAT_VERSION) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from accelerate.utils import broadcast, gather_object
 from torch import nn
 from tqdm.auto import tqdm
 
+from hf_sgdhess.tasks.progress import shows_bars
 from hf_sgdhess.trainer.overriding import overridden
 
 
@@ -20,6 +21,7 @@ class Scores:
     metrics: dict[str, Any]
     predictions: list[Any] = field(default_factory=list)
     references: list[Any] | None = None
+    details: list[Any] = field(default_factory=list)  # whatever else is saved of each prediction
 
     def named(self, prefix: str) -> dict[str, Any]:
         return {f"{prefix}_{name}": value for name, value in self.metrics.items()}
@@ -36,7 +38,7 @@ def map_batches(
     results: list[tuple[int, Any]] = []
     with _for_scoring(model, state):
         ours = batches[state.process_index :: state.num_processes]
-        for rows in tqdm(ours, "Scoring", leave=False, disable=not (progress and state.is_main_process)):
+        for rows in tqdm(ours, "Scoring", leave=False, disable=not (shows_bars(progress) and state.is_main_process)):
             results += zip(rows, work(rows), strict=True)
     by_row = dict(gather_object(results))
     return [by_row[row] for row in range(len(order))]

@@ -1,6 +1,6 @@
 """What training needs to know of a task."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -40,11 +40,12 @@ class Task:
     hub_task: ClassVar[str]
     metric: ClassVar[str]
     metrics: ClassVar[tuple[str, ...]]
-    predictions_file: ClassVar[str]
     argument_classes: ClassVar[tuple[type, type, type]]  # for `data`, `task` and `training`
 
     splits: dict[str, Dataset | IterableDataset]
     counts: dict[str, int]
+    summary: list[str]  # what was understood of the data
+    languages: Sequence[str] = ()
     model: PreTrainedModel
     processor: Any
     collate: Collate
@@ -59,8 +60,17 @@ class Task:
         return Budget(examples, None, drop_last)
 
     @staticmethod
-    def prediction_lines(model: PreTrainedModel, scores: Scores) -> list[str]:
-        return scores.predictions
+    def prediction_files(model: PreTrainedModel, scores: Scores) -> dict[str, list[str]]:
+        """The lines of each file, by its name."""
+        raise NotImplementedError
+
+    def describe(self) -> str:
+        """For the model card: what the model does."""
+        raise NotImplementedError
+
+    def snippet(self, place: str) -> str:
+        """For the model card: Python that loads the model from `place` and uses it."""
+        raise NotImplementedError
 
     def _note_scoring(self, settings: Settings, notes: dict[str, Any]) -> None:
         """Save with the model the flags that `evaluate` needs to arrive at the same figures."""

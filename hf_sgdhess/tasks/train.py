@@ -8,6 +8,7 @@ from transformers import set_seed
 
 from hf_sgdhess.errors import UsageError, abridged
 from hf_sgdhess.tasks import output
+from hf_sgdhess.tasks.progress import Progress
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.trainer import TaskTrainer
 from hf_sgdhess.tasks.waiting import wait_for_all
@@ -22,7 +23,8 @@ def prepare(kind: type[Task], settings: Settings, checkpoint: Path | None = None
     return kind(settings, checkpoint)
 
 
-def train(kind: type[Task], settings: Settings) -> dict[str, Any]:
+def train(kind: type[Task], settings: Settings, *, reports: bool = False) -> dict[str, Any]:
+    """With `reports`, it says what it understood of the data, and shows its progress."""
     args, folder = settings.training, Path(settings.training.output_dir)
     checkpoint = output.checkpoint_to_resume(settings)
     if checkpoint is not None:
@@ -31,6 +33,9 @@ def train(kind: type[Task], settings: Settings) -> dict[str, Any]:
     output.make_folder(folder)
     trainer = _trainer_for(task, settings)
     wait_for_all()
+    if reports:
+        trainer.accelerator.print("\n".join(task.summary) + "\n", flush=True)
+        trainer.add_callback(Progress())
     if args.should_save:
         output.claim(settings, checkpoint)
 
@@ -54,10 +59,12 @@ def train(kind: type[Task], settings: Settings) -> dict[str, Any]:
         scores = task.scorer(task.model, task.splits["test"])
         results |= scores.named("predict")
         if args.should_save:
-            output.write_lines(folder / task.predictions_file, task.prediction_lines(task.model, scores))
+            output.write_predictions(folder, task.prediction_files(task.model, scores))
     if args.should_save:
         output.write_results(folder, results)
-    _publish(trainer, task, settings, results)
+    if args.do_train:
+        trainer.results = results
+        trainer.push_to_hub() if args.push_to_hub else trainer.create_model_card()
     return results
 
 
@@ -76,25 +83,6 @@ def _trainer_for(task: Task, settings: Settings) -> TaskTrainer:
         if isinstance(error, ValueError | TypeError | ImportError | RuntimeError):
             raise UsageError(f"Trainer rejects these settings: {cause}.") from error
         raise
-
-
-def _publish(trainer: TaskTrainer, task: Task, settings: Settings, results: dict[str, Any]) -> None:
-    if not settings.training.do_train:
-        return
-    if final := {key: value for key, value in results.items() if key.startswith("eval_") and isinstance(value, float)}:
-        # The card quotes the last evaluation in the log.
-        trainer.state.log_history.append({**final, "step": trainer.state.global_step, "epoch": trainer.state.epoch})
-    card: dict[str, Any] = {"tags": ["hf_sgdhess"], "tasks": task.hub_task}
-    # A local path means nothing to the card's readers, and the hub rejects it as an id.
-    data_name, model_name = settings.data.dataset_name, settings.model.model_name_or_path
-    if data_name and not settings.data.train_file and not Path(data_name).exists():
-        card |= {"dataset": data_name, "dataset_tags": data_name}
-    if model_name and not Path(model_name).exists():
-        card["finetuned_from"] = model_name
-    if settings.training.push_to_hub:
-        trainer.push_to_hub(**card)
-    else:
-        trainer.create_model_card(**card)
 
 
 def _check_settings(kind: type[Task], settings: Settings) -> None:

@@ -1,24 +1,37 @@
 """`SGDHessTrainer` with a task's batches, scores and step schedule."""
 
-import re
 import time
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
-from transformers import TrainerCallback, get_scheduler
+from transformers import PrinterCallback, ProgressCallback, TrainerCallback, get_scheduler
 
+from hf_sgdhess.optim.wrappers import unwrapped
 from hf_sgdhess.tasks.batches import BatchLoader, default_workers
+from hf_sgdhess.tasks.card import model_card
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.trainer.mixin import SGDHessTrainer
+from hf_sgdhess.trainer.overriding import overridden
+from hf_sgdhess.trainer.record import optimizer_settings
 from hf_sgdhess.trainer.sharding import whole_state_dict
 from hf_sgdhess.trainer.support import check_setup
+
+_ON_THE_CARD = (
+    "gradient_accumulation_steps",
+    "world_size",
+    "lr_scheduler_type",
+    "warmup_steps",
+    "mixed_precision",
+    "seed",
+)
 
 
 class TaskTrainer(SGDHessTrainer):
     def __init__(self, task: Task, settings: Settings, callbacks: list[TrainerCallback] | None = None) -> None:
-        self._task, self._run = task, settings.run
+        self._task, self._settings, self._run = task, settings, settings.run
+        self.results: dict[str, Any] = {}  # for the model card
         self._workers = settings.given.get("dataloader_num_workers", default_workers(settings.training.device))
         super().__init__(
             model=task.model,
@@ -28,6 +41,8 @@ class TaskTrainer(SGDHessTrainer):
             processing_class=task.processor,
             callbacks=callbacks,
         )
+        for printer in (PrinterCallback, ProgressCallback):
+            self.remove_callback(printer)
         # `train` would find these mistakes too, but only after an overwritten run has been cleared away.
         if self.args.do_train:
             check_setup(self, self._planned_optimizer()[1])
@@ -69,12 +84,22 @@ class TaskTrainer(SGDHessTrainer):
             logs.pop("train_samples_per_second", None)
         super().log(logs, *args, **kwargs)
 
-    def create_model_card(self, *args: Any, **kwargs: Any) -> None:
-        super().create_model_card(*args, **kwargs)
-        if self.is_world_process_zero() and (tokens := self._max_tokens()) is not None:
-            card = Path(self.args.output_dir, "README.md")
-            text = re.sub(r"- total_train_batch_size: .*\n", "", card.read_text(encoding="utf-8"))
-            card.write_text(re.sub(r"- train_batch_size: .*", f"- max_tokens: {tokens}", text), encoding="utf-8")
+    def create_model_card(self, *_: Any, **__: Any) -> None:
+        if not self.is_world_process_zero():
+            return
+        tokens, args = self._max_tokens(), self.args
+        training = {
+            "optim": self._planned_optimizer()[0],
+            **optimizer_settings(unwrapped(self.optimizer), self.args),
+            "steps": self.state.global_step,
+            **({"per_device_train_batch_size": self._train_batch_size} if tokens is None else {"max_tokens": tokens}),
+            **{name: getattr(getattr(args, name), "value", getattr(args, name)) for name in _ON_THE_CARD},
+            **({"lr_milestones": self._run.lr_milestones} if self._run.lr_milestones else {}),
+        }
+        card = model_card(
+            self._task, self._settings, training, self.results, self.hub_model_id if args.push_to_hub else None
+        )
+        Path(args.output_dir, "README.md").write_text(card, encoding="utf-8")
 
     def _max_tokens(self) -> int | None:
         return self._task.budget(1, 1, False).tokens
@@ -84,7 +109,8 @@ class TaskTrainer(SGDHessTrainer):
         start = time.perf_counter()
         best_by_loss = (self.args.metric_for_best_model or "loss").endswith("loss")
         loss_only = best_by_loss and (self.args.prediction_loss_only or not self._task.scores_fully_while_training)
-        scores = self._task.scorer(self._task.model, self.eval_dataset, loss_only)
+        with overridden(self._task.scorer, "progress", False):  # the run has its one bar
+            scores = self._task.scorer(self._task.model, self.eval_dataset, loss_only)
         metrics = {key: value for key, value in scores.named("eval").items() if isinstance(value, float)}
         metrics["eval_runtime"] = time.perf_counter() - start
         self.log(metrics)

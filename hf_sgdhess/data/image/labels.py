@@ -44,6 +44,11 @@ def _loose(name: str) -> str:
     return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFC", name).strip().casefold())
 
 
+def is_among(name: str, names: Sequence[str]) -> bool:
+    """By its name or, as an id, by its number."""
+    return name.isdecimal() or _loose(name) in map(_loose, names)
+
+
 def _is_nameless(names: Sequence[str]) -> bool:
     return all(name in (str(index), f"LABEL_{index}") for index, name in enumerate(names))
 

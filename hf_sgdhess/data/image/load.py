@@ -1,6 +1,7 @@
 """Image data from any source, as undecoded `image` records and integer `label`s."""
 
 import functools
+import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,20 +11,24 @@ from typing import Any
 import numpy as np
 from datasets import ClassLabel, Dataset, Features, Image, IterableDataset, Value
 
+from hf_sgdhess.data import summary
 from hf_sgdhess.data.arguments import ImageDataArguments
 from hf_sgdhess.data.cache import Cache, Row
 from hf_sgdhess.data.hub.splits import fetch
-from hf_sgdhess.data.image.corrupt import without_corrupt
+from hf_sgdhess.data.image.corrupt import bits_needed, without_corrupt
 from hf_sgdhess.data.image.folders import ImageFolders
-from hf_sgdhess.data.image.labels import LabelMap, class_name, names_from
+from hf_sgdhess.data.image.label_files import LABEL_COLUMNS
+from hf_sgdhess.data.image.labels import LabelMap, class_name, is_among, names_from
 from hf_sgdhess.data.part import Part
 from hf_sgdhess.data.sources import Sources
 from hf_sgdhess.data.subsets import STREAM_POOL, deliver, head, hold_out, iterate, on_disk, spread_rows
 from hf_sgdhess.data.text.columns import find_column
 from hf_sgdhess.errors import UsageError
 
+logger = logging.getLogger(__name__)
+
 _RECORD = Image(decode=False)
-_USUAL_NAMES = {"image": ("image", "img"), "label": ("label", "labels", "fine_label", "class", "target", "cls")}
+_USUAL_NAMES = {"image": ("image", "img"), "label": LABEL_COLUMNS}
 
 
 @dataclass
@@ -31,6 +36,8 @@ class ImageData:
     splits: dict[str, Dataset | IterableDataset]
     label_names: list[str]
     counts: dict[str, int]
+    pixel_bits: int | None  # None if no image has more than 8
+    summary: list[str]
 
 
 def _column(part: Part, role: str, given: str | None, kind: type) -> str | None:
@@ -106,7 +113,8 @@ def _class_names(part: Part, args: ImageDataArguments, cache: Cache) -> list[str
 def _no_labels(part: Part, split: str) -> UsageError:
     return UsageError(
         f"{part.name} has no labels, which the {split} split needs. "
-        "Put the images in one folder for each class, or set --label_column_name."
+        "Put the images in one folder for each class, add a metadata.csv with file_name and label, "
+        "or set --label_column_name."
     )
 
 
@@ -172,11 +180,44 @@ def load_images(args: ImageDataArguments, splits: Iterable[str], label_names: Se
         )
 
     counts = {"skipped_corrupt_images": 0}
-    ready = {}
+    ready, depths = {}, {}
     for split in sources.wanted:
         part = spread_rows(parts.get(split) or _standard(opened(split), args, cache), args.limit(split), cache)
         if split != "train":
             part = on_disk(part, cache)
+        depths[split] = bits_needed(part, cache)
         part = without_corrupt(part, args.skip_corrupt_images, cache, counts)
+        if split == "test" and opened(split).is_labelled_by_folders:
+            part = _unless_only_a_container(part, names)
         ready[split] = deliver(_numbered(part, split, names, owner, cache), split, args.streaming, cache)
-    return ImageData(ready, names, counts)
+    bits = _pixel_bits(args.pixel_bits, depths)
+    lines = [*summary.split_lines(ready, sources.origins, "images"), summary.line("classes", summary.listed(names))]
+    for rows in islice(ready.values(), 1):
+        example = next(iterate(rows))
+        label = f" is {names[example['label']]}" if "label" in example else ""
+        lines.append(summary.line("example", f"{example['image']['path'] or 'the first image'}{label}"))
+    if any(depths.values()):
+        lines.append(summary.line("pixels", f"{bits}-bit: 0 to {2 ** (bits or 0) - 1} is black to white"))
+    return ImageData(ready, names, counts, bits, lines)
+
+
+def _unless_only_a_container(part: Part, names: list[str]) -> Part:
+    """test/images is no class."""
+    folders = set(part.rows["label"])
+    if len(folders) > 1 or None in folders or any(is_among(folder, names) for folder in folders):
+        return part
+    logger.warning(
+        f"{part.name}: its one folder, {folders.pop()}, is none of the classes, so the images are unlabelled."
+    )
+    return Part(part.name, part.key, part.rows.select_columns("image"))
+
+
+def _pixel_bits(given: int | None, depths: dict[str, int]) -> int | None:
+    """One scale for all splits, which scoring one more of them must not change."""
+    bits = given or depths.get("train") or max(depths.values(), default=0) or None
+    for split, depth in depths.items():
+        if depth > (bits or 0):
+            logger.warning(
+                f"The {split} split has {depth}-bit values, which are cut off at {bits} bits. Set --pixel_bits."
+            )
+    return bits

@@ -3,26 +3,25 @@
 import html
 import re
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import partial
 from itertools import zip_longest
 from pathlib import Path
 
-from hf_sgdhess.data.lines import MAX_LINE_CHARS, open_bytes, plain_name, read_lines
-from hf_sgdhess.data.text.columns import Languages
+from hf_sgdhess.data.languages import Languages
+from hf_sgdhess.data.lines import MAX_LINE_CHARS, declared_encoding, plain_name, read_lines
+from hf_sgdhess.data.text.markup import MAX_XML_LINE_CHARS
+from hf_sgdhess.data.text.moses import tokenized
 from hf_sgdhess.data.text.parallel import Pair, align
 from hf_sgdhess.errors import UsageError
 
 _MAX_WORDS = 175
 _MAX_RATIO = 1.5
 _VALIDATION_EVERY = 23
-# A minified file is one line.
-_MAX_XML_LINE_CHARS = 50_000_000
 
 _METADATA = re.compile(r"\s*</?(url|talkid|keywords|speaker|reviewer|translator|doc|title|description)\b[^>]*>")
 # Patterns and not a parser: releases have bare ampersands, and the benchmark keeps entities undecoded.
 _OPENING = re.compile(r"<!--|<(?:\w+:)?seg(?=[\s>/]|$)")
 _ELEMENT = re.compile(r"<!--.*?-->|<(?:\w+:)?seg([^>]*?)(?:/>|>(.*?)</(?:\w+:)?seg\s*>)", re.DOTALL)
-_LAST_STOP = re.compile(r"(?<=[^\s.])\.$")
 _ESCAPED = re.compile(r"<!\[CDATA\[(.*?)\]\]>|&#?\w+;", re.DOTALL)
 
 
@@ -31,23 +30,12 @@ def is_tagged(path: Path) -> bool:
 
 
 def is_xml(path: Path) -> bool:
-    return plain_name(path).endswith((".xml", ".sgm"))
-
-
-def _declared_encoding(path: Path) -> str | None:
-    with open_bytes(path) as file:
-        declared = re.match(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']([\w.-]+)", file.read(200))
-    name = declared[1].decode() if declared else "utf-8"
-    try:
-        b"a".decode(name, "ignore")
-    except LookupError:
-        raise UsageError(f"{path}, line 1: the encoding {name} is unknown. Save the file as UTF-8.") from None
-    return None if name.lower().startswith("utf") else name
+    return plain_name(path).endswith((".xml", ".sgm", ".sgml"))
 
 
 def _segments(path: Path, encoding: str | None) -> Iterator[tuple[int, str, str]]:
     """Each segment's line, id and undecoded text."""
-    lines = read_lines(path, _declared_encoding(path) or encoding, max_chars=_MAX_XML_LINE_CHARS)
+    lines = read_lines(path, declared_encoding(path) or encoding, max_chars=MAX_XML_LINE_CHARS)
     pending, start = "", 0
     for number, line in enumerate(lines, 1):
         text, at = f"{pending} {line.strip()}", 0
@@ -109,17 +97,12 @@ def read_tagged(source: Path, target: Path, encoding: str | None = None, titles:
             yield re.sub(f"</?{tag}>", "", left).strip(), re.sub(f"</?{tag}>", "", right).strip()
 
 
-@cache
-def _tokenizer(language: str) -> Callable[[str], str]:
-    from sacremoses import MosesTokenizer  # slow to import, and rarely needed
-
-    moses = MosesTokenizer(language)
-    # Moses' own script splits off a sentence's last full stop even after an abbreviation; sacremoses does not.
-    return lambda text: _LAST_STOP.sub(" .", moses.tokenize(text, escape=True, return_str=True)).lower()
-
-
 def _tokenizers(languages: Languages) -> list[Callable[[str], str]]:
-    return [_tokenizer(re.split("[_-]", code.lower())[0]) for code in languages]
+    return [partial(_prepared, code) for code in languages]
+
+
+def _prepared(language: str, text: str) -> str:
+    return tokenized(text, language).lower()
 
 
 def benchmark_test(source: Path, target: Path | None, languages: Languages, encoding: str | None) -> Iterator[Pair]:

@@ -5,15 +5,18 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 from datasets import Dataset, IterableDataset
 
+from hf_sgdhess.data import summary
 from hf_sgdhess.data.arguments import TranslationDataArguments
 from hf_sgdhess.data.cache import Cache, Row
+from hf_sgdhess.data.languages import Languages, count_words
 from hf_sgdhess.data.part import Part
 from hf_sgdhess.data.sources import Sources
 from hf_sgdhess.data.subsets import deliver, first_rows, hold_out, iterate
-from hf_sgdhess.data.text.columns import Languages
+from hf_sgdhess.data.text.columns import EVERYDAY_NAMES
 from hf_sgdhess.data.text.corpus import PAIR, Corpus
 from hf_sgdhess.data.text.records import BadRecord, pair_of
 from hf_sgdhess.errors import UsageError
@@ -25,6 +28,7 @@ logger = logging.getLogger(__name__)
 class TranslationData:
     splits: dict[str, Dataset | IterableDataset]
     counts: dict[str, int]
+    summary: list[str]
 
 
 def _as_pair(where: str, languages: Languages, need_target: bool, row: Row) -> Row:
@@ -55,8 +59,8 @@ def _is_complete(row: Row) -> bool:
     return bool(row["source"] and row["target"])
 
 
-def _is_balanced(ratio: float, row: Row) -> bool:
-    shorter, longer = sorted((len(row["source"].split()), len(row["target"].split())))
+def _is_balanced(ratio: float, languages: Languages, row: Row) -> bool:
+    shorter, longer = sorted(map(count_words, (row["source"], row["target"]), languages))
     return longer <= ratio * shorter
 
 
@@ -96,7 +100,13 @@ def load_translation(args: TranslationDataArguments, splits: Iterable[str]) -> T
             train, parts["validation"] = hold_out(train, args.train_val_split, cache)
         # After the hold-out, so that the validation rows do not depend on a training option.
         if (ratio := args.max_length_ratio) is not None and "train" in sources.wanted:
-            train = _keep(train, partial(_is_balanced, ratio), ["dropped_length_ratio_pairs", ratio], cache, counts)
+            train = _keep(
+                train,
+                partial(_is_balanced, ratio, languages),
+                ["dropped_length_ratio_pairs", ratio, languages],
+                cache,
+                counts,
+            )
         parts["train"] = train
 
     ready = {}
@@ -108,5 +118,18 @@ def load_translation(args: TranslationDataArguments, splits: Iterable[str]) -> T
                 raise UsageError(f"{part.name} has no {languages[1]} text to validate against. Pass it as --test_file.")
             logger.warning(f"{part.name} has no {languages[1]} references, so its translations cannot be scored.")
             rows = rows.remove_columns("target")
+        _refuse_row_numbers(part, rows, languages)
         ready[split] = rows
-    return TranslationData(ready, counts)
+    example = next(iterate(next(iter(ready.values())))) if ready else {}
+    texts = " -> ".join(summary.quoted(example[side]) for side in PAIR if side in example)
+    lines = [summary.line("direction", " -> ".join(languages)), summary.line("example", texts)]
+    return TranslationData(ready, counts, summary.split_lines(ready, sources.origins, "pairs") + lines)
+
+
+def _refuse_row_numbers(part: Part, rows: Dataset | IterableDataset, languages: Languages) -> None:
+    for side, code in zip(PAIR, languages, strict=True):
+        if code.lower() in EVERYDAY_NAMES and all(row.get(side, "").isdecimal() for row in islice(iterate(rows), 20)):
+            raise UsageError(
+                f"{part.name}: the column {code} holds numbers, not sentences. Name the column with the text as "
+                f"--{side}_lang, or remove this one."
+            )

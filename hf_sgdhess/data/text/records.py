@@ -7,8 +7,9 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from hf_sgdhess.data.languages import Languages, closest
 from hf_sgdhess.data.lines import MAX_LINE_CHARS, read_lines
-from hf_sgdhess.data.text.columns import Languages, find_column, language_columns
+from hf_sgdhess.data.text.columns import find_column, language_columns
 from hf_sgdhess.data.text.parallel import Pair
 from hf_sgdhess.errors import UsageError
 
@@ -54,7 +55,8 @@ def pair_of(record: Any, languages: Languages, need_target: bool) -> Pair:
         return "", ""
     if nested is not None and isinstance(inner := record[nested], dict):
         if inner.keys() == {"language", "translation"}:  # datasets' TranslationVariableLanguages
-            inner = dict.fromkeys(languages) | dict(zip(inner["language"], inner["translation"], strict=True))
+            given = dict(zip(inner["language"], inner["translation"], strict=True))
+            inner = {code: None for code in languages if not closest(list(given), code)} | given
         return pair_of(inner, languages, need_target)
     if source is None or (target is None and need_target):
         flag, code = ("source_lang", languages[0]) if source is None else ("target_lang", languages[1])

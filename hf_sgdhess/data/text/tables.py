@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
+from hf_sgdhess.data.languages import Languages, is_common, shortest_code
 from hf_sgdhess.data.lines import plain_name, read_lines
-from hf_sgdhess.data.text.columns import Languages, language_columns, repeated_column
+from hf_sgdhess.data.text.columns import language_columns, repeated_column
+from hf_sgdhess.data.text.names import first_language_in, names_another_pair, side_named
 from hf_sgdhess.data.text.parallel import Pair
 from hf_sgdhess.errors import UsageError
 
@@ -17,7 +19,7 @@ logger = logging.getLogger(__name__)
 
 _HEADER_WITHIN = 30
 _QUOTED = re.compile(r'"[^"]*(?:""[^"]*)*"')
-_LANGUAGE_CODE = re.compile(r"[a-z]{2}([_-][a-z]{2,4})?|[a-z]{3}[_-][a-z]{4}")
+_NO_SENTENCE = re.compile(r"\d+|CC[- ]?(BY|0).*|.*Attribution:.*")  # an id, or a credit
 _HEADER_WORD = re.compile(
     r"(id|text|sentence|source|target|src|tgt|input|output|translation|english|englisch|german|deutsch)([\s_]\w+)?"
 )
@@ -53,7 +55,7 @@ def _headers(head: list[tuple[int, str]], delimiters: str, languages: Languages)
 
 def _is_header_like(cells: list[str], languages: Languages) -> bool:
     words = [cell.casefold() for cell in cells]
-    return all(map(_LANGUAGE_CODE.fullmatch, words)) or any(
+    return all(map(is_common, words)) or any(
         _HEADER_WORD.fullmatch(word) or word in map(str.casefold, languages) for word in words
     )
 
@@ -80,17 +82,49 @@ def _find_layout(path: Path, languages: Languages, need_target: bool, encoding: 
                 )
         return header
     number, line = head[0]
-    cells = [cell.strip() for cell in line.split("\t")]
-    if not is_csv and len(cells) in ((2,) if need_target else (1, 2)) and not _is_header_like(cells, languages):
-        if len(cells) == 2:
-            logger.warning(f"{path} has no header: reading its columns as {languages[0]}, then {languages[1]}.")
-        return _Layout(0, "\t", [""] * len(cells), 0, 1 if len(cells) == 2 else None)
+    if not is_csv and (layout := _without_header(path, [text for _, text in head], languages, need_target)):
+        return layout
     if headers:
         number, line = next(item for item in head if item[0] == headers[0].line)
     raise UsageError(
         f"{path}, line {number}: expected a header with the columns {languages[0]} and {languages[1]}, "
         f"found {line[:80]!r}. Add or correct the header, or check --source_lang and --target_lang."
     )
+
+
+def _without_header(path: Path, head: list[str], languages: Languages, need_target: bool) -> _Layout | None:
+    rows = [[cell.strip() for cell in line.split("\t")] for line in head]
+    width, columns = len(rows[0]), list(range(len(rows[0])))
+    if width > 2:
+        columns = [
+            at for at in columns if not all(_NO_SENTENCE.fullmatch(row[at]) for row in rows if len(row) == width)
+        ]
+    if len(columns) not in ((2,) if need_target else (1, 2)) or _is_header_like(rows[0], languages):
+        return None
+    if len(columns) == 1:
+        return _Layout(0, "\t", [""] * width, columns[0], None)
+    if (first := _first_language(path, languages)) is None:
+        logger.warning(f"{path} has no header: reading its columns as {languages[0]}, then {languages[1]}.")
+    source, target = columns[::-1] if first else columns
+    return _Layout(0, "\t", [""] * width, source, target)
+
+
+def _first_language(path: Path, languages: Languages) -> int | None:
+    """By the name: a pair, or as with Anki's deu.txt the one language that comes after English."""
+    if names_another_pair(path, languages):
+        raise UsageError(
+            f"{path} has no header, and is named for other languages. Check --source_lang and --target_lang."
+        )
+    side = side_named(path, languages)
+    if side is not None and side.stem == ".txt" and shortest_code(languages[1 - side.side]) == "en":
+        return 1 - side.side
+    return first_language_in(path, languages)
+
+
+def is_tabbed(path: Path, encoding: str | None) -> bool:
+    """Whether it has lines, and a tab in each."""
+    lines = (line for line in read_lines(path, encoding) if line.strip())
+    return "\t" in next(lines, "").strip() and all("\t" in line for line in lines)
 
 
 def _spreadsheet_quoting(lines: Iterator[str]) -> bool:

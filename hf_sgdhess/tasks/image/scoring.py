@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch.nn.functional as F
 from datasets import Dataset
@@ -9,6 +10,8 @@ from transformers import PreTrainedModel
 
 from hf_sgdhess.tasks.image.transforms import ImageCollator
 from hf_sgdhess.tasks.scoring import Scores, map_batches
+
+_ESCAPES = str.maketrans({"\t": "\\t", "\n": "\\n", "\r": "\\r"})
 
 
 @dataclass
@@ -19,8 +22,9 @@ class ImageScorer:
 
     def __call__(self, model: PreTrainedModel, images: Dataset, loss_only: bool = False) -> Scores:
         work = partial(self._classify, model, images)
-        ranked, losses = zip(*map_batches(model, range(len(images)), self.batch_size, work, self.progress), strict=True)
-        scores = Scores({"samples": len(images)}, [classes[0] for classes in ranked])
+        results = map_batches(model, range(len(images)), self.batch_size, work, self.progress)
+        ranked, losses, details = zip(*results, strict=True)
+        scores = Scores({"samples": len(images)}, [classes[0] for classes in ranked], details=list(details))
         if "label" in images.column_names:
             scores.references = list(images["label"])
             scores.metrics["loss"] = sum(losses) / len(losses)
@@ -32,8 +36,17 @@ class ImageScorer:
             )
         return scores
 
-    def _classify(self, model: PreTrainedModel, images: Dataset, rows: list[int]) -> list[tuple[list[int], float]]:
-        batch = self.collator(images[rows])
+    def _classify(self, model: PreTrainedModel, images: Dataset, rows: list[int]) -> list[tuple[Any, ...]]:
+        """For each image: the likeliest classes, the loss, and its name with the first class's probability."""
+        batch = self.collator(records := images[rows])
         logits = model(pixel_values=batch["pixel_values"].to(model.device, model.dtype)).logits.float().cpu()
         losses = F.cross_entropy(logits, batch["labels"], reduction="none") if "labels" in batch else logits[:, 0] * 0
-        return list(zip(logits.topk(min(5, logits.shape[1])).indices.tolist(), losses.tolist(), strict=True))
+        names = [record["path"] or f"row {row + 1}" for record, row in zip(records["image"], rows, strict=True)]
+        details = zip(names, logits.softmax(1).amax(1).tolist(), strict=True)
+        return list(zip(logits.topk(min(5, logits.shape[1])).indices.tolist(), losses.tolist(), details, strict=True))
+
+
+def prediction_rows(model: PreTrainedModel, scores: Scores) -> list[str]:
+    """path, class and probability, with tabs between. One inside a name is written as \\t."""
+    named = zip(scores.details, (model.config.id2label[index] for index in scores.predictions), strict=True)
+    return [f"{path.translate(_ESCAPES)}\t{name.translate(_ESCAPES)}\t{chance:.4f}" for (path, chance), name in named]

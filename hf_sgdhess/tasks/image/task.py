@@ -1,6 +1,6 @@
 """Image classification: from labelled images to a model and its batches."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,17 +11,32 @@ from transformers import AutoModelForImageClassification, PreTrainedModel
 from transformers.models.auto.image_processing_auto import AutoImageProcessor
 
 from hf_sgdhess.data import ImageDataArguments, load_images
+from hf_sgdhess.data.summary import listed
 from hf_sgdhess.errors import UsageError
+from hf_sgdhess.markdown import code
 from hf_sgdhess.options import option
 from hf_sgdhess.tasks.arguments import require_positive
 from hf_sgdhess.tasks.batches import Rows
-from hf_sgdhess.tasks.image.scoring import ImageScorer
+from hf_sgdhess.tasks.image.scoring import ImageScorer, prediction_rows
 from hf_sgdhess.tasks.image.transforms import AUGMENTATIONS, ImageCollator, new_processor
-from hf_sgdhess.tasks.models import ModelArguments, explaining_bad_architecture
+from hf_sgdhess.tasks.models import ModelArguments, explaining_bad_architecture, read_notes
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.waiting import first_on_each_machine
 from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments
+
+_SNIPPET = """\
+from PIL import Image
+from transformers import AutoModelForImageClassification
+from transformers.models.auto.image_processing_auto import AutoImageProcessor
+
+processor = AutoImageProcessor.from_pretrained({place!r}{options})
+model = AutoModelForImageClassification.from_pretrained({place!r}{options})
+
+image = Image.new("RGB", (224, 224))  # or Image.open("photo.jpg").convert("RGB")
+logits = model(**processor(image, return_tensors="pt")).logits
+print(model.config.id2label[int(logits.argmax())])
+"""
 
 
 @dataclass
@@ -45,7 +60,6 @@ class ImageTask(Task):
     hub_task = "image-classification"
     metric = "accuracy"
     metrics = ("loss", "accuracy", "top5_accuracy")
-    predictions_file = "predictions.txt"
     argument_classes = (ImageDataArguments, ImageArguments, SGDHessTrainingArguments)
 
     def __init__(self, settings: Settings, checkpoint: Path | None = None) -> None:
@@ -56,20 +70,35 @@ class ImageTask(Task):
             self.processor = new_processor(
                 options.image_size, options.augmentation, options.image_mean, options.image_std
             )
-        # A model that is not trained here keeps its classes.
-        known = None if args.do_train else class_names(model_args.build_config("cifar_resnet"))
+        # A model that is not trained here keeps its classes and its scale.
+        known, data_args = None, settings.data
+        if not args.do_train:
+            config = model_args.build_config("cifar_resnet")
+            known, bits = class_names(config), data_args.pixel_bits or read_notes(config).get("pixel_bits")
+            data_args = replace(data_args, pixel_bits=bits)
         with first_on_each_machine():
-            data = load_images(settings.data, settings.splits, known)
+            data = load_images(data_args, settings.splits, known)
         self.splits, self.counts = dict(data.splits), dict(data.counts)
         self.model = _build_model(model_args, list(data.label_names), options.image_size)
-        self._note_scoring(settings, {})
-        collator = ImageCollator(self.processor, options.augmentation)
+        self.summary, self._bits = data.summary, data.pixel_bits
+        self._note_scoring(settings, {"pixel_bits": data.pixel_bits})
+        collator = ImageCollator(self.processor, options.augmentation, data.pixel_bits)
         self.scorer = ImageScorer(collator, args.per_device_eval_batch_size, progress=not args.disable_tqdm)
         self.collate = partial(_collate, collator, self.model.dtype)
 
     @staticmethod
-    def prediction_lines(model: PreTrainedModel, scores: Scores) -> list[str]:
-        return [model.config.id2label[index] for index in scores.predictions]
+    def prediction_files(model: PreTrainedModel, scores: Scores) -> dict[str, list[str]]:
+        classes = [model.config.id2label[index] for index in scores.predictions]
+        return {"predictions.txt": classes, "predictions.tsv": prediction_rows(model, scores)}
+
+    def describe(self) -> str:
+        names = class_names(self.model.config)
+        deep = f" Its images had {self._bits} bits, which `hf-sgdhess classify` scales to 8." if self._bits else ""
+        return f"It tells {len(names):,} classes apart: {listed([code(name) for name in names], most=100)}.{deep}"
+
+    def snippet(self, place: str) -> str:
+        has_own_code = self.model.is_remote_code()
+        return _SNIPPET.format(place=place, options=", trust_remote_code=True" if has_own_code else "")
 
 
 def class_names(config: Any) -> list[str]:

@@ -33,6 +33,7 @@ def new_processor(size: int, augmentation: str, mean: list[float], std: list[flo
 class ImageCollator:
     processor: Any
     augmentation: str = "none"
+    pixel_bits: int | None = None
 
     def __post_init__(self) -> None:
         # Most processors only scale each channel once an image has their size, and a table does that far sooner.
@@ -49,7 +50,7 @@ class ImageCollator:
         self._keeps_own_size = torch.equal(self._processed([probe]), self._finished([probe]))
 
     def __call__(self, rows: Rows, random: np.random.Generator | None = None) -> dict[str, Tensor]:
-        images = [decode_image(record) for record in rows["image"]]
+        images = [decode_image(record, self.pixel_bits) for record in rows["image"]]
         labels = {"labels": torch.tensor(rows["label"])} if "label" in rows else {}
         if random is not None and self.augmentation != "none":
             crop = _padded_crop if self.augmentation == "pad_crop_flip" else _resized_crop

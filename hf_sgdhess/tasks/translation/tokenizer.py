@@ -9,6 +9,7 @@ from datasets import Dataset, IterableDataset
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
 from transformers import PreTrainedTokenizerFast
 
+from hf_sgdhess.data.languages import closest
 from hf_sgdhess.errors import UsageError
 
 _SPECIAL = {"pad_token": "<pad>", "eos_token": "</s>", "bos_token": "<s>"}
@@ -58,7 +59,7 @@ def set_languages(tokenizer: Any, source: str | None, target: str | None) -> dic
 
 def _language_code(tokenizer: Any, language: str | None, side: str) -> str:
     codes = list(getattr(tokenizer, "lang_code_to_id", None) or tokenizer.all_special_tokens)
-    matches = [code for code in codes if code == language] or [c for c in codes if c.startswith(f"{language}_")]
+    matches = closest(codes, language or "")
     if len(matches) != 1:
         raise UsageError(
             f"This multilingual tokenizer has no single code for the {side} language {language!r}. "

@@ -1,0 +1,24 @@
+"""`hf-sgdhess classify`."""
+
+from hf_sgdhess.cli import usual
+from hf_sgdhess.cli.command import Command, write_lines
+from hf_sgdhess.errors import UsageError
+
+_FLAGS = f"""\
+{usual.MODEL}
+--skip_corrupt_images | Leave out images that cannot be decoded, and do not stop
+{usual.INFERENCE}"""
+
+
+def _run(command: Command, argv: list[str]) -> None:
+    from hf_sgdhess.tasks.image.predict import classify, classify_flags
+
+    flags, places = command.parse_with_paths(classify_flags(), argv)
+    if not places:
+        raise UsageError("Name the images to classify: files, or folders of them.")
+    write_lines(classify(flags, places))
+
+
+COMMAND = Command(
+    "classify", "Print path, class and probability for each image.", _run, "--model_name_or_path DIR PATH...", _FLAGS
+)

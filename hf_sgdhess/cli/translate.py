@@ -1,0 +1,27 @@
+"""`hf-sgdhess translate`."""
+
+from hf_sgdhess.cli import usual
+from hf_sgdhess.cli.command import Command, write_lines
+from hf_sgdhess.errors import UsageError
+
+_FLAGS = f"""\
+{usual.MODEL}
+--source_lang, --target_lang CODE | For a multilingual model. By default as in training
+--num_beams N | The beam width. By default as in training
+--encoding NAME | The code page of input that is not Unicode, such as cp1252
+--as_written | Neither tokenize nor lower-case the input, even if training's text was
+{usual.INFERENCE}"""
+
+
+def _run(command: Command, argv: list[str]) -> None:
+    from hf_sgdhess.tasks.translation.predict import translate, translate_flags
+
+    flags, files = command.parse_with_paths(translate_flags(), argv)
+    if len(files) > 1:
+        raise UsageError(f"translate takes one file, and was given {len(files)}. Join them, or run it for each.")
+    write_lines(translate(flags, files[0] if files else None))
+
+
+COMMAND = Command(
+    "translate", "Translate a file or standard input, line by line.", _run, "--model_name_or_path DIR [FILE]", _FLAGS
+)

@@ -1,0 +1,92 @@
+"""Whether a folder's sub-folders are splits or classes. Names only say which split is which; contents decide."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from hf_sgdhess.data.image.tree import images_under, loose_images, subfolders, unwrapped
+from hf_sgdhess.data.layout import split_mentioned, split_named, splits_of
+from hf_sgdhess.errors import UsageError
+
+logger = logging.getLogger(__name__)
+
+_NEARLY_ALL = 0.8
+
+
+class Place(NamedTuple):
+    """Where a split lies: in `folder`, or with `inner` in those sub-folders of its class folders."""
+
+    folder: Path
+    inner: tuple[Path, ...] = ()
+
+
+def find_splits(folder: Path, config: str | None = None, *, certain: bool = False) -> dict[str, Place]:
+    """Empty if the sub-folders are classes. Unless that is `certain` where nothing names a split, a doubt raises."""
+    children = subfolders(folder)
+    classes = {child: frozenset(path.name for path in subfolders(unwrapped(child))) for child in children}
+    named = splits_of(children)
+    if _are_splits(named, classes):
+        return _with_unnamed(folder, named, classes)
+    if len(children) == 1 and classes[children[0]]:
+        return find_splits(children[0], config, certain=certain)
+    inner = {child: found for child in children if "train" in (found := splits_of(subfolders(unwrapped(child))))}
+    if len(inner) == len(children) > 1 and not any(subfolders(found["train"]) for found in inner.values()):
+        splits = dict.fromkeys(split for found in inner.values() for split in found)
+        return {
+            split: Place(folder, tuple(found[split] for found in inner.values() if split in found)) for split in splits
+        }
+    if sets := [child for child, found in inner.items() if len(found) > 1 or subfolders(found["train"])]:
+        if len(chosen := [child for child in sets if child.name == config] or sets) > 1:
+            raise UsageError(f"{folder} holds several data sets: {_names(sets)}. Pick one with --dataset_config_name.")
+        _warn_unused(folder, [child for child in children if child not in sets])
+        return find_splits(chosen[0], config, certain=certain)
+    if not certain:
+        _refuse_if_ambiguous(folder, classes)
+    return {}
+
+
+def _are_splits(named: dict[str, Path], classes: dict[Path, frozenset[str]]) -> bool:
+    """ "train" is also a vehicle, and steam_train a class with folders of its own."""
+    others = [names for child, names in classes.items() if child not in named.values()]
+    if len(named) > max(len(others), 1) or (named and not others and all(split_named(p.name) for p in named.values())):
+        return True
+    nested = [path for path in named.values() if classes[path]]
+    is_like_the_others = all(not names or any(names & classes[path] for path in nested) for names in others)
+    return bool(nested) and (is_like_the_others or len(named) > 1 or any(split_named(path.name) for path in nested))
+
+
+def _with_unnamed(folder: Path, named: dict[str, Path], classes: dict[Path, frozenset[str]]) -> dict[str, Place]:
+    """One more folder with the same classes is the split that is missing, whatever it is called."""
+    others = [child for child in classes if child not in named.values()]
+    known = frozenset().union(*(classes[path] for path in named.values()))
+    alike = [child for child in others if len(classes[child] & known) > 1 and not split_mentioned(child.name)]
+    if len(alike) == 1 and (missing := next((split for split in ("train", "test") if split not in named), None)):
+        logger.warning(f"{alike[0]} has the classes of the other splits, and is read as the {missing} split.")
+        named = {**named, missing: alike[0]}
+    _warn_unused(folder, [child for child in others if child not in named.values()])
+    return {split: Place(path) for split, path in named.items()}
+
+
+def _refuse_if_ambiguous(folder: Path, classes: dict[Path, frozenset[str]]) -> None:
+    nested = [child for child, names in classes.items() if len(names) > 1 and not loose_images(child)]
+    if not nested or len(classes) < 2:
+        return
+    sizes = {child: sum(1 for _ in images_under(child)) for child in classes}
+    largest = max(nested, key=sizes.__getitem__)
+    twins = [child for child in nested if child != largest and len(classes[child] & classes[largest]) > 1]
+    if sum(sizes[child] for child in (largest, *twins)) >= _NEARLY_ALL * sum(sizes.values()):
+        rest = f" --test_file {twins[0]}" if twins else ""
+        raise UsageError(
+            f"{folder} can be read in two ways. If the classes are {_names(list(classes))}, pass --train_file "
+            f"{folder}. If they are {', '.join(sorted(classes[largest])[:8])}, pass --train_file {largest}{rest}."
+        )
+
+
+def _warn_unused(folder: Path, unused: Sequence[Path]) -> None:
+    if unused:
+        logger.warning(f"{folder}: not used, as they are no split: {_names(unused)}.")
+
+
+def _names(paths: Sequence[Path]) -> str:
+    return ", ".join(path.name for path in paths[:8]) + (", ..." if len(paths) > 8 else "")

@@ -1,0 +1,96 @@
+"""The one reading of language codes: de, deu, ger, de_DE and deu_Latn all name German."""
+
+import math
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+
+from langcodes import Language
+
+Languages = tuple[str, str]
+
+_CODE = re.compile(r"[a-z]{2,3}([_-][a-z]{4})?([_-]([a-z]{2}|\d{3}))?", re.IGNORECASE)
+# Scripts that put no spaces between words, and about how many characters make one.
+_CHARACTERS_PER_WORD = {
+    "Hans": 1.6,
+    "Hant": 1.6,
+    "Jpan": 2.2,
+    "Thai": 4.5,
+    "Laoo": 4.5,
+    "Khmr": 5,
+    "Mymr": 5,
+    "Tibt": 5,
+}
+
+
+@lru_cache(maxsize=4096)
+def language_of(code: str) -> Language | None:
+    if not _CODE.fullmatch(code):
+        return None
+    try:
+        language = Language.get(re.sub("-xx$", "", code.lower().replace("_", "-")))  # mBART's "no region"
+    except ValueError:
+        return None
+    return language.prefer_macrolanguage() if language.is_valid() else None
+
+
+def shortest_code(code: str) -> str:
+    """Without script and region, in two letters where there are such. What is no code stays as it is."""
+    language = language_of(code)
+    return re.split("[_-]", code.lower())[0] if language is None else str(language.language)
+
+
+def is_common(code: str) -> bool:
+    """Nearly any three letters are some language's code. Only those that also have two are told by sight."""
+    return language_of(code) is not None and len(shortest_code(code)) == 2
+
+
+def spellings(code: str) -> list[str]:
+    language = language_of(code)
+    return [code.lower(), shortest_code(code), language.to_alpha3() if language else code.lower()]
+
+
+def distance(name: str, wanted: str) -> float:
+    """0 for the same spelling, more as `name` says less of `wanted`, and infinite for another language."""
+    if folded(name) == folded(wanted):
+        return 0
+    given, asked = language_of(name.strip()), language_of(wanted)
+    if given is None or asked is None:
+        return 3 if folded(name) == shortest_code(wanted) else math.inf
+    if given.language != asked.language or (given.territory and asked.territory not in (None, given.territory)):
+        return math.inf
+    if given == asked:
+        return 1
+    if given.maximize().script == asked.maximize().script:
+        return 2
+    return math.inf if all(each.script or each.territory for each in (given, asked)) else 3
+
+
+def side_of(name: str, languages: Languages) -> int | None:
+    """0 for the source language and 1 for the target. Plain pt is neither of pt_BR and pt_PT."""
+    source, target = (distance(name, code) for code in languages)
+    return None if source == target else int(target < source)
+
+
+def closest(names: Sequence[str], wanted: str) -> list[str]:
+    best = min((distance(name, wanted) for name in names), default=math.inf)
+    return [name for name in names if distance(name, wanted) == best < math.inf]
+
+
+def bleu_language(code: str) -> str:
+    """The code by which sacreBLEU chooses its tokenizer. That of Chinese serves its other languages too."""
+    return "zh" if _script(code) in ("Hans", "Hant") else shortest_code(code)
+
+
+def count_words(text: str, code: str) -> float:
+    words = text.split()
+    return max(len(words), sum(map(len, words)) / _CHARACTERS_PER_WORD.get(_script(code), math.inf))
+
+
+def folded(name: str) -> str:
+    return re.sub(r"[\s_-]+", "_", name.strip().casefold())
+
+
+@lru_cache(maxsize=16)
+def _script(code: str) -> str:
+    return "" if (language := language_of(code)) is None else str(language.maximize().script)

@@ -1,0 +1,63 @@
+"""What a run shows while it trains: one bar on a terminal, and a line for each evaluation."""
+
+import sys
+from typing import Any
+
+import datasets
+import huggingface_hub.utils
+import transformers
+from tqdm.auto import tqdm
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+
+_NOT_SHOWN = ("epoch", "eval_runtime")
+
+
+def silence_other_bars(wanted: bool = True) -> None:
+    """Those of downloads stay on a terminal, since a download can take hours."""
+    datasets.disable_progress_bars()
+    transformers.logging.disable_progress_bar()
+    if shows_bars(wanted):
+        huggingface_hub.utils.enable_progress_bars()
+
+
+def shows_bars(wanted: bool) -> bool:
+    return wanted and sys.stderr.isatty()
+
+
+class Progress(TrainerCallback):
+    """Without a bar to carry the loss, each logged step gets a line too."""
+
+    _bar: Any = None
+
+    def on_train_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        if state.is_world_process_zero and shows_bars(not args.disable_tqdm):
+            self._bar = tqdm(
+                desc="Training", total=state.max_steps, initial=state.global_step, unit="step", dynamic_ncols=True
+            )
+
+    def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        if self._bar is not None:
+            self._bar.update(state.global_step - self._bar.n)
+
+    def on_log(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, logs: dict[str, Any], **_: Any
+    ) -> None:
+        if not state.is_world_process_zero or "train_loss" in logs:  # the summary has the totals
+            return
+        if self._bar is not None and "loss" in logs:
+            self._bar.set_postfix_str(f"loss {logs['loss']:.4g}")
+            return
+        shown = {
+            key: value for key, value in logs.items() if key not in _NOT_SHOWN and (value or not key.endswith("_share"))
+        }
+        figures = ", ".join(
+            f"{key.removeprefix('eval_').replace('_', ' ')} {value:.4g}" for key, value in shown.items()
+        )
+        kind = "" if "loss" in logs else "validation "
+        tqdm.write(f"step {state.global_step:,} of {state.max_steps:,}, epoch {state.epoch or 0:.2f}: {kind}{figures}")
+        sys.stdout.flush()
+
+    def on_train_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None

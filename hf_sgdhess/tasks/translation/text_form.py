@@ -1,0 +1,42 @@
+"""The form of the text that a model was trained on, so that plain text can be brought into it and back."""
+
+import re
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+from hf_sgdhess.data.subsets import iterate
+from hf_sgdhess.data.text.moses import detokenized, look_tokenized, tokenized
+
+_SAMPLE = 500
+_ENTITY = re.compile("&(apos|quot|amp);")
+
+
+@dataclass(frozen=True)
+class TextForm:
+    source_tokenized: bool = False
+    source_escaped: bool = True
+    source_lower_case: bool = False
+    target_tokenized: bool = False
+
+    @classmethod
+    def of_pairs(cls, pairs: Any) -> "TextForm":
+        rows = list(islice(iterate(pairs), _SAMPLE))
+        sources, targets = ([row[side] for row in rows] for side in ("source", "target"))
+        text = " ".join(sources)
+        return cls(look_tokenized(sources), not re.search("['\"]", text), text.islower(), look_tokenized(targets))
+
+    @classmethod
+    def from_notes(cls, notes: dict[str, Any]) -> "TextForm":
+        """A model saved without its form tells it by how it was scored."""
+        is_tokenized = notes.get("bleu_tokenize") == "none"
+        fallback = cls(is_tokenized, True, is_tokenized and bool(notes.get("bleu_lowercase")), is_tokenized)
+        return cls(**notes["text_form"]) if "text_form" in notes else fallback
+
+    def prepared(self, text: str, language: str) -> str:
+        if self.source_tokenized and not (look_tokenized([text]) or _ENTITY.search(text)):
+            text = tokenized(text.replace("’", "'"), language, self.source_escaped)
+        return text.lower() if self.source_lower_case else text
+
+    def finished(self, text: str, language: str) -> str:
+        return detokenized(text, language) if self.target_tokenized else text

@@ -1,0 +1,101 @@
+"""Translates sentences in batches, each as it would be translated alone."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from transformers import LogitsProcessor, LogitsProcessorList, PreTrainedModel
+
+from hf_sgdhess.curvature.tensors import is_sharded
+from hf_sgdhess.tasks.batches import padded
+from hf_sgdhess.tasks.scoring import map_batches
+from hf_sgdhess.tasks.translation.arguments import DecodingArguments
+from hf_sgdhess.tasks.translation.tokenizer import set_languages
+
+
+class Translation(NamedTuple):
+    text: str
+    was_cut: bool
+    source_was_cut: bool
+
+
+@dataclass
+class Translator:
+    tokenizer: Any
+    decoding: DecodingArguments
+    source_lang: str | None
+    target_lang: str | None
+    batch_size: int
+    max_length: int | None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        source, target = self.decoding.source_lang_code, self.decoding.target_lang_code
+        self.language_options = set_languages(self.tokenizer, source or self.source_lang, target or self.target_lang)
+
+    def encoded(self, model: PreTrainedModel, texts: Iterable[str]) -> list[list[int]]:
+        prefixed = [self.decoding.source_prefix + text for text in texts]
+        return self.tokenizer(prefixed, **cut_to(model))["input_ids"] if prefixed else []
+
+    def translations(self, model: PreTrainedModel, sources: list[list[int]]) -> list[Translation]:
+        return self._longest_first(model, sources, partial(self._translations, model, sources))
+
+    def _longest_first(self, model: PreTrainedModel, sources: list[list[int]], work: Any) -> list[Any]:
+        order = np.argsort([-len(ids) for ids in sources], kind="stable").tolist()
+        return map_batches(model, order, self.batch_size, work, self.progress)
+
+    def _inputs(self, model: PreTrainedModel, sources: list[list[int]]) -> dict[str, Tensor]:
+        return {
+            name: value.to(model.device) for name, value in encoder_inputs(sources, self.tokenizer.pad_token_id).items()
+        }
+
+    def _translations(self, model: PreTrainedModel, sources: list[list[int]], rows: list[int]) -> list[Translation]:
+        # A limit for each sentence, so that an output does not depend on what else is in its batch.
+        limits = [self.max_length or 2 * len(sources[row]) + 20 for row in rows]
+        limits = [min(limit, (position_limit(model) or limit + 1) - 1) for limit in limits]
+        end = self.tokenizer.eos_token_id
+        generated = model.generate(
+            **self._inputs(model, [sources[row] for row in rows]),
+            **self.language_options,
+            num_beams=self.decoding.num_beams or model.generation_config.num_beams or 1,
+            max_length=max(limits) + 1,
+            max_new_tokens=None,
+            do_sample=False,
+            use_cache=True,
+            logits_processor=LogitsProcessorList([_EndAtLimit(torch.tensor(limits, device=model.device), end)]),
+            synced_gpus=any(is_sharded(param) for param in model.parameters()),
+        )
+        outputs = []
+        for row, ids, limit in zip(rows, generated[:, 1:].tolist(), limits, strict=True):
+            ids = ids[: ids.index(end)] if end in ids else ids
+            text = self.tokenizer.decode(ids, skip_special_tokens=True, clean_up_tokenization_spaces=False)
+            line = " ".join(text.split())  # one, whatever the model wrote
+            outputs.append(Translation(line, len(ids) + 1 >= limit, len(sources[row]) == position_limit(model)))
+        return outputs
+
+
+class _EndAtLimit(LogitsProcessor):
+    def __init__(self, limits: Tensor, end: int) -> None:
+        self._limits, self._end = limits, end
+
+    def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
+        due = (self._limits <= input_ids.shape[1]).repeat_interleave(len(input_ids) // len(self._limits))
+        forced = torch.full_like(scores[0], -torch.inf)
+        forced[self._end] = 0
+        return torch.where(due[:, None], forced, scores)
+
+
+def encoder_inputs(sources: list[list[int]], pad: int) -> dict[str, Tensor]:
+    return {"input_ids": padded(sources, pad), "attention_mask": padded(([1] * len(ids) for ids in sources), 0)}
+
+
+def cut_to(model: PreTrainedModel) -> dict[str, Any]:
+    return {"truncation": position_limit(model) is not None, "max_length": position_limit(model)}
+
+
+def position_limit(model: PreTrainedModel) -> int | None:
+    return getattr(model.config, "max_position_embeddings", None)

@@ -70,7 +70,7 @@ def run_demo() -> None:
                 }
                 given: dict[str, Any] = {**_SHARED, **flags, **{key: str(path) for key, path in places.items()}}
                 values = Recipe.read(recipe, TASKS[task]).under({**given, "optim": optim, "expected_rows": None})
-                results = train(TASKS[task], build_settings(TASKS[task], values))
+                results = train(TASKS[task], build_settings(TASKS[task], values), reports=True)
                 score = (
                     f"accuracy {results['predict_accuracy']:.1%}"
                     if task == "image"

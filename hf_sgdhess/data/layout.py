@@ -101,7 +101,7 @@ def require_shards(split: str, paths: list[Path]) -> None:
     are_counted = all(not column[0][0] and min(int(number) for _, number in column) <= 1 for column in varying)
     for path, name in zip(paths[1:], names[1:], strict=True):
         if re.sub(r"\d+", "0", name) != re.sub(r"\d+", "0", names[0]) or not (
-            split != "test" or are_counted or "-of-" in name
+            split != "test" or are_counted or re.search(r"\d-of-\d", path.name)
         ):
             raise UsageError(
                 f"Both {paths[0]} and {path} look like the {split} split. "

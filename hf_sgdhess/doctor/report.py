@@ -19,7 +19,7 @@ from hf_sgdhess.errors import abridged
 from hf_sgdhess.options import option
 from hf_sgdhess.tasks.waiting import wait_for_all
 
-_PACKAGES = ("hf-sgdhess", "torch", "transformers", "accelerate", "datasets")
+_PACKAGES = ("hf-sgdhess", "transformers", "accelerate", "datasets")
 
 
 @dataclass
@@ -69,7 +69,7 @@ def _outcome(check: Check) -> tuple[str, str]:
 
 
 def _setup(state: PartialState) -> str:
-    versions = ", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES)
+    versions = ", ".join([*(f"{name} {metadata.version(name)}" for name in _PACKAGES), f"torch {torch.__version__}"])
     device = state.device.type
     if device == "cuda":
         device = f"{torch.cuda.get_device_name(state.device)}, CUDA {torch.version.cuda}"

@@ -3,16 +3,23 @@
 import csv
 import io
 import json
+import zipfile
 from contextlib import suppress
+from pathlib import Path
 from xml.sax.saxutils import escape
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hf_sgdhess.data import read_yaml
+from hf_sgdhess.data import ImageDataArguments, read_yaml
+from hf_sgdhess.data.archives import unpacked
+from hf_sgdhess.data.cache import Cache
+from hf_sgdhess.data.image.label_files import read_label_file
 from hf_sgdhess.data.subsets import spread
 from hf_sgdhess.data.text.iwslt import read_xml
+from hf_sgdhess.data.text.markup import read_markup
+from hf_sgdhess.data.text.names import side_named
 from hf_sgdhess.data.text.parallel import read_parallel
 from hf_sgdhess.data.text.records import read_json
 from hf_sgdhess.data.text.tables import read_table
@@ -117,3 +124,62 @@ def test_a_spread_has_distinct_rows_in_order(count, others):
     assert len(chosen) == count
     assert chosen == sorted(set(chosen))
     assert 0 <= chosen[0] <= chosen[-1] < count + others
+
+
+@quick
+@given(corpora("\r\n" + "".join(map(chr, (*range(9), 11, 12, *range(14, 32), 0xFFFE, 0xFFFF)))), saving)
+def test_tmx(folder, pairs, how):
+    form = '<tu><tuv xml:lang="en"><seg>{1}</seg></tuv><tuv xml:lang="de"><seg>{0}</seg></tuv></tu>'
+    path = save(folder / "a.tmx", ["<tmx>", *(form.format(*map(escape, pair)) for pair in pairs), "</tmx>"], how)
+    assert list(read_markup(path, LANGUAGES, None)) == pairs
+
+
+@quick
+@given(
+    st.lists(st.text(st.sampled_from("ab ,;\"'é"), min_size=1).map(str.strip).filter(bool), min_size=1, max_size=5),
+    saving,
+    st.sampled_from(",;\t"),
+)
+def test_label_files(folder, labels, how, delimiter):
+    images = {f"{index}.png": folder / f"{index}.png" for index in range(len(labels))}
+    csv.writer(text := io.StringIO(), delimiter=delimiter).writerows(
+        [("file_name", "label"), *zip(images, labels, strict=True)]
+    )
+    found = read_label_file(save(folder / "labels.csv", [text.getvalue()], how), images, ImageDataArguments())
+    assert list(found.labels.values()) == labels
+
+
+@quick
+@given(
+    st.sampled_from(["de", "deu", "ger", "de_DE", "deu_Latn"]),
+    st.from_regex(r"[a-z]{4,8}[0-9]{0,4}", fullmatch=True),
+    st.sampled_from(["{}.{}", "{}_{}.txt", "{}.{}.gz"]),
+)
+def test_a_file_names_its_language_in_any_spelling(code, stem, form):
+    source, target = (side_named(Path(form.format(stem, name)), LANGUAGES) for name in (code, "eng"))
+    assert (source.side, target.side, source.stem) == (0, 1, target.stem)
+
+
+@quick
+@given(st.lists(st.sampled_from(["..", ".", "a", "", "C:", "b\\..\\..\\.."]), min_size=1, max_size=4).map("/".join))
+def test_no_member_is_written_outside_its_folder(tmp_path_factory, name):
+    place = tmp_path_factory.mktemp("archive")
+    with zipfile.ZipFile(place / "a.zip", "w") as archive:
+        archive.writestr(f"{name}/member", "x")
+    try:
+        inside = unpacked([place / "a.zip"], Cache(place / "cache"))
+    except UsageError:
+        assert not list(place.rglob("member"))
+    else:
+        assert [path.is_relative_to(inside) for path in place.rglob("member")] == [True]
+
+
+@quick
+@given(st.text(st.sampled_from('<>/="&;!- \nadtuvseglmx,.png0'), max_size=60))
+def test_markup_and_label_files_are_read_or_refused_clearly(folder, text):
+    (path := folder / "labels.csv").write_text(text)
+    with suppress(UsageError):
+        assert list(read_markup(path, LANGUAGES, None))
+    with suppress(UsageError):
+        found = read_label_file(path, {"0.png": folder / "0.png", "0": folder / "0.png"}, ImageDataArguments())
+        assert found is None or set(found.labels) <= {folder / "0.png"}

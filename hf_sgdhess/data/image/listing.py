@@ -80,14 +80,14 @@ def _beats_folders(file: LabelFile, by_folders: Labels) -> bool:
 
 
 def _merged(files: list[LabelFile], by_folders: Labels) -> Labels:
-    """An image that no file lists has no class."""
-    labels: Labels = dict.fromkeys(by_folders)
+    """In the files' order. An image that none lists has no class."""
+    labels: Labels = {}
     for file in files:
         for image, label in file.labels.items():
-            if labels[image] not in (None, label):
+            if labels.get(image) not in (None, label):
                 raise UsageError(f"{files[0].path} and {file.path} give {image} different classes. Move one away.")
             labels[image] = label or None
-    return labels
+    return labels | {image: None for image in by_folders if image not in labels}
 
 
 def _some(names: Collection[str | None]) -> str:

@@ -65,17 +65,15 @@ def first_language_in(path: Path, languages: Languages) -> int | None:
 def names_another_pair(path: Path, languages: Languages) -> bool:
     name = plain_name(path)
     pairs = (match for match in _OTHER_PAIR.finditer(name) if all(map(is_common, filter(None, match.groups()))))
-    foreign = [match for match in pairs if not _is_regional(match, path, languages)]
+    foreign = [match for match in pairs if not _is_something_else(match, path, languages)]
     return bool(foreign) and not any(_our_pairs(name, languages))
 
 
-def _is_regional(match: re.Match[str], path: Path, languages: Languages) -> bool:
-    """pt-br could be Portuguese and Breton."""
-    if (
-        match[1] is None
-        or _EXTENSION.sub("", match.string, count=1)[match.end() :]
-        or not (first := language_of(match[1]))
-    ):
+def _is_something_else(match: re.Match[str], path: Path, languages: Languages) -> bool:
+    """pt-br could be Portuguese and Breton, and test Telugu and Sotho."""
+    if match[1] is None:
+        return all(side_of(code, languages) is None for code in (match[3], match[4]))
+    if _EXTENSION.sub("", match.string, count=1)[match.end() :] or not (first := language_of(match[1])):
         return False
     is_written_so = path.name[match.start(2) : match.end(2)].isupper() or any(
         not distance(match[0], code) for code in languages

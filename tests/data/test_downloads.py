@@ -64,6 +64,7 @@ TRAINING = {
     "a folder named for it": parallel("training_set/news", PAIRS),
     "direction in the name": {"news-v16.eng-deu.tsv.gz": gzip.compress(rows("{en}\t{de}").encode())},
     "direction in the folder": {"en_de/train.tsv": rows("{en}\t{de}")},
+    "a tab at each line's end": {"de-en.tsv": rows("{de}\t{en}\t")},
     "ids without a header": {"en2de.tsv": rows("{n}\t{en}\t1{n}\t{de}")},
     "anki": {"deu.txt": rows("{en}\t{de}\tCC-BY 2.0 Attribution: tatoeba.org #{n}"), "_about.txt": "Pairs"},
     "opus": {
@@ -115,6 +116,10 @@ TESTS = {
 @pytest.mark.parametrize("name", TRAINING)
 def test_training_data(tmp_path, name):
     assert pairs(write(tmp_path, TRAINING[name])) == PAIRS
+
+
+def test_quotes_round_every_cell_are_not_text(tmp_path):
+    assert pairs(write(tmp_path, {"de-en.tsv": '"Ja"\t"Yes"\n"Nein"\t"No"\n'})) == [("Ja", "Yes"), ("Nein", "No")]
 
 
 @pytest.mark.parametrize("name", TESTS)

@@ -46,6 +46,8 @@ LAYOUTS = {
     "splits inside classes": both("{label}/train/{n}.png", "{label}/test/{n}.png"),
     "a label file beats folders": both("train/camera{half}/{n}.png", "test/{label}/{n}.png")
     | {"train/metadata.csv": listed("file_name,label\n", "camera{half}/{n}.png,{label}", TRAIN)},
+    "a label file with a closing line": both("train/camera{half}/{n}.png", "test/{label}/{n}.png")
+    | {"train/metadata.csv": listed("label,file_name\n", "{label},camera{half}/{n}.png", TRAIN) + "End\n"},
     "json lines": FLAT
     | {
         f"{place}/metadata.jsonl": "".join(

@@ -120,7 +120,7 @@ def _rows(path: Path, encoding: str | None) -> list[list[str]]:
         ]
     texts = [line for _, line in lines if not line.startswith("sep=")]
     mark = max("\t,;|", key=lambda mark: sum(mark in line for line in texts[:50]))
-    if not any(mark in line for line in texts[-1:]):
+    if 2 * sum(mark in line for line in texts) <= len(texts):
         return [line.rsplit(None, 1) for line in texts]
     try:
         return [[cell.strip() for cell in row] for row in csv.reader(texts, delimiter=mark, skipinitialspace=True)]

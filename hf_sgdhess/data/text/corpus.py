@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 
 PAIR = Features({"source": Value("string"), "target": Value("string")})
 _WITH_MORE_TARGETS = Features({**PAIR, "more_targets": List(Value("string"))})
-_READERS_VERSION = 2  # raise it when a reader's output changes
+_READERS_VERSION = 3  # raise it when a reader's output changes
 _RELEASE_SET = re.compile(r"iwslt.*\.(dev|tst)(\d+)\.")
 
 

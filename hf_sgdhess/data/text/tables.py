@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 
 _HEADER_WITHIN = 30
 _QUOTED = re.compile(r'"[^"]*(?:""[^"]*)*"')
-_NO_SENTENCE = re.compile(r"\d+|CC[- ]?(BY|0).*|.*Attribution:.*")  # an id, or a credit
+_NO_SENTENCE = re.compile(r"\d*|CC[- ]?(BY|0).*|.*Attribution:.*")  # nothing, an id, or a credit
 _HEADER_WORD = re.compile(
     r"(id|text|sentence|source|target|src|tgt|input|output|translation|english|englisch|german|deutsch)([\s_]\w+)?"
 )
@@ -106,7 +106,8 @@ def _without_header(path: Path, head: list[str], languages: Languages, need_targ
     if (first := _first_language(path, languages)) is None:
         logger.warning(f"{path} has no header: reading its columns as {languages[0]}, then {languages[1]}.")
     source, target = columns[::-1] if first else columns
-    return _Layout(0, "\t", [""] * width, source, target)
+    is_all_quoted = len(rows) > 1 and all(_QUOTED.fullmatch(cell) for row in rows for cell in row if cell)
+    return _Layout(0, "\t", [""] * width, source, target, is_all_quoted)
 
 
 def _first_language(path: Path, languages: Languages) -> int | None:

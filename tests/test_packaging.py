@@ -11,7 +11,7 @@ import pytest
 import torch
 import yaml
 
-from hf_sgdhess.compare.runner import Runner
+from hf_sgdhess.compare.recipe_runs import RecipeRuns
 from hf_sgdhess.tasks.flags import Flags
 from hf_sgdhess.tasks.scoring import map_batches
 from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments
@@ -48,9 +48,9 @@ def test_fsdp_is_a_switch(words, value):
 
 
 @pytest.mark.parametrize(("platform", "method"), [("linux", "forkserver"), ("darwin", "spawn")])
-def test_comparisons_fork_only_on_linux(platform, method, monkeypatch, tmp_path):
+def test_comparisons_fork_only_on_linux(platform, method, monkeypatch):
     monkeypatch.setattr(sys, "platform", platform)
-    assert Runner("image", tmp_path)._context.get_start_method() == method
+    assert RecipeRuns("image")._context.get_start_method() == method
 
 
 def test_an_accelerate_that_hides_the_plain_forward_is_refused():

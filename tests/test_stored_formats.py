@@ -131,8 +131,8 @@ def test_a_finished_run_of_a_comparison(tmp_path):
     }
     path, trials = tmp_path / "2b32f34835c6005f.json", [Trial("sgd", "final", values)]
     path.write_text(json.dumps({"format_version": 1, "settings": values, "result": result}))
-    table = markdown_table(Runner("image", tmp_path).run("", trials), "accuracy")
+    table = markdown_table(Runner(None, tmp_path).run("", trials), "accuracy")
     assert "| `sgd` | 0.1 | 2 | 1 | 1.500 | 0.250 | 1 | 500 |" in table
     path.write_text(json.dumps({"format_version": 99}))
     with pytest.raises(hs.UsageError, match="Upgrade"):
-        Runner("image", tmp_path).run("", trials)
+        Runner(None, tmp_path).run("", trials)

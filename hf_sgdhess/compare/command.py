@@ -2,27 +2,19 @@
 
 import argparse
 import dataclasses
-import json
 import os
-import platform
 from pathlib import Path
-from typing import Any
-
-import torch
-import transformers
 
 from hf_sgdhess.compare.arms import parse_arms
-from hf_sgdhess.compare.plots import write_plots
-from hf_sgdhess.compare.runner import FORMAT_VERSION, Runner
+from hf_sgdhess.compare.folder import claim, write_report
+from hf_sgdhess.compare.recipe_runs import RecipeRuns
+from hf_sgdhess.compare.runner import Runner
 from hf_sgdhess.compare.study import CompareArguments, Study
-from hf_sgdhess.compare.table import markdown_table
 from hf_sgdhess.data import read_yaml
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.flags import build
-from hf_sgdhess.tasks.output import make_folder, read_versioned
 from hf_sgdhess.tasks.recipes import TASKS, Recipe, RecipeArguments, build_settings, find_recipe, training_flags
 from hf_sgdhess.tasks.task import Task
-from hf_sgdhess.trainer.record import write_json
 
 _SET_BY_THE_STUDY = {
     "optim": "Name optimizers in --arms.",
@@ -48,16 +40,9 @@ def compare(argv: list[str], description: str) -> None:
         build_settings(task, study.values(arm))
 
     settings = {"task": task.name, "config": config, "flags": flags}
-    _claim(folder, settings, overwrite)
-    runs = study.run(Runner(task.name, folder / "runs"))
-    header = {"format_version": FORMAT_VERSION, **settings, "metric": f"eval_{task.metric}"}
-    write_json(
-        folder / "results.json", {**header, "plan": dataclasses.asdict(plan), "machine": _machine(), "runs": runs}
-    )
-    table = markdown_table(runs, task.metric)
-    (folder / "results.md").write_text(table, encoding="utf-8")
-    write_plots(runs, folder)
-    print(f"\n{table}\nResults and plots are in {folder}")
+    claim(folder, settings, overwrite)
+    runs = study.run(Runner(RecipeRuns(task.name), folder / "runs"))
+    write_report(folder, settings, plan, runs, task.metric)
 
 
 def _task_of(argv: list[str]) -> type[Task]:
@@ -72,27 +57,3 @@ def _task_of(argv: list[str]) -> type[Task]:
     if name not in TASKS:
         raise UsageError(f"Give a recipe with --config, or --task as one of: {', '.join(TASKS)}.")
     return TASKS[name]
-
-
-def _claim(folder: Path, settings: dict[str, Any], overwrite: bool) -> None:
-    """More arms, seeds or tries may be added to a comparison, but another one may not replace it unasked."""
-    record, finished = folder / "settings.json", list(folder.glob("runs/*.json"))
-    if overwrite:
-        for path in finished:
-            path.unlink()
-    elif finished and record.exists() and read_versioned(record)["settings"] != json.loads(json.dumps(settings)):
-        raise UsageError(
-            f"{folder} holds another comparison. Choose another --output_dir, or add --overwrite_output_dir."
-        )
-    make_folder(folder / "runs")
-    write_json(record, {"format_version": FORMAT_VERSION, "settings": settings})
-
-
-def _machine() -> dict[str, Any]:
-    device = torch.cuda.get_device_name() if torch.cuda.is_available() else f"{platform.machine()} CPU"
-    return {
-        "device": device,
-        "cores": os.cpu_count(),
-        "torch": torch.__version__,
-        "transformers": transformers.__version__,
-    }

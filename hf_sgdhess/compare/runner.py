@@ -2,16 +2,11 @@
 
 import hashlib
 import json
-import multiprocessing
-import sys
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hf_sgdhess.compare.trial import run_trial
-from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.output import read_versioned
 from hf_sgdhess.trainer.record import write_json
 
@@ -32,13 +27,8 @@ class Trial:
 class Runner:
     """One run at a time, or they would slow each other and spoil the times."""
 
-    def __init__(self, task_name: str, folder: Path) -> None:
-        self._task_name, self._folder = task_name, folder
-        self._has_run = False
-        self._context: Any = multiprocessing.get_context("spawn")
-        if sys.platform == "linux":  # pays for the imports once. Elsewhere, to fork after importing torch is unsafe
-            self._context = multiprocessing.get_context("forkserver")
-            self._context.set_forkserver_preload(["hf_sgdhess.compare.trial", f"hf_sgdhess.tasks.{task_name}.metrics"])
+    def __init__(self, execute: Callable[[Trial], dict[str, Any]], folder: Path) -> None:
+        self._execute, self._folder = execute, folder
 
     def run(self, heading: str, trials: list[Trial]) -> list[dict[str, Any]]:
         print(heading, flush=True)
@@ -56,18 +46,3 @@ class Runner:
             print(f"  {count}/{len(trials)} {trial.arm}, rate {rate:g}, seed {seed}: {outcome}, {cost}", flush=True)
             runs.append({"arm": trial.arm, "stage": trial.stage, "seed": seed, "learning_rate": rate, **result})
         return runs
-
-    def _execute(self, trial: Trial) -> dict[str, Any]:
-        quiet, self._has_run = self._has_run, True
-        with ProcessPoolExecutor(1, self._context) as process:
-            try:
-                return process.submit(run_trial, self._task_name, trial.values, quiet).result()
-            except BrokenProcessPool:
-                raise UsageError(
-                    f"The run of {trial.arm} was killed, perhaps for lack of memory. Finished runs are kept: repeat "
-                    "the command, with a smaller batch or without that arm."
-                ) from None
-            except KeyboardInterrupt:
-                for child in multiprocessing.active_children():
-                    child.terminate()
-                raise

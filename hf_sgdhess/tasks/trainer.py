@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import nn
-from transformers import PrinterCallback, ProgressCallback, TrainerCallback, get_scheduler
+from transformers import PrinterCallback, ProgressCallback, get_scheduler
 
 from hf_sgdhess.optim.wrappers import unwrapped
 from hf_sgdhess.tasks.batches import BatchLoader, default_workers
@@ -29,7 +29,7 @@ _ON_THE_CARD = (
 
 
 class TaskTrainer(SGDHessTrainer):
-    def __init__(self, task: Task, settings: Settings, callbacks: list[TrainerCallback] | None = None) -> None:
+    def __init__(self, task: Task, settings: Settings) -> None:
         self._task, self._settings, self._run = task, settings, settings.run
         self.results: dict[str, Any] = {}  # for the model card
         self._workers = settings.given.get("dataloader_num_workers", default_workers(settings.training.device))
@@ -39,7 +39,6 @@ class TaskTrainer(SGDHessTrainer):
             train_dataset=task.splits.get("train"),
             eval_dataset=task.splits.get("validation"),
             processing_class=task.processor,
-            callbacks=callbacks,
         )
         for printer in (PrinterCallback, ProgressCallback):
             self.remove_callback(printer)

@@ -1,0 +1,54 @@
+"""A comparison's folder: whose it is, and the report in it."""
+
+import dataclasses
+import json
+import os
+import platform
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+
+from hf_sgdhess.compare.plots import write_plots
+from hf_sgdhess.compare.runner import FORMAT_VERSION
+from hf_sgdhess.compare.study import CompareArguments
+from hf_sgdhess.compare.table import Runs, markdown_table
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.tasks.output import make_folder, read_versioned
+from hf_sgdhess.trainer.record import write_json
+
+
+def claim(folder: Path, settings: dict[str, Any], overwrite: bool) -> None:
+    """More arms, seeds or tries may be added to a comparison, but another one may not replace it unasked."""
+    record, finished = folder / "settings.json", list(folder.glob("runs/*.json"))
+    if overwrite:
+        for path in finished:
+            path.unlink()
+    elif finished and record.exists() and read_versioned(record)["settings"] != json.loads(json.dumps(settings)):
+        raise UsageError(
+            f"{folder} holds another comparison. Choose another --output_dir, or add --overwrite_output_dir."
+        )
+    make_folder(folder / "runs")
+    write_json(record, {"format_version": FORMAT_VERSION, "settings": settings})
+
+
+def write_report(folder: Path, settings: dict[str, Any], plan: CompareArguments, runs: Runs, metric: str) -> None:
+    header = {"format_version": FORMAT_VERSION, **settings, "metric": f"eval_{metric}"}
+    write_json(
+        folder / "results.json", {**header, "plan": dataclasses.asdict(plan), "machine": _machine(), "runs": runs}
+    )
+    table = markdown_table(runs, metric)
+    (folder / "results.md").write_text(table, encoding="utf-8")
+    write_plots(runs, folder)
+    print(f"\n{table}\nResults and plots are in {folder}")
+
+
+def _machine() -> dict[str, Any]:
+    device = torch.cuda.get_device_name() if torch.cuda.is_available() else f"{platform.machine()} CPU"
+    return {
+        "device": device,
+        "cores": os.cpu_count(),
+        "torch": torch.__version__,
+        "transformers": transformers.__version__,
+    }

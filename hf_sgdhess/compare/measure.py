@@ -1,0 +1,60 @@
+"""Trains once, and records what a comparison needs."""
+
+import math
+import time
+from typing import Any
+
+import torch
+from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+
+from hf_sgdhess.errors import DivergenceError
+
+# Clipping can keep a run finite that has long stopped making sense.
+_DIVERGED_LOSS_RATIO = 10
+
+
+class _Curve(TrainerCallback):
+    """The validation loss against steps and against time spent in training, evaluations left out."""
+
+    def __init__(self) -> None:
+        self.points: list[dict[str, Any]] = []
+        self.seconds = self._since = 0.0
+
+    def on_train_begin(self, *_: Any, **__: Any) -> None:
+        self._since = time.perf_counter()
+
+    def on_step_end(self, *_: Any, **__: Any) -> None:
+        now = time.perf_counter()
+        self.seconds, self._since = self.seconds + now - self._since, now
+
+    def on_evaluate(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, metrics: dict[str, float], **_: Any
+    ) -> None:
+        if math.isfinite(loss := metrics["eval_loss"]):
+            self.points.append(
+                {"step": state.global_step, "seconds": round(self.seconds, 2), "eval_loss": round(loss, 5)}
+            )
+        self._since = time.perf_counter()
+
+
+def measured_training(trainer: Trainer) -> dict[str, Any]:
+    """The caller adds the scores, unless the run has diverged."""
+    trainer.add_callback(curve := _Curve())
+    try:
+        trainer.train()
+        last = curve.points[-1] if curve.points else {}
+        diverged = last.get("step") != trainer.state.global_step
+        diverged = diverged or last["eval_loss"] > _DIVERGED_LOSS_RATIO * curve.points[0]["eval_loss"]
+    except DivergenceError:
+        diverged = True
+    finally:
+        trainer.remove_callback(curve)
+    used_gpu = torch.cuda.is_initialized() and torch.cuda.max_memory_allocated()
+    return {
+        "steps": trainer.state.global_step,
+        "seconds": round(curve.seconds, 2),
+        "peak_memory_mib": round(torch.cuda.max_memory_allocated() / 2**20) if used_gpu else None,
+        "diverged": diverged,
+        "eval_loss": None,
+        "curve": curve.points,
+    }

@@ -126,6 +126,16 @@ def test_without_a_recipe_translation_batches_by_tokens(flags, tokens, corpora):
     assert (task.budget(3, 1, False).tokens, task.model.config.encoder_layers) == (tokens, 6)
 
 
+def test_channels_last_changes_only_the_memory_format(corpora):
+    def first_batch(**flags):
+        settings = settings_of("cifar10_resnet20", dataset_name=str(corpora["image"]), **flags)
+        trainer = TaskTrainer(prepare(TASKS["image"], settings), settings)
+        return next(iter(trainer.get_train_dataloader()))["pixel_values"]
+
+    usual, last = first_batch(), first_batch(channels_last=True)
+    assert torch.equal(usual, last) and (usual.stride(3), last.stride(1)) == (1, 1)
+
+
 def test_max_steps_shortens_the_schedule(corpora):
     assert settings_of("iwslt14_de_en", max_steps=600).training.warmup_steps == 80
     assert settings_of("iwslt14_de_en", max_steps=600, warmup_steps=7).training.warmup_steps == 7

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from transformers import AutoModelForImageClassification, PreTrainedModel
 from transformers.models.auto.image_processing_auto import AutoImageProcessor
@@ -42,6 +43,7 @@ print(model.config.id2label[int(logits.argmax())])
 @dataclass
 class ImageArguments:
     augmentation: str = option("pad_crop_flip", f"For training: {', '.join(AUGMENTATIONS)}.")
+    channels_last: bool = option(False, "Train on batches in that memory format, which most convolutions take sooner.")
     image_processor_name: str | None = option(None, "A hub id or folder. By default the model's, or a new one.")
     image_size: int = option(32, "From scratch: the side of the square that the model sees.")
     image_mean: list[float] = field(default_factory=lambda: [0.5] * 3, metadata={"help": "From scratch: per channel."})
@@ -84,7 +86,8 @@ class ImageTask(Task):
         self._note_scoring(settings, {"pixel_bits": data.pixel_bits})
         collator = ImageCollator(self.processor, options.augmentation, data.pixel_bits)
         self.scorer = ImageScorer(collator, args.per_device_eval_batch_size, progress=not args.disable_tqdm)
-        self.collate = partial(_collate, collator, self.model.dtype)
+        layout = torch.channels_last if options.channels_last else torch.preserve_format
+        self.collate = partial(_collate, collator, {"dtype": self.model.dtype, "memory_format": layout})
 
     @staticmethod
     def prediction_files(model: PreTrainedModel, scores: Scores) -> dict[str, list[str]]:
@@ -105,9 +108,11 @@ def class_names(config: Any) -> list[str]:
     return [config.id2label[index] for index in range(config.num_labels)]
 
 
-def _collate(collator: ImageCollator, dtype: Any, rows: Rows, random: np.random.Generator) -> dict[str, Tensor]:
+def _collate(
+    collator: ImageCollator, form: dict[str, Any], rows: Rows, random: np.random.Generator
+) -> dict[str, Tensor]:
     batch = collator(rows, random)
-    return {**batch, "pixel_values": batch["pixel_values"].to(dtype)}
+    return {**batch, "pixel_values": batch["pixel_values"].to(**form)}
 
 
 def _build_model(args: ModelArguments, names: list[str], image_size: int) -> PreTrainedModel:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from hf_sgdhess.errors import DivergenceError, UsageError
 
 if TYPE_CHECKING:
+    from hf_sgdhess.compare.trainer_runs import compare_optimizers
     from hf_sgdhess.curvature.checks.self_check import check_hvp
     from hf_sgdhess.optim.adamhess import AdamHess
     from hf_sgdhess.optim.adaptive import AdaptiveSGDHess
@@ -34,6 +35,7 @@ __all__ = [
     "Seq2SeqSGDHessTrainingArguments",
     "UsageError",
     "check_hvp",
+    "compare_optimizers",
 ]
 
 # Loaded on first use, so that an optimizer does not cost an import of transformers.
@@ -52,6 +54,7 @@ _HOMES = {
     "Seq2SeqSGDHessTrainer": "trainer.mixin",
     "Seq2SeqSGDHessTrainingArguments": "trainer.arguments",
     "check_hvp": "curvature.checks.self_check",
+    "compare_optimizers": "compare.trainer_runs",
 }
 
 

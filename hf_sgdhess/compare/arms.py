@@ -46,8 +46,8 @@ def parse_arms(specs: list[str], training_flags: Flags) -> list[Arm]:
         own = own_flags.checked({key: overrides.pop(key) for key in own_flags.fields if key in overrides}, origin)
         require_positive(start_rate=own.get("start_rate"), seed_count=own.get("seed_count"))
         arms.append(Arm(spec, {**ARMS[name], **training_flags.checked(overrides, origin)}, ArmOptions(**own)))
-    if len(set(specs)) < len(specs):
-        raise UsageError("--arms names the same arm twice.")
+    if not specs or len(set(specs)) < len(specs):
+        raise UsageError(f"Name at least one arm, and none twice. The arms are: {specs}.")
     timed_by_itself = [arm.label for arm in arms if arm.options.time_of is None]
     for arm in arms:
         if arm.options.time_of not in (None, *timed_by_itself):

@@ -14,6 +14,7 @@ from hf_sgdhess.compare.plots import write_plots
 from hf_sgdhess.compare.runner import FORMAT_VERSION
 from hf_sgdhess.compare.study import CompareArguments
 from hf_sgdhess.compare.table import Runs, markdown_table
+from hf_sgdhess.compare.verdict import verdict
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.output import make_folder, read_versioned
 from hf_sgdhess.trainer.record import write_json
@@ -27,21 +28,30 @@ def claim(folder: Path, settings: dict[str, Any], overwrite: bool) -> None:
             path.unlink()
     elif finished and record.exists() and read_versioned(record)["settings"] != json.loads(json.dumps(settings)):
         raise UsageError(
-            f"{folder} holds another comparison. Choose another --output_dir, or add --overwrite_output_dir."
+            f"{folder} holds another comparison. Choose another output_dir, or give the command --overwrite_output_dir."
         )
     make_folder(folder / "runs")
     write_json(record, {"format_version": FORMAT_VERSION, "settings": settings})
 
 
-def write_report(folder: Path, settings: dict[str, Any], plan: CompareArguments, runs: Runs, metric: str) -> None:
-    header = {"format_version": FORMAT_VERSION, **settings, "metric": f"eval_{metric}"}
-    write_json(
-        folder / "results.json", {**header, "plan": dataclasses.asdict(plan), "machine": _machine(), "runs": runs}
-    )
-    table = markdown_table(runs, metric)
-    (folder / "results.md").write_text(table, encoding="utf-8")
+def write_report(
+    folder: Path, settings: dict[str, Any], plan: CompareArguments, runs: Runs, metric: str | None
+) -> dict[str, Any]:
+    results = {
+        "format_version": FORMAT_VERSION,
+        "verdict": verdict(runs),
+        **settings,
+        "metric": f"eval_{metric or 'loss'}",
+        "plan": dataclasses.asdict(plan),
+        "machine": _machine(),
+        "runs": runs,
+    }
+    write_json(folder / "results.json", results)
+    report = f"{results['verdict']}\n\n{markdown_table(runs, metric)}"
+    (folder / "results.md").write_text(report, encoding="utf-8")
     write_plots(runs, folder)
-    print(f"\n{table}\nResults and plots are in {folder}")
+    print(f"\n{report}\nResults and plots are in {folder}")
+    return results
 
 
 def _machine() -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
-from hf_sgdhess.errors import DivergenceError
+from hf_sgdhess.errors import DivergenceError, UsageError
 
 # Clipping can keep a run finite that has long stopped making sense.
 _DIVERGED_LOSS_RATIO = 10
@@ -30,6 +30,10 @@ class _Curve(TrainerCallback):
     def on_evaluate(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, metrics: dict[str, float], **_: Any
     ) -> None:
+        if "eval_loss" not in metrics:
+            raise UsageError(
+                "Rates are chosen by eval_loss, and evaluation gives none. Add labels, or set label_names."
+            )
         if math.isfinite(loss := metrics["eval_loss"]):
             self.points.append(
                 {"step": state.global_step, "seconds": round(self.seconds, 2), "eval_loss": round(loss, 5)}

@@ -1,6 +1,7 @@
 """The plots of a comparison: validation loss against steps, against time, and against the rate."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,78 +10,83 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hf_sgdhess.compare.arms import ARMS
 from hf_sgdhess.compare.study import losses_by_rate
-from hf_sgdhess.compare.table import Runs, finals_by_arm
-from hf_sgdhess.trainer.table import CHOICES
+from hf_sgdhess.compare.table import Runs
+from hf_sgdhess.compare.verdict import ranked
 
-_COLOURS = [*colormaps["tab10"].colors, (0, 0, 0), *colormaps["Dark2"].colors]  # type: ignore[attr-defined]
+_COLOURS = colormaps["tab10"].colors  # type: ignore[attr-defined]
+_MARKERS = "osD^v"
+_CURVES_IN_A_PANEL = len(_MARKERS)
+_CURVES = "Validation loss: mean and range over seeds, at the best rate"
+_BY_RATE = "Final validation loss by rate (× diverged or off the scale)"
+
+Styles = dict[str, dict[str, Any]]
 
 
 def write_plots(runs: Runs, folder: Path) -> None:
-    finals = finals_by_arm(runs)
+    finals = ranked(runs)
     # The other arms sweep some option at a fixed rate, and would crowd the plots.
     arms = [arm for arm in finals if losses_by_rate(runs, arm) or "time_of" in arm] or list(finals)
-    styles = _styles(arms)
     equal_steps = [arm for arm in arms if "time_of" not in arm] or arms  # the longer ones would squeeze the rest
-    for key, name, label, shown in (
-        ("step", "loss_by_step", "optimizer steps", equal_steps),
-        ("seconds", "loss_by_time", "seconds of training", arms),
+    searched = [arm for arm in arms if losses_by_rate(runs, arm)]
+    for name, shown, label, title, draw in (
+        ("loss_by_step", equal_steps, "optimizer steps", _CURVES, partial(_draw_curves, finals, "step")),
+        ("loss_by_time", arms, "seconds of training", _CURVES, partial(_draw_curves, finals, "seconds")),
+        ("rate_sensitivity", searched, "learning rate", _BY_RATE, partial(_draw_sensitivity, runs)),
     ):
-        axes = _axes(label, "Validation loss: mean and range over seeds, at the best rate")
-        _draw_curves(axes, {arm: finals[arm] for arm in shown}, key, styles)
-        _save(axes, folder / f"{name}.png")
-    axes = _axes("learning rate", "Final validation loss by rate (× diverged or off the scale)")
-    _draw_sensitivity(axes, runs, styles)
-    _save(axes, folder / "rate_sensitivity.png")
+        panels = _panels(shown, arms)
+        figure = Figure(figsize=(9, 1.6 + 3 * len(panels)), layout="constrained")
+        figure.suptitle(title)
+        column = figure.subplots(len(panels), sharex=True, sharey=True, squeeze=False)[:, 0]
+        for axes, styles in zip(column, panels, strict=True):
+            draw(axes, styles, shown)
+            _finish(axes)
+        column[-1].set_xlabel(label)
+        figure.savefig(folder / f"{name}.png", dpi=100)
 
 
-def _styles(arms: list[str]) -> dict[str, dict[str, Any]]:
-    """One colour for each optimizer. Ours are solid, baselines dashed, and a second arm of either dotted."""
-    names = list(dict.fromkeys(arm.partition(":")[0] for arm in arms))
-    styles, seen = {}, set()
-    for index, arm in enumerate(arms):
-        name = arm.partition(":")[0]
-        colour = names.index(name) if "time_of" in arm or name not in seen else len(names) + index
-        line = ":" if name in seen else "-" if CHOICES[ARMS[name]["optim"]].is_ours else "--"
-        styles[arm] = {
-            "color": _COLOURS[colour % len(_COLOURS)],
-            "linestyle": line,
-            "label": arm.replace(",", ",\n"),
-            "marker": ".",
-        }
-        seen.add(name)
-    return styles
+def _panels(shown: list[str], arms: list[str]) -> list[Styles]:
+    """A few arms to a panel, from best to worst. The best stands in every panel, to measure the others by."""
+    count = max(1, math.ceil((len(shown) - 1) / (_CURVES_IN_A_PANEL - 1)))
+    groups = [[*shown[:1], *group] for group in np.array_split(np.array(shown[1:], dtype=object), count)]
+    return [{arm: _style(arm, arms.index(arm), place) for place, arm in enumerate(group)} for group in groups]
 
 
-def _draw_curves(axes: Axes, finals: dict[str, Runs], key: str, styles: dict[str, dict[str, Any]]) -> None:
-    shown: list[float] = []
-    for arm, runs in finals.items():
-        curves = [run["curve"] for run in runs if not run["diverged"]]
-        if not curves:
-            axes.plot([], [], **{**styles[arm], "label": f"{arm} (diverged)"})
+def _style(arm: str, rank: int, place: int) -> dict[str, Any]:
+    colour = "black" if rank == 0 else _COLOURS[(rank - 1) % len(_COLOURS)]
+    return {"color": colour, "marker": _MARKERS[place], "markersize": 4, "label": arm.replace(",", ",\n")}
+
+
+def _draw_curves(finals: dict[str, Runs], key: str, axes: Axes, styles: Styles, arms: list[str]) -> None:
+    curves = {arm: [run["curve"] for run in finals[arm] if not run["diverged"]] for arm in arms}
+    for arm, style in styles.items():
+        if not curves[arm]:
+            axes.plot([], [], **{**style, "label": f"{arm} (diverged)"})
             continue
-        places, losses = (
-            np.array([[point[name] for point in curve] for curve in curves]) for name in (key, "eval_loss")
-        )
-        axes.plot(places.mean(0), losses.mean(0), **styles[arm])
-        axes.fill_between(places.mean(0), losses.min(0), losses.max(0), color=styles[arm]["color"], alpha=0.12, lw=0)
-        shown += losses.mean(0)[1:].tolist()
-    if len(set(shown)) > 1:  # the loss at step 0 would flatten the rest
-        _limit(axes, min(shown), float(np.quantile(shown, 0.95)))
+        places, losses = _values(curves[arm], key).mean(0), _values(curves[arm], "eval_loss")
+        axes.plot(places, losses.mean(0), **style)
+        axes.fill_between(places, losses.min(0), losses.max(0), color=style["color"], alpha=0.12, lw=0)
+    # The loss at step 0 would flatten the rest.
+    later = [loss for seeds in curves.values() if seeds for loss in _values(seeds, "eval_loss").mean(0)[1:]]
+    if len(set(later)) > 1:
+        _limit(axes, min(later), float(np.quantile(later, 0.95)))
 
 
-def _draw_sensitivity(axes: Axes, runs: Runs, styles: dict[str, dict[str, Any]]) -> None:
+def _values(curves: list[Runs], key: str) -> np.ndarray:
+    """A row for each seed, of the points that all seeds have."""
+    return np.array([[point[key] for point in points] for points in zip(*curves, strict=False)]).T
+
+
+def _draw_sensitivity(runs: Runs, axes: Axes, styles: Styles, arms: list[str]) -> None:
     axes.set_xscale("log")
-    tried = {arm: dict(sorted(losses_by_rate(runs, arm).items())) for arm in styles}
+    tried = {arm: dict(sorted(losses_by_rate(runs, arm).items())) for arm in arms}
     finite = [loss for losses in tried.values() for loss in losses.values() if math.isfinite(loss)] or [0.0]
     top = min(max(finite), 2 * float(np.median(finite)))
-    for arm, losses in tried.items():
-        if not losses:
-            continue
-        axes.plot(list(losses), [loss if math.isfinite(loss) else math.nan for loss in losses.values()], **styles[arm])
+    for arm, style in styles.items():
+        losses = tried[arm]
+        axes.plot(list(losses), [loss if math.isfinite(loss) else math.nan for loss in losses.values()], **style)
         lost = [rate for rate, loss in losses.items() if loss > top]
-        axes.plot(lost, [top] * len(lost), "x", color=styles[arm]["color"], markersize=8)
+        axes.plot(lost, [top] * len(lost), "x", color=style["color"], markersize=8)
     if top > min(finite):
         _limit(axes, min(finite), top)
 
@@ -89,17 +95,10 @@ def _limit(axes: Axes, low: float, high: float) -> None:
     axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
 
 
-def _axes(xlabel: str, title: str) -> Axes:
-    axes = Figure(figsize=(9, 4.8), layout="constrained").add_subplot(
-        xlabel=xlabel, ylabel="validation loss", title=title
-    )
+def _finish(axes: Axes) -> None:
+    axes.set_ylabel("validation loss")
     axes.grid(alpha=0.25)
-    return axes
-
-
-def _save(axes: Axes, path: Path) -> None:
     if axes.lines:
-        legend = axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize=9, handlelength=3)
+        legend = axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize=9)
         for label in legend.get_texts():
             label.set_parse_math(False)  # an arm's $ is not a formula
-    axes.figure.savefig(path, dpi=110)  # type: ignore[union-attr]

@@ -36,8 +36,8 @@ class CompareArguments:
         require_positive(tries=self.tries, evaluations=self.evaluations)
         if self.grid_factor <= 1 or self.extra_tries < 0:
             raise UsageError("grid_factor must be above 1, and extra_tries at least 0.")
-        if len(set(self.seeds)) < len(self.seeds):
-            raise UsageError("--seeds names the same seed twice.")
+        if not self.seeds or len(set(self.seeds)) < len(self.seeds):
+            raise UsageError(f"Name at least one seed, and none twice. The seeds are: {self.seeds}.")
 
 
 @dataclass

@@ -5,6 +5,7 @@ import dataclasses
 import os
 import warnings
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any
 
 import torch
@@ -28,9 +29,7 @@ class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
 
     def __post_init__(self) -> None:
         name = self.optim = optimizer_name(self.optim)
-        for key, default in field_defaults(name).items():
-            if getattr(self, key) is None:
-                _fill_in(self, key, default)
+        _fill_in_unset(self)
         validate_choice(self)
         refuse_deepspeed(self)
         # Without this, transformers refuses bf16 on a machine that has only CPUs.
@@ -72,6 +71,24 @@ def with_optimizer(args: TrainingArguments, optim: str | None) -> TrainingArgume
                 _fill_in(args, key, default)
     validate_choice(args)
     return args
+
+
+def with_values(args: TrainingArguments, values: dict[str, Any]) -> TrainingArguments:
+    """A copy with these values, `optim` among them. A rate, beta or `hvp` of None becomes that optimizer's default."""
+    args = copy.copy(args)
+    for key, value in values.items():
+        old = getattr(args, key, None)
+        vars(args).pop(f"_defaulted_{key}", None)
+        setattr(args, key, type(old)(value) if isinstance(old, Enum) and key != "optim" else value)
+    _fill_in_unset(args)
+    validate_choice(args)
+    return args
+
+
+def _fill_in_unset(args: TrainingArguments) -> None:
+    for key, default in field_defaults(args.optim).items():
+        if getattr(args, key) is None:
+            _fill_in(args, key, default)
 
 
 def _warn_of_default(args: TrainingArguments, key: str, default: float) -> None:

@@ -1,17 +1,66 @@
-"""Which arms each plot shows."""
+"""The opening sentence, and which arms each plot shows."""
 
-from hf_sgdhess.compare import plots
+import pytest
+from matplotlib.figure import Figure
+
+from hf_sgdhess.compare.plots import write_plots
+from hf_sgdhess.compare.verdict import verdict
 
 
-def test_longer_arms_stay_out_of_the_step_plot_and_fixed_rate_sweeps_out_of_all(tmp_path, monkeypatch):
-    curve = [{"step": step, "seconds": step / 2, "eval_loss": 2 - step / 10} for step in (0, 5, 10)]
-    result = {"learning_rate": 0.1, "diverged": False, "eval_loss": 1.0, "curve": curve}
+def runs_of(losses_by_arm, stages=("final",)):
+    return [
+        {
+            "arm": arm,
+            "stage": stage,
+            "learning_rate": 0.1,
+            "seconds": len(arm),
+            "diverged": loss is None,
+            "eval_loss": loss,
+            "curve": [{"step": step, "seconds": step / 2, "eval_loss": (loss or 9) + 2 - step} for step in (0, 1, 2)],
+        }
+        for arm, losses in losses_by_arm.items()
+        for loss in losses
+        for stage in stages
+    ]
+
+
+@pytest.mark.parametrize(
+    ("losses", "words"),
+    [
+        (
+            {"a": [5, 6, 7], "bb": [1, 2, 3], "c": [8, 8, 8]},
+            "`bb` won, with a validation loss of 2, 4 below that of `a`, which is more than the seeds differ (twice "
+            "their deviation is 2). It took 2.00 times as long.",
+        ),
+        ({"a": [1, 2, 3], "b": [3.5, 3.5, 3.5]}, "1.5 below that of `b`, but that is no more than the seeds differ"),
+        ({"a": [1], "b": [2, 3]}, "one seed cannot tell"),
+        ({"a": [1, None], "b": [2, 3]}, "`b` won, with a validation loss of 2.5: every other arm diverged"),
+        ({"a": [None], "b": [2]}, "no other arm finished"),
+        ({"a": [None]}, "No arm won"),
+    ],
+)
+def test_the_verdict(losses, words):
+    assert words in verdict(runs_of(losses))
+
+
+@pytest.fixture
+def legends(monkeypatch):
+    found = {}
+
+    def keep(figure, path, **_):
+        found[path.stem] = [axes.get_legend_handles_labels()[1] for axes in figure.axes]
+
+    monkeypatch.setattr(Figure, "savefig", keep)
+    return found
+
+
+def test_longer_arms_stay_out_of_the_step_plot_and_fixed_rate_sweeps_out_of_all(tmp_path, legends):
     searched = ["sgdhess", "adamw:time_of=sgdhess"]
-    runs = [{"arm": arm, "stage": stage, **result} for arm in searched for stage in ("search", "final")]
-    runs.append({"arm": "sgdhess:learning_rate=0.1", "stage": "final", **result})
-    legends = {}
-    monkeypatch.setattr(
-        plots, "_save", lambda axes, path: legends.update({path.stem: axes.get_legend_handles_labels()[1]})
-    )
-    plots.write_plots(runs, tmp_path)
-    assert legends == {"loss_by_step": ["sgdhess"], "loss_by_time": searched, "rate_sensitivity": searched}
+    runs = runs_of({arm: [1] for arm in searched}, ("search", "final")) + runs_of({"sgdhess:learning_rate=0.1": [1]})
+    write_plots(runs, tmp_path)
+    assert legends == {"loss_by_step": [["sgdhess"]], "loss_by_time": [searched], "rate_sensitivity": [searched]}
+
+
+def test_a_dozen_arms_are_shown_a_few_at_a_time_beside_the_best(tmp_path, legends):
+    write_plots(runs_of({arm: [ord(arm)] for arm in "lkjihgfedcba"}, ("search", "final")), tmp_path)
+    assert [["".join(panel) for panel in plot] for plot in legends.values()] == [["abcde", "afghi", "ajkl"]] * 3

@@ -1,0 +1,172 @@
+"""`compare_optimizers`: a comparison whose runs are those of the caller's own trainer."""
+
+import dataclasses
+import json
+import numbers
+import os
+import warnings
+from collections.abc import Iterator, Sequence, Sized
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from transformers import DefaultFlowCallback, EarlyStoppingCallback, TrainerCallback, TrainingArguments
+
+from hf_sgdhess.compare.arms import Arm, parse_arms
+from hf_sgdhess.compare.folder import claim, write_report
+from hf_sgdhess.compare.measure import measured_training
+from hf_sgdhess.compare.runner import Runner, Trial
+from hf_sgdhess.compare.study import CompareArguments, Study
+from hf_sgdhess.compare.table import Runs
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.optim.wrappers import unwrapped
+from hf_sgdhess.tasks.flags import Flags
+from hf_sgdhess.tasks.recipes import Recipe
+from hf_sgdhess.trainer import choices
+from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments, with_values
+from hf_sgdhess.trainer.mixin import SGDHessMixin
+from hf_sgdhess.trainer.options import UNSET
+from hf_sgdhess.trainer.table import CHOICES
+
+# Trainer reads these anew for each run. Many others it reads once, when it is built.
+_PER_RUN = (
+    *("learning_rate", "weight_decay", "adam_beta1", "adam_beta2", "adam_epsilon", "optim_args", "max_grad_norm"),
+    *("lr_scheduler_type", "lr_scheduler_kwargs", "warmup_steps", "max_steps", "num_train_epochs"),
+    *("per_device_train_batch_size", "gradient_accumulation_steps", *UNSET),
+)
+_DEFAULTS = {
+    entry.name: entry.default for entry in dataclasses.fields(SGDHessTrainingArguments) if entry.name in _PER_RUN
+}
+_INCIDENTAL = ("output_dir", "run_name", "report_to", "disable_tqdm", "push_to_hub", "log", "save_", "hub_")
+_NOT_SCORES = ("_runtime", "_per_second", "_time", "_delta", "_num_tokens")
+
+
+def compare_optimizers(
+    trainer: SGDHessMixin,
+    arms: Sequence[str],
+    *,
+    seeds: Sequence[int] = (0, 1, 2),
+    tries: int = 4,
+    output_dir: str | os.PathLike[str] | None = None,
+) -> dict[str, Any]:
+    """Search each arm's rate on the trainer's evaluation data, repeat the best over seeds, and report.
+
+    Arms are written as for `hf-sgdhess compare`: `["adamw", "soaphess", "muon:time_of=soaphess"]`. It returns what it
+    writes to `results.json`. Called again, it goes on from the runs that finished. The trainer is left as it was.
+    """
+    _check(trainer)
+    labels = arms.split() if isinstance(arms, str) else list(arms)
+    plan = CompareArguments(arms=labels, seeds=[int(seed) for seed in seeds], tries=tries)
+    study = Study(_recipe_of(trainer.args), {}, parse_arms(labels, Flags([SGDHessTrainingArguments])), plan)
+    for arm in study.arms:  # a mistake in the last arm should not wait for the runs of the first
+        _check_arm(arm)
+        _arguments(trainer.args, study.values(arm))
+
+    folder, settings = Path(trainer.args.output_dir if output_dir is None else output_dir), _settings_of(trainer)
+    claim(folder, settings, overwrite=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "optim=.* does not use")  # said above
+        runs = study.run(Runner(lambda trial: _run(trainer, trial), folder / "runs"))
+    return write_report(folder, settings, plan, runs, _metric(trainer.args, runs))
+
+
+def _check(trainer: SGDHessMixin) -> None:
+    if not isinstance(trainer, SGDHessMixin):
+        name = type(trainer).__name__
+        raise UsageError(f"{name} does not know our optimizers. Use class MyTrainer(SGDHessMixin, {name}).")
+    if trainer.model_init is None:
+        raise UsageError("Each run needs a fresh model. Build the trainer with model_init=, in place of model=.")
+    if trainer.eval_dataset is None or (isinstance(trainer.eval_dataset, Sized) and not len(trainer.eval_dataset)):
+        raise UsageError("Rates are chosen on evaluation data, and the trainer has none. Give it an eval_dataset.")
+    if isinstance(trainer.eval_dataset, dict):
+        raise UsageError("The trainer has several evaluation sets. Set eval_dataset to the one that is to choose.")
+    if trainer.optimizer_cls_and_kwargs is not None:
+        raise UsageError("The arms name the optimizers. Build the trainer without optimizer_cls_and_kwargs.")
+    if trainer.args.world_size > 1:
+        raise UsageError("A comparison runs on one device. Start it without a launcher.")
+
+
+def _check_arm(arm: Arm) -> None:
+    if fixed := sorted(arm.flags.keys() - {"optim", *_PER_RUN}):
+        raise UsageError(
+            f"arm {arm.label}: {fixed[0]} cannot differ between the runs of one trainer. Set it in the trainer's "
+            f"arguments. An arm can set: {', '.join(_PER_RUN)}."
+        )
+
+
+def _recipe_of(args: TrainingArguments) -> Recipe:
+    """What the user chose. Optimizers with the same default rate as theirs start from their rate."""
+    name = choices.optimizer_name(args.optim)
+    chosen = {key: getattr(args, key) for key in _PER_RUN if hasattr(args, key) and not choices.is_filled_in(args, key)}
+    values = {key: getattr(value, "value", value) for key, value in chosen.items() if value != _DEFAULTS[key]}
+    alike = [other for other in CHOICES if choices.default_learning_rate(other) == choices.default_learning_rate(name)]
+    return Recipe({**values, "optim": name}, {other: {"learning_rate": args.learning_rate} for other in alike})
+
+
+def _arguments(args: TrainingArguments, values: dict[str, Any]) -> TrainingArguments:
+    return with_values(args, {**_DEFAULTS, "push_to_hub": False, **values})
+
+
+def _settings_of(trainer: SGDHessMixin) -> dict[str, Any]:
+    """What tells this comparison from another in the same folder."""
+    arguments, params = json.loads(trainer.args.to_json_string()), list(trainer.model.parameters())
+    return {
+        "trainer": type(trainer).__name__,
+        "model": type(trainer.model).__name__,
+        "parameters": [sum(p.numel() for p in params), sum(p.numel() for p in params if p.requires_grad)],
+        "examples": [
+            len(data) if isinstance(data, Sized) else None for data in (trainer.train_dataset, trainer.eval_dataset)
+        ],
+        "flags": {key: value for key, value in arguments.items() if not key.startswith(_INCIDENTAL)},
+    }
+
+
+def _run(trainer: SGDHessMixin, trial: Trial) -> dict[str, Any]:
+    with _restored(trainer), _restored(handler := trainer.callback_handler):
+        trainer.args = _arguments(trainer.args, trial.values)
+        trainer._train_batch_size = trainer.args.train_batch_size
+        trainer.create_accelerator_and_postprocess()  # a loss scale must not pass from run to run
+        handler.callbacks = [*filter(_shapes_training, handler.callbacks), _UsesTheArm()]
+        if torch.cuda.is_initialized():
+            torch.cuda.reset_peak_memory_stats()
+        if (result := measured_training(trainer))["diverged"]:
+            return result
+        trainer.args.prediction_loss_only = False
+        scores = {key: value for key, value in trainer.evaluate().items() if isinstance(value, numbers.Real)}
+    return result | {
+        key: round(float(value), 5)
+        for key, value in scores.items()
+        if key.startswith("eval_") and not key.endswith(_NOT_SCORES)
+    }
+
+
+@contextmanager
+def _restored(target: Any) -> Iterator[None]:
+    before = dict(vars(target))
+    try:
+        yield
+    finally:
+        vars(target).clear()
+        vars(target).update(before)
+
+
+def _shapes_training(callback: TrainerCallback) -> bool:
+    """transformers' other callbacks print, report to a service, or would end a run before its schedule does."""
+    is_stock = type(callback).__module__.startswith("transformers.") or isinstance(callback, EarlyStoppingCallback)
+    return isinstance(callback, DefaultFlowCallback) or not is_stock
+
+
+class _UsesTheArm(TrainerCallback):
+    def on_train_begin(self, args: TrainingArguments, *_: Any, optimizer: Any, **__: Any) -> None:
+        if not isinstance(built := unwrapped(optimizer), CHOICES[args.optim].optimizer):
+            raise UsageError(
+                f"The arm is {args.optim}, but create_optimizer built {type(built).__name__}. Remove that override."
+            )
+
+
+def _metric(args: TrainingArguments, runs: Runs) -> str | None:
+    """The score that stands beside the loss: `metric_for_best_model`, or else the first of `compute_metrics`."""
+    names = [key.removeprefix("eval_") for run in runs for key in run if key.startswith("eval_") and key != "eval_loss"]
+    preferred = (args.metric_for_best_model or "").removeprefix("eval_")
+    return preferred if preferred in names else next(iter(names), None)

@@ -1,0 +1,48 @@
+"""Which arm won, and whether by more than the seeds differ."""
+
+import math
+from statistics import mean, stdev
+
+from hf_sgdhess.compare.table import Runs, finals_by_arm
+from hf_sgdhess.markdown import code
+
+
+def ranked(runs: Runs) -> dict[str, Runs]:
+    """The arms' final runs, best first. An arm that diverged on some seed comes after those that never did."""
+
+    def place(item: tuple[str, Runs]) -> tuple[float, float]:
+        losses = _losses(item[1])
+        return 1 - len(losses) / len(item[1]), mean(losses) if losses else math.inf
+
+    return dict(sorted(finals_by_arm(runs).items(), key=place))
+
+
+def verdict(runs: Runs) -> str:
+    finished = [(arm, finals) for arm, finals in ranked(runs).items() if _losses(finals)]
+    if not finished:
+        return "No arm won: every run diverged."
+    winner, best = finished[0]
+    opening = f"{code(winner)} won, with a validation loss of {mean(_losses(best)):.4g}"
+    if len(finished) == 1:
+        return f"{opening}: no other arm finished a run."
+    second, following = finished[1]
+    if len(_losses(following)) / len(following) < len(_losses(best)) / len(best):
+        return f"{opening}: every other arm diverged on more of its seeds."
+    gap = mean(_losses(following)) - mean(_losses(best))
+    lead = f"{opening}, {gap:.2g} below that of {code(second)}"
+    if min(len(_losses(best)), len(_losses(following))) < 2:
+        return f"{lead}, but one seed cannot tell whether that is more than seeds differ.{_costs(best, following)}"
+    spread = 2 * max(stdev(_losses(best)), stdev(_losses(following)))
+    judgement = "which is more" if gap > spread else "but that is no more"
+    return (
+        f"{lead}, {judgement} than the seeds differ (twice their deviation is {spread:.2g}).{_costs(best, following)}"
+    )
+
+
+def _losses(finals: Runs) -> list[float]:
+    return [run["eval_loss"] for run in finals if not run["diverged"]]
+
+
+def _costs(best: Runs, following: Runs) -> str:
+    ours, theirs = (mean(run["seconds"] for run in finals if not run["diverged"]) for finals in (best, following))
+    return f" It took {ours / theirs:.2f} times as long." if theirs else ""

@@ -1,0 +1,147 @@
+"""`compare_optimizers`, against trainers that are built for one run."""
+
+import copy
+import json
+
+import pytest
+import torch
+from peft import LoraConfig, get_peft_model
+from transformers import EarlyStoppingCallback, Trainer, TrainerCallback, TrainingArguments
+
+from hf_sgdhess import SGDHessMixin, SGDHessTrainer, SGDHessTrainingArguments, UsageError, compare_optimizers
+from hf_sgdhess.compare import folder
+from tests.trainer import zoo
+from tests.trainer.running import QUIET, weights
+
+DATA = [
+    {"input_ids": ids, "labels": int(ids[0] % 3)}
+    for ids in torch.randint(zoo.VOCABULARY, (40, 5), generator=torch.Generator().manual_seed(0))
+]
+SETTINGS = QUIET | {"train_sampling_strategy": "random", "per_device_train_batch_size": 8}
+
+
+@pytest.fixture(autouse=True)
+def plotted(monkeypatch):
+    monkeypatch.setattr(folder, "write_plots", lambda runs, where: None)
+
+
+def fresh():
+    return zoo._bert(0.1).double()
+
+
+def accuracy(prediction):
+    return {"accuracy": (prediction.predictions.argmax(1) == prediction.label_ids).mean()}
+
+
+def trainer_of(place, kind=SGDHessTrainer, arguments=SGDHessTrainingArguments, settings=None, **options):
+    args = arguments(**SETTINGS | {"output_dir": str(place)} | (settings or {}))
+    given = {"model_init": fresh, "train_dataset": DATA[:32], "eval_dataset": DATA[32:], "compute_metrics": accuracy}
+    return kind(args=args, **given | options)
+
+
+def alone(place, model_init=fresh, **settings):
+    trainer = trainer_of(place, settings={"eval_on_start": True, **settings}, model_init=model_init)
+    trainer.args.eval_strategy, trainer.args.eval_steps = "steps", 1 / 8  # an evaluation draws random numbers
+    trainer.train()
+    return trainer.evaluate()
+
+
+@pytest.mark.parametrize("arguments", [SGDHessTrainingArguments, TrainingArguments])
+def test_each_run_is_that_of_a_trainer_built_for_it(tmp_path, arguments):
+    trainer = trainer_of(tmp_path, arguments=arguments, settings={"weight_decay": 0.1}, optim="adamw")
+    arms = {
+        "soaphess:learning_rate=0.01": {"optim": "soaphess"},
+        "sgdhess:learning_rate=0.01,correction=0.5,max_steps=3": {"correction": 0.5, "max_steps": 3},
+        "sgd:learning_rate=0.01,per_device_train_batch_size=4,lr_scheduler_type=cosine": {
+            "optim": "sgd",
+            "momentum": 0.9,
+            "per_device_train_batch_size": 4,
+            "lr_scheduler_type": "cosine",
+        },
+    }
+    results = compare_optimizers(trainer, list(arms), seeds=(5, 6))
+    assert len(results["runs"]) == 6 and results["metric"] == "eval_accuracy"
+    for run in results["runs"]:
+        expected = alone(tmp_path, learning_rate=0.01, weight_decay=0.1, seed=run["seed"], **arms[run["arm"]])
+        assert run["eval_loss"] == pytest.approx(expected["eval_loss"], abs=1e-5)
+        assert run["eval_accuracy"] == expected["eval_accuracy"]
+    assert results == json.loads((tmp_path / "results.json").read_text())
+    assert (tmp_path / "results.md").read_text().startswith(results["verdict"])
+
+
+def test_lora(tmp_path):
+    def adapted():
+        return get_peft_model(fresh(), LoraConfig(r=2, task_type="SEQ_CLS"))
+
+    results = compare_optimizers(trainer_of(tmp_path, model_init=adapted), ["soaphess:learning_rate=0.01"], seeds=[1])
+    expected = alone(tmp_path, adapted, optim="soaphess", learning_rate=0.01, seed=1)
+    assert results["runs"][0]["eval_loss"] == pytest.approx(expected["eval_loss"], abs=1e-5)
+
+
+def test_a_search_starts_from_the_trainers_rate_where_that_suits(tmp_path):
+    trainer = trainer_of(tmp_path, settings={"optim": "adamw", "learning_rate": 0.002, "max_steps": 1})
+    runs = compare_optimizers(trainer, ["adamw", "soaphess", "nesterov"], seeds=[0], tries=1)["runs"]
+    assert [run["learning_rate"] for run in runs[:3]] == [0.002, 0.002, 0.01]
+
+
+class Counting(TrainerCallback):
+    runs, fails_at = 0, None
+
+    def on_train_begin(self, *_, **__):
+        self.runs += 1
+        if self.runs == self.fails_at:
+            raise KeyboardInterrupt
+
+
+def test_it_resumes_and_leaves_the_trainer_as_it_was(tmp_path):
+    settings = {"eval_strategy": "epoch", "metric_for_best_model": "accuracy", "learning_rate": 0.03}
+    trainer = trainer_of(
+        tmp_path / "own", settings=settings, callbacks=[counter := Counting(), EarlyStoppingCallback()]
+    )
+    trainer.train()
+    args, fields, trained = trainer.args, copy.copy(vars(trainer.args)), weights(trainer.model)
+    callbacks, arms = (
+        list(trainer.callback_handler.callbacks),
+        ["nesterov:learning_rate=0.1", "adamw:learning_rate=1e30"],
+    )
+    counter.runs, counter.fails_at = 0, 3
+    with pytest.raises(KeyboardInterrupt):
+        compare_optimizers(trainer, arms, seeds=[0, 1], output_dir=tmp_path / "other")
+    runs = compare_optimizers(trainer, arms, seeds=[0, 1], output_dir=tmp_path / "other")["runs"]
+    assert counter.runs == 5 and [run["diverged"] for run in runs] == [False, False, True, True]
+    assert trainer.args is args and vars(args) == fields and trainer.callback_handler.callbacks == callbacks
+    assert torch.equal(weights(trainer.model), trained) and not list((tmp_path / "own").iterdir())
+    trainer.train()
+    assert torch.equal(weights(trainer.model), trained)
+
+    trainer.train_dataset = DATA[:16]
+    with pytest.raises(UsageError, match="another comparison"):
+        compare_optimizers(trainer, arms, output_dir=tmp_path / "other")
+
+
+class OwnOptimizer(SGDHessMixin, Trainer):
+    def create_optimizer(self, *_):
+        self.optimizer = torch.optim.RMSprop(self.model.parameters())
+        return self.optimizer
+
+
+@pytest.mark.parametrize(
+    ("options", "arms", "message"),
+    [
+        ({"model_init": None, "model": fresh()}, ["sgd"], "model_init="),
+        ({"eval_dataset": None}, ["sgd"], "eval_dataset"),
+        ({"eval_dataset": []}, ["sgd"], "eval_dataset"),
+        ({"eval_dataset": {"a": DATA, "b": DATA}}, ["sgd"], "several evaluation sets"),
+        ({"eval_dataset": [{"input_ids": DATA[0]["input_ids"]}]}, ["sgd"], "Add labels"),
+        ({"kind": Trainer, "arguments": TrainingArguments}, ["sgd"], "SGDHessMixin, Trainer"),
+        ({"optimizer_cls_and_kwargs": (torch.optim.SGD, {})}, ["sgd"], "optimizer_cls_and_kwargs"),
+        ({"kind": OwnOptimizer}, ["adamw"], "built RMSprop"),
+        ({}, ["sgd", "adamw:label_smoothing_factor=0.1"], "cannot differ"),
+        ({}, ["sgd", "soaphess:max_side=-1"], "max_side"),
+        ({}, [], "at least one arm"),
+    ],
+)
+def test_a_mistake_is_named_before_any_run_ends(tmp_path, options, arms, message):
+    with pytest.raises(UsageError, match=message):
+        compare_optimizers(trainer_of(tmp_path, **options), arms)
+    assert not list(tmp_path.glob("runs/*"))

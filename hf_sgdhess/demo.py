@@ -1,108 +1,76 @@
-"""`hf-sgdhess demo`: the training commands' own code on two small data sets that need no network."""
+"""`hf-sgdhess demo`: a race on a tiny language model, which reads Python's own manual letter by letter."""
 
-import itertools
-import random
 import tempfile
 from pathlib import Path
+from pydoc_data.topics import topics
 from typing import Any
 
-import numpy as np
-from PIL import Image
+import torch
+from transformers import LlamaConfig, LlamaForCausalLM, PrinterCallback
 
-from hf_sgdhess.tasks.progress import silence_other_bars
-from hf_sgdhess.tasks.recipes import TASKS, Recipe, build_settings
-from hf_sgdhess.tasks.train import train
+from hf_sgdhess import SGDHessTrainer, SGDHessTrainingArguments
+from hf_sgdhess.compare.measure import measured_training
+from hf_sgdhess.compare.plots import write_plots
+from hf_sgdhess.tasks.output import make_folder
 
-_SUBJECTS = {
-    "der Hund": "the dog",
-    "die Katze": "the cat",
-    "das Kind": "the child",
-    "die Ärztin": "the doctor",
-    "der Koch": "the cook",
-    "unser Nachbar": "our neighbour",
-}
-_VERBS = {"gesehen": "saw", "gekauft": "bought", "gefunden": "found", "gemalt": "painted", "verloren": "lost"}
-_COLOURS = {"roten": "red", "blauen": "blue", "grünen": "green", "großen": "big", "kleinen": "small"}
-_OBJECTS = {"Ball": "ball", "Hut": "hat", "Tisch": "table", "Stuhl": "chair", "Schlüssel": "key", "Koffer": "suitcase"}
-_TIMES = {"gestern": "yesterday", "heute": "today", "am Montag": "on Monday", "im Sommer": "in the summer"}
-
-_SHARED = {"eval_strategy": "no", "save_strategy": "no", "logging_strategy": "no", "do_predict": True, "use_cpu": True}
-_IMAGE = {
-    "config_overrides": {"depth": 8},
-    "image_size": 8,
-    "augmentation": "none",
-    "per_device_train_batch_size": 64,
-    "num_train_epochs": 8,
-    "learning_rate": 0.1,
-}
-_TRANSLATION = {
-    "config_overrides": {"d_model": 48, "encoder_ffn_dim": 96, "decoder_ffn_dim": 96},
-    "max_tokens": 384,
-    "max_steps": 250,
-    "learning_rate": 0.1,
+_STEPS, _LENGTH, _LETTERS = 300, 32, 128
+# Each rate is the best of four that `compare_optimizers` tried on this task.
+_RACERS: dict[str, tuple[dict[str, Any], str]] = {
+    "sgd": ({"learning_rate": 0.2, "momentum": 0.9}, "SGD with momentum"),
+    "nesterov": ({"learning_rate": 0.35}, "SGD with Nesterov's momentum"),
+    "sgdhess": ({"learning_rate": 0.35}, "the paper's optimizer, with the exact product"),
+    "adamw": ({"learning_rate": 0.003}, "transformers' default"),
+    "soaphess": ({"learning_rate": 0.015}, "our extension, with a matrix preconditioner"),
 }
 
+Passages = list[dict[str, torch.Tensor]]
 
-def run_demo() -> None:
-    silence_other_bars(wanted=False)
-    lines = []
+
+def run_demo(folder: Path) -> None:
+    make_folder(folder)
+    print(f"A tiny Llama learns the next letter of Python's manual: {_STEPS} steps, the same weights and batches.\n")
+    print(f"{'optimizer':<11}{'rate':<8}{'validation loss':<17}seconds")
+    runs, data = [], _passages()
+    for name, (settings, description) in _RACERS.items():
+        run = _train(*data, optim=name, **settings)
+        loss = run["eval_loss"] = run["curve"][-1]["eval_loss"]
+        print(f"{name:<11}{settings['learning_rate']:<8}{loss:<17.3f}{run['seconds']:<9.1f}{description}", flush=True)
+        runs.append({"arm": name, "stage": "final", **run})
+    write_plots(runs, folder, only="loss_by_time")
+    print(f"\nA step's cost differs, so compare them at equal time: {folder / 'loss_by_time.png'}")
+    print("This is one seed and one small task. compare_optimizers(trainer, arms) holds the race on your own model.")
+
+
+def _train(training: Passages, validation: Passages, **settings: Any) -> dict[str, Any]:
+    config = LlamaConfig(
+        vocab_size=_LETTERS, hidden_size=64, intermediate_size=128, num_hidden_layers=2, num_attention_heads=4
+    )
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        write_digits(folder / "digits")
-        write_sentences(folder / "sentences")
-        for title, task, recipe, data, flags in (
-            ("Handwritten digits (real images, from scikit-learn)", "image", "cifar10_resnet20", "digits", _IMAGE),
-            (
-                "German to English (generated sentences, not real text)",
-                "translation",
-                "translation_small",
-                "sentences",
-                _TRANSLATION,
-            ),
-        ):
-            lines.append(f"\n{title}")
-            for optim, name in (("sgdhess", "SGDHess"), ("sgd", "SGD")):
-                print(f"\n{title}: training with {name}", flush=True)
-                places = {
-                    "dataset_name": folder / data,
-                    "cache_dir": folder / "cache",
-                    "output_dir": folder / task / optim,
-                }
-                given: dict[str, Any] = {**_SHARED, **flags, **{key: str(path) for key, path in places.items()}}
-                values = Recipe.read(recipe, TASKS[task]).under({**given, "optim": optim, "expected_rows": None})
-                results = train(TASKS[task], build_settings(TASKS[task], values), reports=True)
-                score = (
-                    f"accuracy {results['predict_accuracy']:.1%}"
-                    if task == "image"
-                    else f"BLEU {results['predict_bleu']:.1f}"
-                )
-                lines.append(
-                    f"  {name:<8} test {score}, loss {results['predict_loss']:.3f}, {results['train_runtime']:.0f} s"
-                )
-    print("\n".join(lines))
-    print("\nOne seed and one rate: this shows that it runs. `hf-sgdhess compare` tells which optimizer is better.")
+        args = SGDHessTrainingArguments(
+            scratch,
+            **settings,
+            seed=0,
+            max_steps=_STEPS,
+            warmup_steps=0.1,
+            per_device_train_batch_size=16,
+            per_device_eval_batch_size=128,
+            eval_on_start=True,
+            eval_strategy="steps",
+            eval_steps=_STEPS // 10,
+            save_strategy="no",
+            disable_tqdm=True,
+            use_cpu=True,
+        )
+        trainer = SGDHessTrainer(
+            model_init=lambda: LlamaForCausalLM(config), args=args, train_dataset=training, eval_dataset=validation
+        )
+        trainer.remove_callback(PrinterCallback)
+        return measured_training(trainer)
 
 
-def write_digits(folder: Path) -> None:
-    from sklearn.datasets import load_digits
-
-    digits = load_digits()
-    for index, (pixels, label) in enumerate(zip(digits.images, digits.target, strict=True)):
-        path = folder / ("test" if index % 5 == 0 else "train") / str(label) / f"{index}.png"
-        path.parent.mkdir(parents=True, exist_ok=True)
-        Image.fromarray((pixels * 255 / 16).astype(np.uint8)).save(path)
-
-
-def write_sentences(folder: Path) -> None:
-    """The verb comes last in German and second in English, so word-for-word translation does not suffice."""
-    tables = (_SUBJECTS, _VERBS, _COLOURS, _OBJECTS, _TIMES)
-    choices = list(itertools.product(*(table.items() for table in tables)))
-    random.Random(0).shuffle(choices)
-    folder.mkdir(parents=True)
-    for split, rows in (("test", choices[:200]), ("valid", choices[200:300]), ("train", choices[300:])):
-        for side, (language, pattern) in enumerate(
-            (("de", "{0} hat {4} den {2} {3} {1}."), ("en", "{0} {1} the {2} {3} {4}."))
-        ):
-            sentences = [pattern.format(*(words[side] for words in row)) for row in rows]
-            text = "".join(f"{sentence[0].upper()}{sentence[1:]}\n" for sentence in sentences)
-            (folder / f"{split}.{language}").write_text(text, encoding="utf-8")
+def _passages() -> tuple[Passages, Passages]:
+    """Topics repeat one another, so each paragraph is taken once."""
+    paragraphs = dict.fromkeys(" ".join(part.split()) for topic in topics.values() for part in topic.split("\n\n"))
+    letters = torch.tensor(list(" ".join(paragraphs).encode("ascii", "ignore")))
+    rows = [{"input_ids": row, "labels": row} for row in letters.unfold(0, _LENGTH, _LENGTH)]
+    return [row for index, row in enumerate(rows) if index % 32], rows[::32]

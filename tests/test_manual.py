@@ -1,11 +1,16 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import inspect
 import json
+import math
 import re
+from collections import Counter
 from pathlib import Path
+from pydoc_data.topics import topics
 
 import pytest
 
+import hf_sgdhess
 from hf_sgdhess.cli import main
 from hf_sgdhess.compare.arms import ARMS
 from hf_sgdhess.compare.table import markdown_table
@@ -38,13 +43,34 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings], target
 
 
-def test_the_demo_learns_both_tasks(capsys):
+def signature_of(name):
+    owner, _, method = name.rpartition(".")
+    signature = inspect.signature(getattr(hf_sgdhess.SGDHess if owner else hf_sgdhess, method))
+    bare = [entry.replace(annotation=entry.empty) for entry in signature.parameters.values() if entry.name != "self"]
+    return str(inspect.Signature(bare)).replace("'", '"')
+
+
+def test_the_reference_has_every_public_name_as_it_is():
+    page = (ROOT / "docs/api.md").read_text()
+    code = re.sub(r" *#.*|\n +(?= )", "", "".join(re.findall(r"```py\n(.*?)```", page, re.S)))
+    signatures = dict(re.findall(r"^([\w.]+)(\(.*\))$", code, re.M))
+    assert signatures == {name: signature_of(name) for name in signatures}
+    parents = dict(re.findall(r"^\| `(\w+)` \| `(\w+)`", page, re.M))
+    for name, parent in parents.items():
+        assert parent in [kind.__name__ for kind in getattr(hf_sgdhess, name).__mro__]
+    assert sorted(name for name in [*signatures, *parents] if "." not in name) == sorted(hf_sgdhess.__all__)
+
+
+def test_the_demo_is_a_race_in_which_all_learn(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     assert main(["demo"]) == 0
-    printed = capsys.readouterr().out
-    assert "generated sentences" in printed
-    for measure in ("accuracy", "BLEU"):
-        scores = re.findall(rf"(SGDHess|SGD) +test {measure} ([\d.]+)", printed)
-        assert [(name, float(score) > 90) for name, score in scores] == [("SGDHess", True), ("SGD", True)]
+    rows = re.findall(r"^(\w+) +[\d.]+ +([\d.]+) +[\d.]+ ", capsys.readouterr().out, re.M)
+    losses = {name: float(loss) for name, loss in rows}
+    assert list(losses) == ["sgd", "nesterov", "sgdhess", "adamw", "soaphess"]
+    letters = Counter(" ".join(" ".join(topics.values()).split()))
+    knowing_only_frequencies = -sum(n / letters.total() * math.log(n / letters.total()) for n in letters.values())
+    assert 1 < losses["soaphess"] < losses["adamw"] < max(losses.values()) < knowing_only_frequencies - 0.3
+    assert [path.name for path in tmp_path.rglob("*.*")] == ["loss_by_time.png"]
 
 
 @pytest.mark.parametrize(("task", "metric"), [("translation", "bleu"), ("image", "accuracy")])

@@ -1,5 +1,7 @@
 """`hf-sgdhess demo`."""
 
+from pathlib import Path
+
 from hf_sgdhess.cli.command import Command
 
 
@@ -8,7 +10,7 @@ def _run(command: Command, argv: list[str]) -> None:
     from hf_sgdhess.tasks.flags import Flags
 
     command.parse(Flags([]), argv)
-    run_demo()
+    run_demo(Path("runs", "demo"))
 
 
-COMMAND = Command("demo", "Train two small models with SGDHess and with SGD, offline, in about two minutes.", _run)
+COMMAND = Command("demo", "Race five optimizers on a tiny language model, offline, in about a minute.", _run)

@@ -17,13 +17,13 @@ from hf_sgdhess.compare.verdict import ranked
 _COLOURS = colormaps["tab10"].colors  # type: ignore[attr-defined]
 _MARKERS = "osD^v"
 _CURVES_IN_A_PANEL = len(_MARKERS)
-_CURVES = "Validation loss: mean and range over seeds, at the best rate"
+_CURVES = "Validation loss at the best rate. A band is the range over seeds"
 _BY_RATE = "Final validation loss by rate (× diverged or off the scale)"
 
 Styles = dict[str, dict[str, Any]]
 
 
-def write_plots(runs: Runs, folder: Path) -> None:
+def write_plots(runs: Runs, folder: Path, only: str | None = None) -> None:
     finals = ranked(runs)
     # The other arms sweep some option at a fixed rate, and would crowd the plots.
     arms = [arm for arm in finals if losses_by_rate(runs, arm) or "time_of" in arm] or list(finals)
@@ -34,6 +34,8 @@ def write_plots(runs: Runs, folder: Path) -> None:
         ("loss_by_time", arms, "seconds of training", _CURVES, partial(_draw_curves, finals, "seconds")),
         ("rate_sensitivity", searched, "learning rate", _BY_RATE, partial(_draw_sensitivity, runs)),
     ):
+        if only not in (None, name):
+            continue
         panels = _panels(shown, arms)
         figure = Figure(figsize=(9, 1.6 + 3 * len(panels)), layout="constrained")
         figure.suptitle(title)

@@ -7,7 +7,7 @@ import torch
 from safetensors.torch import load_file
 
 from hf_sgdhess.cli import main
-from hf_sgdhess.demo import write_digits, write_sentences
+from tests.tasks.corpora import write_digits, write_sentences
 
 _TINY = {
     "translation": [

@@ -55,7 +55,7 @@ def test_stock_arguments_get_sgdhess_unless_they_chose_and_stay_unchanged():
     args = tf.TrainingArguments(**QUIET, learning_rate=0.2)
     with pytest.warns(UserWarning, match="Training with sgdhess"):
         optimizer = optimizer_for(args)
-    assert (type(optimizer), optimizer.defaults["lr"], args.optim) == (hs.SGDHess, 0.2, "adamw_torch_fused")
+    assert (type(optimizer), optimizer.defaults["lr"], args.optim) == (hs.SGDHess, 0.2, type(args).optim)
     assert type(optimizer_for(tf.TrainingArguments(**QUIET, optim="adagrad"))) is torch.optim.Adagrad
 
 

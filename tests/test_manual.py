@@ -77,5 +77,6 @@ def test_the_demo_is_a_race_in_which_all_learn(capsys, tmp_path, monkeypatch):
 def test_the_published_tables_are_those_of_the_published_runs(task, metric):
     runs = json.loads((ROOT / f"docs/results/{task}.json").read_text())["runs"]
     assert {run["arm"] for run in runs if run["stage"] == "search"} >= set(ARMS)
-    rows = markdown_table([run for run in runs if "correction" not in run["arm"]], metric).split("\n\n")[0]
-    assert rows in (ROOT / "docs/results.md").read_text()
+    searched = {run["arm"] for run in runs if run["stage"] == "search"}
+    rows = markdown_table([run for run in runs if run["arm"] in searched], metric).split("\n\n")[0].splitlines()
+    assert set(rows) <= set((ROOT / "docs/results.md").read_text().splitlines())

@@ -17,7 +17,6 @@ from hf_sgdhess.compare.verdict import ranked
 _COLOURS = colormaps["tab10"].colors  # type: ignore[attr-defined]
 _MARKERS = "osD^v"
 _CURVES_IN_A_PANEL = len(_MARKERS)
-_CURVES = "Validation loss at the best rate. A band is the range over seeds"
 _BY_RATE = "Final validation loss by rate (× diverged or off the scale)"
 
 Styles = dict[str, dict[str, Any]]
@@ -29,9 +28,10 @@ def write_plots(runs: Runs, folder: Path, only: str | None = None) -> None:
     arms = [arm for arm in finals if losses_by_rate(runs, arm) or "time_of" in arm] or list(finals)
     equal_steps = [arm for arm in arms if "time_of" not in arm] or arms  # the longer ones would squeeze the rest
     searched = [arm for arm in arms if losses_by_rate(runs, arm)]
+    curves = "Validation loss at the best rate" + ": mean and range over seeds" * any(len(finals[a]) > 1 for a in arms)
     for name, shown, label, title, draw in (
-        ("loss_by_step", equal_steps, "optimizer steps", _CURVES, partial(_draw_curves, finals, "step")),
-        ("loss_by_time", arms, "seconds of training", _CURVES, partial(_draw_curves, finals, "seconds")),
+        ("loss_by_step", equal_steps, "optimizer steps", curves, partial(_draw_curves, finals, "step")),
+        ("loss_by_time", arms, "seconds of training", curves, partial(_draw_curves, finals, "seconds")),
         ("rate_sensitivity", searched, "learning rate", _BY_RATE, partial(_draw_sensitivity, runs)),
     ):
         if only not in (None, name):

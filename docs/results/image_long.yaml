@@ -1,0 +1,27 @@
+# ResNet-20 on all of CIFAR-10, for twenty minutes on two cores.
+task: image
+do_train: true
+dataset_name: uoft-cs/cifar10
+train_val_split: 0
+
+config_overrides: {depth: 20}
+image_mean: [0.4914, 0.4822, 0.4465]
+image_std: [0.2470, 0.2435, 0.2616]
+per_device_eval_batch_size: 250
+
+bf16: true
+channels_last: true
+per_device_train_batch_size: 128
+lr_scheduler_type: linear
+warmup_steps: 0.05
+max_grad_norm: 0
+decay_all_parameters: true
+logging_steps: 200
+save_steps: 1000
+save_total_limit: 1
+
+optimizers:
+  nesterov: {learning_rate: 0.2, weight_decay: 5e-4}
+  sgdhess: {learning_rate: 0.2, weight_decay: 5e-4, hvp: extrapolate}
+  muon: {learning_rate: 0.015, weight_decay: 0.05}
+  soaphess: {learning_rate: 0.015, weight_decay: 0.05}

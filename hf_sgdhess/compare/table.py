@@ -25,9 +25,7 @@ def markdown_table(runs: Runs, metric: str | None) -> str:
         columns[f"eval_{metric}"] = (f"validation {metric}", digits)
     if any(f"predict_{metric}" in run for run in runs):
         columns[f"predict_{metric}"] = (f"test {metric}", digits)
-    columns["seconds"] = ("seconds", 0)
-    if any(run.get("peak_memory_mib") for run in runs):
-        columns["peak_memory_mib"] = ("peak MiB", 0)
+    columns |= {"seconds": ("seconds", 0), "peak_memory_mib": ("peak MiB", 0)}
     header, rows = ["arm", "rate", "steps", "seeds", *(title for title, _ in columns.values())], []
     any_edge = False
     for arm, finals in finals_by_arm(runs).items():

@@ -29,7 +29,6 @@ class Extrapolate(Method):
         super().__init__(fast_rules)
         self._spares: dict[Tensor, Tensor] = {}  # kept, since mapping fresh memory takes longer than copying
         self._copied: list[Tensor] = []
-        self._originals: list[Tensor] = []
         self._swapped: list[tuple[Tensor, Tensor]] = []
         self._in_force: Request | None = None
         self._versions: dict[Tensor, int] = {}
@@ -53,9 +52,8 @@ class Extrapolate(Method):
             if not is_copied:
                 self._swap(param, direction, move.factor)
         if params := list(compress(move.params, in_place)):
-            copied, originals = [local_part(param) for param in params], [self._spare(param) for param in params]
-            torch._foreach_copy_(originals, copied)
-            self._copied, self._originals = self._copied + copied, self._originals + originals
+            torch._foreach_copy_([self._spare(param) for param in params], [local_part(param) for param in params])
+            self._copied += params
             weights.move(Move(params, list(compress(move.directions, in_place)), move.factor), keep_remainder=False)
 
     def _swap(self, param: Tensor, direction: Tensor, factor: Factor) -> None:
@@ -95,11 +93,12 @@ class Extrapolate(Method):
         torch.clear_autocast_cache()
 
     def _put_back(self) -> None:
-        if self._copied:
-            torch._foreach_copy_(self._copied, self._originals)
+        if self._copied:  # a shard is looked up anew, since FSDP may move it in its first pass
+            shards = [local_part(param) for param in self._copied]
+            torch._foreach_copy_(shards, [self._spares[param] for param in self._copied])
         for param, data in self._swapped:
             _set_data(param, data)
-        self._copied, self._originals, self._swapped = [], [], []
+        self._copied, self._swapped = [], []
 
 
 def _may_swap(param: Tensor) -> bool:

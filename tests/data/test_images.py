@@ -141,7 +141,7 @@ def test_a_stream_skips_corrupt_images_on_request(tmp_path, caplog):
         (PETS, {"label_names": ["cat", "dog"]}, r"class 'eel', which is not among the 2 of the model \(cat, dog\)"),
         (PETS, {"label_names": ["cat", "cat", "dog", "eel"]}, "'cat', which fits several"),
         (PETS, {"splits": ["test"]}, "no test split"),
-        (PETS | {"a.rar": "x"}, {"train_file": "a.rar"}, "must be a parquet file or a folder"),
+        (PETS | {"a.rar": "x"}, {"train_file": "a.rar"}, "must be a parquet file, a folder of images or an archive"),
         ({"train.parquet": image_parquet([1], [2])}, {"label_names": ["a", "b"]}, "class '2'"),
         ({"train.parquet": image_parquet([1, 2], [0, None])}, {}, r"2\.png has no label"),
         ({"train.parquet": image_parquet([1], [[0, 1]])}, {}, "does not hold one class"),

@@ -8,10 +8,23 @@ _HOME = tempfile.TemporaryDirectory(prefix="hf-sgdhess-tests-")
 os.environ.update(HF_HOME=_HOME.name, HF_HUB_OFFLINE="1", OMP_NUM_THREADS="1", TOKENIZERS_PARALLELISM="false")
 
 
-@pytest.fixture(autouse=True, scope="module")
-def forgetful_accelerate():
-    """It keeps its precision and its last loader for the whole process, and files run in no fixed order."""
+def reset_accelerate():
+    """It keeps its precision and its last loader for the whole process."""
     from accelerate.state import AcceleratorState, GradientState
 
     AcceleratorState._reset_state(True)
     GradientState._reset_state()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def fresh_accelerate_for_each_file():
+    """Files run in no fixed order."""
+    reset_accelerate()
+
+
+@pytest.fixture
+def fresh_accelerate():
+    """For a test that builds its own Accelerator."""
+    reset_accelerate()
+    yield
+    reset_accelerate()

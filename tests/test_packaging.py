@@ -53,13 +53,11 @@ def test_comparisons_fork_only_on_linux(platform, method, monkeypatch):
     assert RecipeRuns("image")._context.get_start_method() == method
 
 
+@pytest.mark.usefixtures("fresh_accelerate")
 def test_an_accelerate_that_hides_the_plain_forward_is_refused():
     from accelerate import Accelerator
-    from accelerate.state import AcceleratorState
 
-    AcceleratorState._reset_state(True)
     model = Accelerator(cpu=True, mixed_precision="bf16").prepare(torch.nn.Linear(1, 1))
     del model._original_forward
     with pytest.raises(RuntimeError, match="This accelerate"):
         map_batches(model, [0], 1, list, False)
-    AcceleratorState._reset_state(True)

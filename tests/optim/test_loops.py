@@ -3,7 +3,6 @@
 import pytest
 import torch
 from accelerate import Accelerator
-from accelerate.state import AcceleratorState
 from torch import nn
 from torch.testing import assert_close
 
@@ -11,12 +10,7 @@ from hf_sgdhess import SOAPHess, UsageError
 from tests.optim import loops, problem
 from tests.optim.problem import METHODS, OPTIMIZERS, flat, loss_of, network
 
-
-@pytest.fixture(autouse=True)
-def fresh_accelerate():
-    AcceleratorState._reset_state(True)
-    yield
-    AcceleratorState._reset_state(True)
+pytestmark = pytest.mark.usefixtures("fresh_accelerate")
 
 
 @pytest.mark.parametrize("scale", [None, 1024.0])

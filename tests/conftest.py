@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -20,6 +21,12 @@ def reset_accelerate():
 def fresh_accelerate_for_each_file():
     """Files run in no fixed order."""
     reset_accelerate()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def imports_kept_from_the_collector():
+    """Each train() collects garbage, and would walk through all that the imports made: a third of a short test."""
+    gc.freeze()
 
 
 @pytest.fixture

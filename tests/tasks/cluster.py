@@ -1,6 +1,7 @@
 """What each of two ranks runs for test_cluster.py, under the shipped FSDP launcher settings."""
 
 import contextlib
+import gc
 import io
 import sys
 import time
@@ -152,6 +153,7 @@ def doctor(folder, corpora):
 
 
 if __name__ == "__main__":
+    gc.freeze()  # see conftest.py
     folder, corpora = Path(sys.argv[1]), dict(zip(TASKS, map(Path, sys.argv[2:4]), strict=True))
     PartialState(cpu=True)
     jobs = (trainers, commands, separate_folders, slow_preparation, doctor)

@@ -1,5 +1,6 @@
 """What each of two ranks runs for test_two_ranks.py. One launch serves all those tests."""
 
+import gc
 import sys
 from pathlib import Path
 
@@ -179,6 +180,7 @@ def sharded_trainer(folder):
 
 
 if __name__ == "__main__":
+    gc.freeze()  # see conftest.py
     folder = Path(sys.argv[1])
     extrapolate._MIN_SWAPPED_SIZE = 50  # so that these tiny models are shifted by both routes
     jobs = (

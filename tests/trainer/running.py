@@ -1,6 +1,5 @@
 """Short Trainer runs, and a hand-written loop to compare them with."""
 
-import gc
 import os
 import tempfile
 
@@ -11,8 +10,6 @@ from transformers import PrinterCallback, TrainerCallback, default_data_collator
 
 from hf_sgdhess import SGDHessTrainer, SGDHessTrainingArguments
 from tests.optim.twin import Twin
-
-gc.freeze()  # each train() collects garbage, and would walk through all that the imports made
 
 RATES = {"sgdhess": 0.05, "sgdhess_normalized": 0.05, "sgdhess_adaptive": 0.05, "adamhess": 0.002, "soaphess": 0.002}
 VARIANTS = [(optim, hvp) for optim in RATES for hvp in ("exact", "extrapolate")]

@@ -41,12 +41,12 @@ optimizers:
   adamw: {learning_rate: 0.01, weight_decay: 0.05}  # decay 5e-4 / rate
   adahessian: {learning_rate: 0.15, weight_decay: 0.0033333}
   # Ours.
-  nesterov: {learning_rate: 0.1}
   nadam: {learning_rate: 0.01, weight_decay: 0.05}
   adamhess: {learning_rate: 0.01, weight_decay: 0.05}
   sgdhess_normalized: {learning_rate: 0.4, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 6, correction: 0.1}
-  # Ours, and untuned at this length: AdamW's settings.
-  soaphess: {learning_rate: 0.01, weight_decay: 0.05}
   soap: {learning_rate: 0.01, weight_decay: 0.05}
-  muon: {learning_rate: 0.01, weight_decay: 0.05}
+  # Ours, from docs/results/image_long.yaml: ResNet-20 for 20 epochs on a linear schedule. Untuned at this length.
+  nesterov: {learning_rate: 0.2, warmup_steps: 0.05}
+  soaphess: {learning_rate: 0.0375, weight_decay: 0.05, warmup_steps: 0.05}
+  muon: {learning_rate: 0.0375, weight_decay: 0.05, warmup_steps: 0.05}

@@ -1,4 +1,4 @@
-# ResNet-20 on all of CIFAR-10, for twenty minutes on two cores with native bf16. No result is published yet.
+# ResNet-20 on all of CIFAR-10, for twenty minutes on two cores with native bf16.
 task: image
 do_train: true
 dataset_name: uoft-cs/cifar10

@@ -9,12 +9,12 @@ from pathlib import Path
 from pydoc_data.topics import topics
 
 import pytest
-import yaml
 
 import hf_sgdhess
 from hf_sgdhess.cli import main
 from hf_sgdhess.compare.arms import ARMS
 from hf_sgdhess.compare.table import markdown_table
+from hf_sgdhess.data import read_yaml
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -84,12 +84,12 @@ def test_the_published_tables_are_those_of_the_published_runs(task, metric):
 
 
 def test_the_table_of_the_long_runs_is_that_of_their_results_and_settings():
-    settings = yaml.safe_load((ROOT / "docs/results/image_long.yaml").read_text())["optimizers"]
+    settings = read_yaml(ROOT / "docs/results/image_long.yaml")["optimizers"]
     runs = json.loads((ROOT / "docs/results/image_long.json").read_text())
     assert runs.keys() == settings.keys()
     for name, run in runs.items():
         entry = settings[name]
         assert (run["optim"], run["train_steps"], run["train_samples"]) == (name, entry["max_steps"], 50_000)
-        chosen = f"`{name}` | {entry['learning_rate']} | {float(entry['weight_decay'])} | {entry['max_steps']}"
+        chosen = f"`{name}` | {entry['learning_rate']} | {entry['weight_decay']} | {entry['max_steps']}"
         reached = f"{run['epoch']:.1f} | {run['predict_loss']:.3f} | {100 * run['predict_accuracy']:.2f}"
         assert f"| {chosen} | {reached} |" in (ROOT / "docs/results.md").read_text()

@@ -83,13 +83,16 @@ def test_the_published_tables_are_those_of_the_published_runs(task, metric):
     assert set(rows) <= set((ROOT / "docs/results.md").read_text().splitlines())
 
 
-def test_the_table_of_the_long_runs_is_that_of_their_results_and_settings():
-    settings = read_yaml(ROOT / "docs/results/image_long.yaml")["optimizers"]
-    runs = json.loads((ROOT / "docs/results/image_long.json").read_text())
+@pytest.mark.parametrize(
+    ("task", "examples", "metric", "scale"), [("image", 50_000, "accuracy", 100), ("translation", 54_080, "bleu", 1)]
+)
+def test_the_table_of_the_long_runs_is_that_of_their_results_and_settings(task, examples, metric, scale):
+    settings = read_yaml(ROOT / f"docs/results/{task}_long.yaml")["optimizers"]
+    runs = json.loads((ROOT / f"docs/results/{task}_long.json").read_text())
     assert runs.keys() == settings.keys()
     for name, run in runs.items():
         entry = settings[name]
-        assert (run["optim"], run["train_steps"], run["train_samples"]) == (name, entry["max_steps"], 50_000)
+        assert (run["optim"], run["train_steps"], run["train_samples"]) == (name, entry["max_steps"], examples)
         chosen = f"`{name}` | {entry['learning_rate']} | {entry['weight_decay']} | {entry['max_steps']}"
-        reached = f"{run['epoch']:.1f} | {run['predict_loss']:.3f} | {100 * run['predict_accuracy']:.2f}"
+        reached = f"{run['epoch']:.1f} | {run['predict_loss']:.3f} | {scale * run[f'predict_{metric}']:.2f}"
         assert f"| {chosen} | {reached} |" in (ROOT / "docs/results.md").read_text()

@@ -1,0 +1,39 @@
+# A 3+3-layer Transformer on a third of IWSLT'14, for 25 minutes on one core with native bf16.
+task: translation
+do_train: true
+dataset_name: bbaaaa/iwslt14-de-en-preprocess
+source_lang: de
+target_lang: en
+
+config_overrides:
+  d_model: 128
+  encoder_layers: 3
+  decoder_layers: 3
+  encoder_ffn_dim: 512
+  decoder_ffn_dim: 512
+  encoder_attention_heads: 4
+  decoder_attention_heads: 4
+  dropout: 0.1
+attn_implementation: eager  # on a CPU in bf16, faster than SDPA
+bpe_merges: 4000
+num_beams: 5
+bleu_tokenize: none
+bleu_lowercase: true
+per_device_eval_batch_size: 64
+
+bf16: true
+max_tokens: 2048
+label_smoothing_factor: 0.1
+lr_scheduler_type: linear
+warmup_steps: 400
+max_grad_norm: 1.0
+logging_steps: 200
+save_steps: 1000
+save_total_limit: 1
+
+# The steps are those that fit in that time. Each rate was the best of three on validation data, in 1,200 steps.
+optimizers:
+  adamw: {max_steps: 3900, learning_rate: 0.0024, weight_decay: 0.1, adam_beta2: 0.98}
+  sgdhess: {max_steps: 3940, learning_rate: 0.6, weight_decay: 1e-4, hvp: extrapolate}
+  muon: {max_steps: 3790, learning_rate: 0.005, weight_decay: 0.1, adam_beta2: 0.98}
+  soaphess: {max_steps: 3320, learning_rate: 0.005, weight_decay: 0.1}

@@ -36,6 +36,7 @@ optimizers:
   adamhess: {learning_rate: 5e-5, weight_decay: 0.01}
   sgdhess_normalized: {learning_rate: 0.02, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 0.1, correction: 0.1}
-  soaphess: {learning_rate: 5e-5, weight_decay: 0.01}
   soap: {learning_rate: 5e-5, weight_decay: 0.01}
+  # Their ratios to AdamW's rate are the best of docs/results/finetune_full.json, which is of translation.
+  soaphess: {learning_rate: 8.5e-5, weight_decay: 0.01}
   muon: {learning_rate: 5e-5, weight_decay: 0.01}

@@ -38,6 +38,7 @@ optimizers:
   adamhess: {learning_rate: 2e-5}
   sgdhess_normalized: {learning_rate: 0.02, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 0.1, correction: 0.1}
-  soaphess: {learning_rate: 2e-5}
   soap: {learning_rate: 2e-5}
+  # Their ratios to AdamW's rate are the best of docs/results/finetune_full.json.
+  soaphess: {learning_rate: 3.5e-5}
   muon: {learning_rate: 2e-5}

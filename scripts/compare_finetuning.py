@@ -56,9 +56,9 @@ def build_trainer(model: Path, data: Path, output_dir: Path, lora: bool) -> Seq2
         optim="adamw",
         learning_rate=3e-3 if lora else 1e-3,
         weight_decay=0.1,
-        max_steps=250,
+        max_steps=200,
         warmup_steps=0.1,
-        per_device_train_batch_size=32,
+        per_device_train_batch_size=16,
         per_device_eval_batch_size=100,
         predict_with_generate=True,
         generation_num_beams=1,
@@ -67,8 +67,8 @@ def build_trainer(model: Path, data: Path, output_dir: Path, lora: bool) -> Seq2
     return Seq2SeqSGDHessTrainer(
         model_init=lambda: load_model(model, lora),
         args=args,
-        train_dataset=read_pairs(data, "train", 4000, tokenizer),
-        eval_dataset=read_pairs(data, "valid", 300, tokenizer),
+        train_dataset=read_pairs(data, "train", 3200, tokenizer),
+        eval_dataset=read_pairs(data, "valid", 200, tokenizer),
         data_collator=DataCollatorForSeq2Seq(tokenizer),
         compute_metrics=partial(score, tokenizer),
     )

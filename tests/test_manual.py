@@ -96,3 +96,10 @@ def test_the_table_of_the_long_runs_is_that_of_their_results_and_settings(task, 
         chosen = f"`{name}` | {entry['learning_rate']} | {entry['weight_decay']} | {entry['max_steps']}"
         reached = f"{run['epoch']:.1f} | {run['predict_loss']:.3f} | {scale * run[f'predict_{metric}']:.2f}"
         assert f"| {chosen} | {reached} |" in (ROOT / "docs/results.md").read_text()
+
+
+@pytest.mark.parametrize("kind", ["full", "lora"])
+def test_the_tables_of_fine_tuning_are_those_of_its_runs_without_their_costs(kind):
+    runs = json.loads((ROOT / f"docs/results/finetune_{kind}.json").read_text())["runs"]
+    rows = markdown_table(runs, "bleu").split("\n\n")[0].splitlines()
+    assert "\n".join(row.rsplit("|", 3)[0] + "|" for row in rows) in (ROOT / "docs/results.md").read_text()

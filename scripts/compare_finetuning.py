@@ -80,7 +80,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="Holds train.de, train.en, valid.de and valid.en.")
     parser.add_argument("--output_dir", type=Path, required=True)
     parser.add_argument("--lora", action="store_true")
-    print(compare_optimizers(build_trainer(**vars(parser.parse_args())), ARMS)["verdict"])
+    compare_optimizers(build_trainer(**vars(parser.parse_args())), ARMS)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from transformers import set_seed
+from transformers import TrainerState, set_seed
 
 from hf_sgdhess.errors import UsageError, abridged
 from hf_sgdhess.tasks import output
@@ -43,12 +43,13 @@ def train(kind: type[Task], settings: Settings, *, reports: bool = False) -> dic
     if args.do_train:
         if checkpoint is not None:
             trainer.accelerator.print(f"Resuming from {checkpoint}.")
+            results["resumed_from_step"] = TrainerState.load_from_json(checkpoint / "trainer_state.json").global_step
         results |= {"optim": optimizer_name(args.optim), **task.counts}
         if not settings.data.streaming:
             results["train_samples"] = len(task.splits["train"])
         results |= trainer.train(checkpoint).metrics
         results["train_steps"] = trainer.state.global_step
-        if checkpoint is not None and checkpoint.name == f"checkpoint-{trainer.state.global_step}":
+        if results["train_steps"] == results.get("resumed_from_step"):
             results["train_loss"] = None  # it covers the steps since resuming, and there were none
         with overridden(args, "push_to_hub", False):  # the push follows, with the results
             trainer.save_model()

@@ -83,6 +83,21 @@ def test_repeating_a_stopped_command_resumes_to_the_same_bits(task, extra, corpo
     assert_same_weights(stopped, tmp_path / "whole")
 
 
+@pytest.mark.parametrize("step", [2, 4])
+def test_a_resumed_run_says_where_its_loss_and_time_start(step, corpora, tmp_path):
+    flags = ["--max_steps", 4, "--save_strategy", "steps", "--save_steps", 2, "--logging_steps", 1]
+    run(*tiny("image", corpora, tmp_path / "whole"), *flags)
+    checkpoint = (tmp_path / "whole" / f"checkpoint-{step}").rename(tmp_path / "kept")
+    run(*tiny("image", corpora, tmp_path / "resumed"), *flags, "--resume_from_checkpoint", checkpoint)
+    whole, resumed = results(tmp_path / "whole"), results(tmp_path / "resumed")
+    logs = json.loads((tmp_path / "whole" / "trainer_state.json").read_text())["log_history"]
+    later = [log["loss"] for log in logs if "loss" in log and log["step"] > step]
+    assert resumed["train_loss"] == (pytest.approx(sum(later) / len(later)) if later else None)
+    assert resumed.pop("resumed_from_step") == step and resumed.keys() == whole.keys()
+    of_the_whole_run = [key for key in whole if not key.endswith(("train_loss", "_runtime", "_per_second"))]
+    assert {key: resumed[key] for key in of_the_whole_run} == {key: whole[key] for key in of_the_whole_run}
+
+
 def test_an_earlier_run_is_replaced_only_on_request_and_only_by_one_that_can_start(corpora, trained, tmp_path, capsys):
     folder = shutil.copytree(trained["image"], tmp_path / "run")
     (folder / "checkpoint-99").mkdir()

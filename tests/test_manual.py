@@ -1,5 +1,6 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import csv
 import inspect
 import json
 import math
@@ -103,3 +104,11 @@ def test_the_tables_of_fine_tuning_are_those_of_its_runs_without_their_costs(kin
     runs = json.loads((ROOT / f"docs/results/finetune_{kind}.json").read_text())["runs"]
     rows = markdown_table(runs, "bleu").split("\n\n")[0].splitlines()
     assert "\n".join(row.rsplit("|", 3)[0] + "|" for row in rows) in (ROOT / "docs/results.md").read_text()
+
+
+def test_the_state_of_the_full_size_run_is_the_end_of_its_curve():
+    curve = list(csv.DictReader((ROOT / "docs/results/cifar10_resnet20_full_curve.csv").read_text().splitlines()))
+    steps_in_an_epoch = math.ceil(48_000 / 256)
+    assert [int(point["step"]) for point in curve] == [steps_in_an_epoch * (n + 1) for n in range(len(curve))]
+    state = f"After {len(curve)} of 160 epochs, validation accuracy is {float(curve[-1]['eval_accuracy']):.2%}."
+    assert state in (ROOT / "docs/results.md").read_text()

@@ -94,6 +94,7 @@ def _translation(
         progress=not args.disable_tqdm,
         intervals=True,
     )
+    scorer.warn_of_missing_prefix(saved.config)
     return saved.load(AutoModelForSeq2SeqLM), data, scorer
 
 

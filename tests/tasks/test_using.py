@@ -1,6 +1,7 @@
 """From a trained model to its use: translate, classify, the card, and what the commands print."""
 
 import io
+import json
 import os
 import re
 import shutil
@@ -160,6 +161,26 @@ def test_a_new_language_drops_what_was_saved_for_the_old_one():
     }
     assert _still_valid(notes, {"target_lang": "eng"}).items() >= notes.items()
     assert _still_valid(notes, {"target_lang": "fr"}).keys() & notes.keys() == {"target_lang", "source_lang_code"}
+
+
+def test_a_model_that_expects_a_prefix_says_so_until_it_is_trained_without(trained, corpora, tmp_path, capsys):
+    def warnings(*words):
+        run(*words)
+        return [line for line in capsys.readouterr().err.splitlines() if "--source_prefix" in line]
+
+    model = shutil.copytree(trained["translation"], tmp_path / "pretrained")
+    config = json.loads((model / "config.json").read_text())
+    del config["hf_sgdhess"]
+    config["task_specific_params"] = {"summarization": {"prefix": "tl;dr "}, "translation_de_to_en": {"prefix": "en: "}}
+    (model / "config.json").write_text(json.dumps(config))
+    translate = ["translate", write(tmp_path, {"letter": "ja\n"}) / "letter"]
+    evaluate = ["evaluate", "--dataset_name", corpora["translation"], "--source_lang", "de", "--target_lang", "en"]
+    train = [*tiny("translation", corpora, tmp_path / "tuned"), "--config_overrides", "", "--max_steps", 1]
+    for command in (translate, evaluate, train):
+        (warning,) = warnings(*command, "--model_name_or_path", model)
+        assert warning.endswith("lists 'en: '.")
+    assert not warnings(*translate, "--model_name_or_path", model, "--source_prefix", "en: ")
+    assert not warnings(*translate, "--model_name_or_path", tmp_path / "tuned")
 
 
 def test_intervals_of_a_tiny_test_set_with_two_references():

@@ -53,6 +53,7 @@ def translate(flags: dict[str, Any], file: str | None) -> Iterator[str]:
         decoding, model = build(DecodingArguments, saved.values), saved.load(AutoModelForSeq2SeqLM)
         sizes = (inference.per_device_eval_batch_size, inference.generation_max_length)
         translator = Translator(saved.source.load(AutoTokenizer), decoding, args.source_lang, args.target_lang, *sizes)
+        translator.warn_of_missing_prefix(saved.config)
         lines, cut = (line.strip() for line in read_lines(path, encoding)), 0
         while chunk := list(islice(lines, _BATCHES_AT_ONCE * inference.per_device_eval_batch_size)):
             sources = translator.encoded(

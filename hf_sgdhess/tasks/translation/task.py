@@ -78,6 +78,7 @@ class TranslationTask(Task):
             args.generation_max_length,
             progress=not args.disable_tqdm,
         )
+        self._translator.warn_of_missing_prefix(self.model.config)
         text = {"prepare_iwslt14": data_args.prepare_iwslt14, "text_form": dataclasses.asdict(self._form)}
         self._note_scoring(settings, {**decoding, **shared, **text})
         self._set_generation_defaults(

@@ -1,5 +1,6 @@
 """Translates sentences in batches, each as it would be translated alone."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +13,7 @@ from transformers import LogitsProcessor, LogitsProcessorList, PreTrainedModel
 
 from hf_sgdhess.curvature.tensors import is_sharded
 from hf_sgdhess.tasks.batches import padded
+from hf_sgdhess.tasks.models import read_notes
 from hf_sgdhess.tasks.scoring import map_batches
 from hf_sgdhess.tasks.translation.arguments import DecodingArguments
 from hf_sgdhess.tasks.translation.tokenizer import set_languages
@@ -36,6 +38,19 @@ class Translator:
     def __post_init__(self) -> None:
         source, target = self.decoding.source_lang_code, self.decoding.target_lang_code
         self.language_options = set_languages(self.tokenizer, source or self.source_lang, target or self.target_lang)
+
+    def warn_of_missing_prefix(self, config: Any) -> None:
+        """Without one T5 guesses its task. Not an error, since fine-tuning can teach it to do without."""
+        tasks = getattr(config, "task_specific_params", None) or {}
+        known = [
+            task["prefix"] for name, task in tasks.items() if name.startswith("translation") and task.get("prefix")
+        ]
+        if known and not self.decoding.source_prefix and read_notes(config).get("source_prefix") != "":
+            warnings.warn(
+                "This model was trained with a prefix before each source, and may not translate without one. Give "
+                f"--source_prefix; its configuration lists {', '.join(map(repr, known))}.",
+                stacklevel=2,
+            )
 
     def encoded(self, model: PreTrainedModel, texts: Iterable[str]) -> list[list[int]]:
         prefixed = [self.decoding.source_prefix + text for text in texts]

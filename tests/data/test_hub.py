@@ -223,8 +223,8 @@ def waits(monkeypatch):
 @pytest.mark.parametrize(
     ("status", "message", "tries"),
     [
-        (401, "hf auth login", 1),
-        (403, "token lacks the permission", 1),
+        (401, "without a token.*hf auth login", 1),
+        (403, "without a token.*hf auth login", 1),
         (404, "does not have it.*HF_ENDPOINT", 1),
         (429, "rate limit is reached.*Wait", 4),
         (500, "has a fault.*500.*later", 4),
@@ -237,6 +237,14 @@ def test_each_status_gets_its_retries_and_its_message(hub, waits, status, messag
         pairs("org/flat", dataset_revision="v1")
     assert (len(hub.requests), waits) == (tries, [1, 2, 4][: tries - 1])
     assert status == 401 or str(status) in str(hub_access.trouble_with_model("org/model"))
+
+
+@pytest.mark.parametrize(("status", "message"), [(401, "refused your token"), (403, "token lacks the permission")])
+def test_a_refusal_is_blamed_on_a_token_that_was_sent(hub, monkeypatch, status, message):
+    monkeypatch.setenv("HF_TOKEN", TOKEN)
+    hub.outage = status
+    with pytest.raises(UsageError, match=message):
+        pairs("org/flat", dataset_revision="v1")
 
 
 def test_a_retry_waits_as_long_as_the_hub_asks(hub, waits):

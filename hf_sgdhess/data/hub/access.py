@@ -30,6 +30,7 @@ _BY_STATUS = {
     404: ("the hub does not have it", "Check the name and HF_ENDPOINT"),
     429: ("the hub's rate limit is reached", f"Wait some minutes, {_LOG_IN} for a higher limit"),
 }
+_WITHOUT_TOKEN = ("the hub refused a request without a token", f"Check HF_ENDPOINT, {_LOG_IN}")
 
 
 class Unreachable(Exception):
@@ -44,6 +45,8 @@ class Unreachable(Exception):
     @classmethod
     def by_status(cls, error: errors.HfHubHTTPError) -> "Unreachable":
         status = error.response.status_code
+        if status in (401, 403) and "Authorization" not in error.response.request.headers:
+            return cls(f"HTTP status {status}", *_WITHOUT_TOKEN)
         return cls(f"HTTP status {status}", *_BY_STATUS.get(status, ("the hub has a fault", "Try again later")))
 
 

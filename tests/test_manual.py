@@ -106,9 +106,18 @@ def test_the_tables_of_fine_tuning_are_those_of_its_runs_without_their_costs(kin
     assert "\n".join(row.rsplit("|", 3)[0] + "|" for row in rows) in (ROOT / "docs/results.md").read_text()
 
 
-def test_the_state_of_the_full_size_run_is_the_end_of_its_curve():
+def test_the_figures_of_the_full_size_run_are_those_of_its_results_and_its_whole_curve():
+    run = json.loads((ROOT / "docs/results/cifar10_resnet20_full.json").read_text())
     curve = list(csv.DictReader((ROOT / "docs/results/cifar10_resnet20_full_curve.csv").read_text().splitlines()))
-    steps_in_an_epoch = math.ceil(48_000 / 256)
-    assert [int(point["step"]) for point in curve] == [steps_in_an_epoch * (n + 1) for n in range(len(curve))]
-    state = f"After {len(curve)} of 160 epochs, validation accuracy is {float(curve[-1]['eval_accuracy']):.2%}."
-    assert state in (ROOT / "docs/results.md").read_text()
+    steps = [math.ceil(48_000 / 256) * epoch for epoch in range(1, 161)]
+    assert [int(point["step"]) for point in curve] == steps
+    assert (run["train_steps"], run["train_samples"], run["predict_samples"]) == (steps[-1], 48_000, 10_000)
+    accuracies = [float(point["eval_accuracy"]) for point in curve]
+    assert accuracies[-1] == run["eval_accuracy"]
+
+    score, best = 100 * run["predict_accuracy"], max(accuracies)
+    results = (ROOT / "docs/results.md").read_text()
+    assert f"**{score:.2f}% against the paper's 92.46%**" in (ROOT / "README.md").read_text()
+    assert f"| **{score:.2f}** with" in results
+    assert f"{92.46 - score:.2f} points below the paper" in results
+    assert f"peaks at {best:.2%} in epoch {accuracies.index(best) + 1}, and ends at {accuracies[-1]:.2%}" in results

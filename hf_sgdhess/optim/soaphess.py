@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 from hf_sgdhess.curvature.tensors import copy_
 from hf_sgdhess.optim.adamhess import AdamHess
 from hf_sgdhess.optim.base import CorrectedOptimizer
-from hf_sgdhess.optim.bases import Bases, new_bases, stacks_of
+from hf_sgdhess.optim.eigenbases import Bases, new_bases, stacks_of
 
 _COVARIANCE_DECAY = 0.97
 EARLY_STEPS = 20

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hf_sgdhess.curvature.internals import output_dtypes
+from hf_sgdhess.curvature.internals import output_dtypes, saved_dtypes
 
 
 def nodes_of(tensors: Iterable[Tensor], stop_at: Callable[[Any], bool] = lambda node: False) -> set[Any]:
@@ -26,5 +26,8 @@ def used_outputs(loss: Tensor) -> set[tuple[Any, int]]:
 
 
 def computes_in_bfloat16(loss: Tensor) -> bool:
-    """Autocast is usually turned on inside the forward pass, so only the graph can tell."""
-    return any(torch.bfloat16 in output_dtypes(node) for node in nodes_of([loss]))
+    """Autocast is usually turned on inside the forward pass, so only the graph can tell.
+
+    A compiled model is one node, whose outputs may have been cast back. What it saved for its backward pass has not.
+    """
+    return any(torch.bfloat16 in (*output_dtypes(node), *saved_dtypes(node)) for node in nodes_of([loss]))

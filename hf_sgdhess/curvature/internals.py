@@ -58,6 +58,12 @@ def output_dtypes(node: Any) -> list[torch.dtype]:
     return [output.dtype for output in node._input_metadata]
 
 
+def saved_dtypes(node: Any) -> list[torch.dtype]:
+    """Of what an `autograd.Function` saved. `saved_tensors` would make a checkpoint recompute them."""
+    packed = [getattr(saved, "data", None) for saved in getattr(node, "_raw_saved_tensors", ())]
+    return [tensor.dtype for tensor in packed if isinstance(tensor, Tensor)]
+
+
 def has_storage_to_itself(tensor: Tensor) -> bool:
     storage = tensor.untyped_storage()
     return torch._C._storage_Use_Count(storage._cdata) == 2  # it, and `storage`

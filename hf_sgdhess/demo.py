@@ -12,6 +12,7 @@ from hf_sgdhess import SGDHessTrainer, SGDHessTrainingArguments
 from hf_sgdhess.compare.measure import measured_training
 from hf_sgdhess.compare.plots import write_plots
 from hf_sgdhess.tasks.output import make_folder
+from hf_sgdhess.tasks.progress import soaphess_unreported
 
 _STEPS, _LENGTH, _LETTERS = 300, 32, 128
 # Each rate is the best of four that `compare_optimizers` tried on this task.
@@ -65,7 +66,8 @@ def _train(training: Passages, validation: Passages, **settings: Any) -> dict[st
             model_init=lambda: LlamaForCausalLM(config), args=args, train_dataset=training, eval_dataset=validation
         )
         trainer.remove_callback(PrinterCallback)
-        return measured_training(trainer)
+        with soaphess_unreported():
+            return measured_training(trainer)
 
 
 def _passages() -> tuple[Passages, Passages]:

@@ -1,4 +1,4 @@
-"""What a release wrote must open in every later one. These literals are format 1; never edit them, add the next."""
+"""What a release wrote must open in every later one. Never edit these literals: add those of the next format."""
 
 import json
 
@@ -95,6 +95,29 @@ def test_soaphess_state_holds_its_moments_in_the_rotated_basis():
     optimizer.step()
     expected = [3 - 0.5 * (mean / 0.75) / (16.125 / 0.75) ** 0.5 for mean in (4.25, 4.25, 3.25, 3.25)]
     assert x.flatten().tolist() == pytest.approx(expected)
+
+
+def test_soaphess_state_of_format_2_has_a_block_for_the_leading_directions_and_no_last_step():
+    x = torch.full((2, 1), 3.0, requires_grad=True)
+    state = {
+        "exp_avg": torch.tensor([[0.0], [2.0]]),
+        "exp_avg_sq": torch.full((2, 1), 18.0),
+        "left_exp_avg": torch.tensor([[4.0]]),
+        "left_exp_avg_sq": torch.tensor([[60.0]]),
+        "left_leading_basis": torch.tensor([[1.0], [0.0]]),
+        "left_leading_product": torch.tensor([[1.0], [0.0]]),
+        "step": 1,
+        "moved": False,
+    }
+    options = {"betas": (0.5, 0.5), "eps": 0, "correction": 0.5, "refresh_interval": 10, "max_side": 0, "rank": 1}
+    group = {**_GROUP, **options, "format_version": 2, "lookahead": True, "progress": {}, "algorithm": "soaphess"}
+    optimizer = hs.SOAPHess([x], 1.0, hvp="exact")
+    optimizer.load_state_dict({"state": {0: state}, "param_groups": [group]})
+    x.square().sum().backward()
+    optimizer.step()
+    expected = [3 - 0.5 * (0.5 * mean / 0.75 + 0.5 * 6) / root for mean, root in ((5, 8), (4, 6))]
+    assert x.flatten().tolist() == pytest.approx(expected)
+    assert optimizer.state_dict()["param_groups"] == [group]
 
 
 def test_checkpoint_record(tmp_path):

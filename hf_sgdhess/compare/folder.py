@@ -26,12 +26,18 @@ def claim(folder: Path, settings: dict[str, Any], overwrite: bool) -> None:
     if overwrite:
         for path in finished:
             path.unlink()
-    elif finished and record.exists() and read_versioned(record)["settings"] != json.loads(json.dumps(settings)):
+    elif finished and record.exists() and _identity(read_versioned(record)["settings"]) != _identity(settings):
         raise UsageError(
             f"{folder} holds another comparison. Choose another output_dir, or give the command --overwrite_output_dir."
         )
     make_folder(folder / "runs")
     write_json(record, {"format_version": FORMAT_VERSION, "settings": settings})
+
+
+def _identity(settings: dict[str, Any]) -> dict[str, Any]:
+    """Each run's own key has these two options. Earlier releases stored another default for one, and not the other."""
+    flags = {key: value for key, value in settings["flags"].items() if key not in ("hvp", "rank")}
+    return json.loads(json.dumps({**settings, "flags": flags}))
 
 
 def write_report(

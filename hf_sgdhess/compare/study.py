@@ -14,6 +14,7 @@ from hf_sgdhess.tasks.arguments import require_positive
 from hf_sgdhess.tasks.recipes import Recipe
 from hf_sgdhess.trainer.choices import default_learning_rate, options_of
 from hf_sgdhess.trainer.options import UNSET
+from hf_sgdhess.trainer.table import CHOICES
 
 _DEFAULT_ARMS = ("sgd", "nesterov", "adamw", "sgdhess", "sgdhess_extrapolate")
 _TIMED_TRIES = 3
@@ -59,6 +60,8 @@ class Study:
         values = self.recipe.under({**flags, **arm.flags, **longer})
         if name == "sgd":
             values.setdefault("momentum", 0.9)
+        if name == "soaphess":  # so that a run which was stored before this option existed is not taken for today's
+            values.setdefault("rank", CHOICES[name].defaults["rank"])
         start = arm.options.start_rate or values.get("learning_rate") or default_learning_rate(name)
         if values.get("lr_scheduler_type") != "reduce_lr_on_plateau":  # which counts the recipe's evaluations
             points = self.plan.evaluations

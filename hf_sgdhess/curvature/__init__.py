@@ -2,10 +2,11 @@
 
 from hf_sgdhess.curvature.exact import Exact
 from hf_sgdhess.curvature.extrapolate import Extrapolate
+from hf_sgdhess.curvature.lookahead import Lookahead
 from hf_sgdhess.curvature.method import Method
 from hf_sgdhess.errors import UsageError
 
-METHODS: dict[str, type[Method]] = {method.name: method for method in (Exact, Extrapolate)}
+METHODS: dict[str, type[Method]] = {method.name: method for method in (Exact, Extrapolate, Lookahead)}
 
 
 def method_named(hvp: str) -> type[Method]:

@@ -85,9 +85,7 @@ class Method:
             yield partial(self._expected, objective)
         if not any_pass and before != versions_of(gradients_of(request.params)):
             self._require_objective()
-        grads = gradients_of(request.params)
-        if any(grad.is_sparse for grad in grads):
-            raise UsageError("Sparse gradients are not supported. Build embeddings with sparse=False.")
+        refuse_sparse(grads := gradients_of(request.params))
         if request.needs_gradient_norm and grads and not self._keeps_gradient_apart(request):
             # Taken now, because the caller may clip `.grad` before the step.
             pending.known_norm = global_norm(grads) / request.loss_scale(grads[0].device)
@@ -137,10 +135,13 @@ class Method:
             )
 
     def _expected(self, objective_of: Objective, loss: Tensor) -> Tensor:
-        if self.runs_in_bfloat16 is None:
-            self.runs_in_bfloat16 = computes_in_bfloat16(loss)
+        self._note_precision(loss)
         self._strays.expect_from(objective := objective_of(loss))
         return objective
+
+    def _note_precision(self, loss: Tensor) -> None:
+        if self.runs_in_bfloat16 is None:
+            self.runs_in_bfloat16 = computes_in_bfloat16(loss)
 
     def _pass(self, request: Request, sums: StepSum) -> AbstractContextManager[Objective]:
         raise NotImplementedError
@@ -155,6 +156,11 @@ class Method:
 
 def gradients_of(params: Sequence[Tensor]) -> list[Tensor]:
     return [param.grad for param in params if param.grad is not None]
+
+
+def refuse_sparse(grads: Sequence[Tensor]) -> None:
+    if any(grad.is_sparse for grad in grads):
+        raise UsageError("Sparse gradients are not supported. Build embeddings with sparse=False.")
 
 
 def versions_of(grads: list[Tensor]) -> list[tuple[int, int]]:

@@ -1,6 +1,6 @@
 """Arithmetic on lists of tensors. A factor may stay on the device, so nothing here waits for the host."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -32,14 +32,20 @@ def whole(tensor: Tensor) -> Tensor:
     return tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor
 
 
-def sharded_like(model: Any, tensor: Tensor, *, by_rows: bool = False) -> Tensor:
-    """Divide a tensor that every rank holds whole, as `model` is divided or by rows. Nothing is sent."""
-    if not is_sharded(model):
-        return tensor
+def local_gradient(param: Any) -> Tensor:
+    """The part of the gradient that belongs to this rank's shard of the parameter."""
+    if is_sharded(param) and param.grad.placements != param.placements:
+        return param.grad.redistribute(placements=param.placements).to_local()
+    return local_part(param.grad)
+
+
+def sharded_along(param: Any, tensor: Tensor, dim: int) -> Tensor:
+    """Divide a tensor that every rank holds whole, along `dim`, among the ranks that share `param`. Nothing is sent."""
     from torch.distributed.tensor import Shard, distribute_tensor
 
-    placements = [Shard(0) if by_rows and not place.is_replicate() else place for place in model.placements]
-    return distribute_tensor(tensor, model.device_mesh, placements, src_data_rank=None)
+    placements = [place if place.is_replicate() else Shard(dim) for place in param.placements]
+    # That moves it to the mesh's device, where an offloaded parameter is not.
+    return distribute_tensor(tensor, param.device_mesh, placements, src_data_rank=None).to(param.device)
 
 
 def working_dtype(tensor: Tensor) -> torch.dtype:
@@ -53,6 +59,21 @@ def zeros_for(param: Tensor) -> Tensor:
 
 def widened(tensors: Iterable[Tensor]) -> list[Tensor]:
     return [tensor.to(working_dtype(tensor)) for tensor in tensors]
+
+
+def wide_copies(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Copies in the working type, by two kernels in all. The tensors must share their type and device."""
+    flat = torch.cat([tensor.flatten() for tensor in tensors]).to(working_dtype(tensors[0]))
+    pieces = flat.split([tensor.numel() for tensor in tensors])
+    return [piece.view(tensor.shape) for piece, tensor in zip(pieces, tensors, strict=True)]
+
+
+def grouped(tensors: Iterable[Tensor], key: Callable[[Tensor], Hashable]) -> list[list[Tensor]]:
+    """The tensors in lists that agree in `key`, in the order in which they came."""
+    lists: dict[Hashable, list[Tensor]] = {}
+    for tensor in tensors:
+        lists.setdefault(key(tensor), []).append(tensor)
+    return list(lists.values())
 
 
 def as_real(tensors: Iterable[Tensor]) -> list[Tensor]:
@@ -70,6 +91,24 @@ def in_chunks(tensors: Sequence[Tensor], elements: int = 2**20) -> Iterator[list
             chunk, size = [], 0
     if chunk:
         yield chunk
+
+
+def in_cache_sized_parts(*lists: list[Tensor], elements: int = 2**19) -> Iterator[list[list[Tensor]]]:
+    """Matching parts of lists of matching tensors, for a run of elementwise operations.
+
+    On a CPU a large tensor goes in slices, since it would leave the cache between two operations, and a temporary of
+    its size would have to be mapped afresh. All others stay together.
+    """
+    together = []
+    for tensors in zip(*lists, strict=True):
+        if tensors[0].is_cpu and tensors[0].numel() > 2 * elements:
+            rows = max(1, elements * len(tensors[0]) // tensors[0].numel())
+            for slices in zip(*(tensor.split(rows) for tensor in tensors), strict=True):
+                yield [[part] for part in slices]
+        else:
+            together.append(tensors)
+    if together:
+        yield [list(tensors) for tensors in zip(*together, strict=True)]
 
 
 def scaled(tensors: Sequence[Tensor], factor: Factor) -> list[Tensor]:
@@ -104,10 +143,8 @@ def global_norm(tensors: Sequence[Tensor]) -> Tensor:
     """The Euclidean norm of all tensors joined, over all shards."""
     if not tensors:
         return torch.zeros(())
-    by_mesh: dict[object, list[Tensor]] = {}
-    for tensor in widened(tensors):
-        by_mesh.setdefault(getattr(tensor, "device_mesh", None), []).append(tensor)
-    norms = [whole(torch.nn.utils.get_total_norm(part)) for part in by_mesh.values()]
+    alike = grouped(widened(tensors), lambda tensor: getattr(tensor, "device_mesh", None))
+    norms = [whole(torch.nn.utils.get_total_norm(part)) for part in alike]
     return norms[0] if len(norms) == 1 else torch.linalg.vector_norm(torch.stack(norms))
 
 

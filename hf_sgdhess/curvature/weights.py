@@ -3,9 +3,21 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from hf_sgdhess.curvature.tensors import Factor, add_scaled_, scaled, working_dtype, zeros_for
+from hf_sgdhess.curvature.tensors import (
+    Factor,
+    add_scaled_,
+    copy_,
+    grouped,
+    in_chunks,
+    local_part,
+    scaled,
+    wide_copies,
+    working_dtype,
+    zeros_for,
+)
 
 State = dict[Tensor, dict[str, Any]]
 
@@ -32,24 +44,41 @@ class Weights:
     def __init__(self, state: State) -> None:
         self._state = state
 
-    def unrounded(self, param: Tensor) -> Tensor:
-        if param.dtype == working_dtype(param):
-            return param
-        return param.to(working_dtype(param)) + self._state[param].get("remainder", 0)
+    def unrounded(self, params: Sequence[Tensor]) -> list[Tensor]:
+        """This rank's shards in the working type, as copies if that is wider. They must share their type and device."""
+        shards = [local_part(param) for param in params]
+        if not _is_rounded(params[0]):
+            return shards
+        exact = wide_copies(shards)
+        torch._foreach_add_(exact, self._remainders(params))
+        return exact
 
     def move(self, move: Move, *, keep_remainder: bool = True) -> None:
-        wide = []
-        for param, direction in zip(move.params, move.directions, strict=True):
-            if param.dtype == working_dtype(param):
-                wide.append((param, direction))
-                continue
-            exact = self.unrounded(param)
-            add_scaled_([exact], [direction], move.factor)
-            param.copy_(exact)
+        directions = dict(zip(move.params, move.directions, strict=True))
+        for alike in grouped(move.params, lambda param: (param.dtype, param.device)):
+            for params in in_chunks(alike) if _is_rounded(alike[0]) else [alike]:
+                self.move_together(Move(params, [directions[param] for param in params], move.factor), keep_remainder)
+
+    def move_together(self, move: Move, keep_remainder: bool = True) -> None:
+        """In a fixed number of operations. The parameters must share their type and device."""
+        exact = self.unrounded(move.params)
+        add_scaled_(exact, [local_part(direction) for direction in move.directions], move.factor)
+        if _is_rounded(move.params[0]):
+            copy_(move.params, exact)
             if keep_remainder:
-                self._state[param]["remainder"] = exact - param
-        add_scaled_([param for param, _ in wide], [direction for _, direction in wide], move.factor)
+                copy_(remainders := self._remainders(move.params), move.params)
+                torch._foreach_neg_(remainders)
+                torch._foreach_add_(remainders, exact)
 
     def allocate(self, param: Tensor) -> None:
-        if param.dtype != working_dtype(param):
+        if _is_rounded(param) and "remainder" not in self._state[param]:
             self._state[param]["remainder"] = zeros_for(param)
+
+    def _remainders(self, params: Sequence[Tensor]) -> list[Tensor]:
+        for param in params:
+            self.allocate(param)
+        return [local_part(self._state[param]["remainder"]) for param in params]
+
+
+def _is_rounded(param: Tensor) -> bool:
+    return param.dtype != working_dtype(param)

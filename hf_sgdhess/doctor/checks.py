@@ -14,7 +14,7 @@ from hf_sgdhess.doctor.patient import STEPS, Patient, batch_on, pairs, translato
 from hf_sgdhess.tasks.image.resnet import CifarResNetConfig, CifarResNetForImageClassification
 from hf_sgdhess.tasks.waiting import wait_for_all
 
-METHODS = (("sgdhess", "exact"), ("sgdhess", "extrapolate"), ("soaphess", "extrapolate"))
+METHODS = (("sgdhess", "exact"), ("sgdhess", "extrapolate"), ("soaphess", "lookahead"))
 
 
 class Check(NamedTuple):

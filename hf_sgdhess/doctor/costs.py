@@ -19,7 +19,7 @@ _OPTIMIZERS: dict[str, Callable[[Any], Any]] = {
     "adamw": partial(torch.optim.AdamW, lr=1e-6),
     "sgdhess, exact": partial(SGDHess, lr=1e-4),
     "sgdhess, extrapolate": partial(SGDHess, lr=1e-4, hvp="extrapolate"),
-    "soaphess, extrapolate": partial(SOAPHess, lr=1e-6),
+    "soaphess, lookahead": partial(SOAPHess, lr=1e-6),
 }
 
 

@@ -20,6 +20,7 @@ from hf_sgdhess.trainer.sharding import reshard
 STEPS, ROWS_PER_RANK, VOCABULARY = 4, 4, 32
 MOMENTUM, CORRECTION = 0.9, 0.5
 RATES = {"sgdhess": 0.02, "soaphess": 0.002}
+SIDES: dict[str, Any] = {"max_side": 16, "rank": 4}  # so that this small model has both kinds of basis
 EPS = 1e-3  # a key's bias has a gradient of pure rounding error, which Adam's usual 1e-8 would blow up
 
 
@@ -63,6 +64,7 @@ class Patient:
             "learning_rate": RATES[optim],
             "correction": CORRECTION,
             "adam_epsilon": EPS,
+            **(SIDES if optim == "soaphess" else {}),
         }
         settings: dict[str, Any] = {
             **split,
@@ -89,7 +91,7 @@ class Patient:
         """On this rank alone. SGDHess is written out, on PyTorch's own derivatives."""
         model, rows, size = translator().to(self.device, self.dtype), self._rows(), self.ranks * ROWS_PER_RANK
         params = [param for param in model.parameters() if param.requires_grad]
-        soaphess = SOAPHess(params, RATES["soaphess"], eps=EPS, correction=correction, hvp=hvp)
+        soaphess = SOAPHess(params, RATES["soaphess"], eps=EPS, correction=correction, hvp=hvp, **SIDES)
         momenta = [torch.zeros_like(param) for param in params]
         for start in range(0, len(rows), size):
             batch = batch_on(self.device, rows[start : start + size])

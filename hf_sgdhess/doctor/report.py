@@ -17,6 +17,7 @@ from hf_sgdhess.doctor.checks import Check, checks_of
 from hf_sgdhess.doctor.patient import Patient
 from hf_sgdhess.errors import abridged
 from hf_sgdhess.options import option
+from hf_sgdhess.tasks.progress import soaphess_unreported
 from hf_sgdhess.tasks.waiting import wait_for_all
 
 _PACKAGES = ("hf-sgdhess", "transformers", "accelerate", "datasets")
@@ -30,6 +31,11 @@ class DoctorArguments:
 def examine(args: DoctorArguments) -> bool:
     """Whether every check that could be run passed."""
     transformers.logging.disable_progress_bar()
+    with soaphess_unreported():
+        return _examine(args)
+
+
+def _examine(args: DoctorArguments) -> bool:
     state = PartialState(cpu=args.use_cpu or not torch.accelerator.is_available())
     say = print if state.is_main_process else lambda *_, **__: None
     device, ranks = state.device, state.num_processes

@@ -12,14 +12,15 @@ from torch.optim.optimizer import ParamsT
 
 from hf_sgdhess.curvature import method_named
 from hf_sgdhess.curvature.internals import without_autocast
-from hf_sgdhess.curvature.method import Method, Objective, PendingStep, Request, gradients_of
-from hf_sgdhess.curvature.tensors import Factor, global_norm, is_zero, local_part, working_dtype
+from hf_sgdhess.curvature.lookahead import Lookahead
+from hf_sgdhess.curvature.method import Method, Objective, Request, gradients_of, refuse_sparse
+from hf_sgdhess.curvature.tensors import Factor, global_norm, is_zero, working_dtype
 from hf_sgdhess.curvature.weights import Move, Weights
 from hf_sgdhess.errors import UsageError, refuse_newer_format
 from hf_sgdhess.optim.ranges import check_groups
 from hf_sgdhess.optim.wrappers import backward_pass_of, forward_backward_through_accelerate
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest. Only the Adam forms need it
 
 
 class CorrectedOptimizer(Optimizer):
@@ -35,6 +36,7 @@ class CorrectedOptimizer(Optimizer):
     _computed: ClassVar[dict[str, int]] = {}  # its entries that are tensors, from the given step on
     _needs_gradient_norm: ClassVar[bool] = False
     _takes_complex: ClassVar[bool] = True
+    _has_lookahead: ClassVar[bool] = False
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], hvp: str, fast_rules: bool) -> None:
         self._method = self._new_method(hvp, fast_rules)
@@ -48,12 +50,15 @@ class CorrectedOptimizer(Optimizer):
         """Only for the parameters that moved."""
         raise NotImplementedError
 
-    def _update(self, pending: PendingStep) -> None:
+    def _update(self, pending: Any) -> None:
+        """`pending` is the `PendingStep`, or None with `hvp="lookahead"`."""
         raise NotImplementedError
 
-    @staticmethod
-    def _new_state(param: Tensor, group: dict[str, Any]) -> dict[str, Any]:
+    def _new_state(self, param: Tensor, group: dict[str, Any]) -> dict[str, Any]:
         raise NotImplementedError
+
+    def _adapt_state_to_method(self) -> None:
+        """Add or drop the entries that only some values of `hvp` need."""
 
     def backward(self, compute_loss: Callable[[], Tensor], *, scaler: GradScaler | None = None) -> Tensor:
         """Run `compute_loss`, add the corrected gradient to `.grad`, and return the detached loss.
@@ -99,7 +104,7 @@ class CorrectedOptimizer(Optimizer):
         return self._method.micro_batch(request)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Update the weights from the gradients that `backward` left."""
+        """Update the weights from the gradients that `backward` left, or with `hvp="lookahead"` from any."""
         with torch.enable_grad():
             loss = None if closure is None else closure()
         pending = self._method.take_step()
@@ -107,18 +112,24 @@ class CorrectedOptimizer(Optimizer):
         with torch.no_grad(), without_autocast():
             if pending is not None:
                 self._method.refuse_strays(pending.request)
-                if self._grads():
-                    self._create_missing_state()
-                    self._update(pending)
             elif self._is_asked_to_allocate():
                 self._allocate()
+                return loss
+            elif self._looks_ahead:
+                self._check_options()  # schedulers write to the groups
+                refuse_sparse(self._grads())
             else:
                 raise UsageError(
                     f"{type(self).__name__}.step() found no corrected gradient, and will not run as a first-order "
                     "optimizer. Replace loss.backward() with optimizer.backward(lambda: loss_of(batch)); with "
                     "transformers, replace Trainer with SGDHessTrainer, or put SGDHessMixin before your Trainer "
                     "subclass. A training_step of your own that comes before the mixin must call super()."
+                    + ' Or set optimizer.hvp = "lookahead", which takes any backward pass.'
+                    * self._has_lookahead
                 )
+            if self._grads():
+                self._create_missing_state()
+                self._update(pending)
         return loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -156,6 +167,11 @@ class CorrectedOptimizer(Optimizer):
         self._method.take_step()
         checks, self._method = self.check_hvp, self._new_method(name, self.fast_rules)
         self.check_hvp = checks
+        self._adapt_state_to_method()
+
+    @property
+    def _looks_ahead(self) -> bool:
+        return isinstance(self._method, Lookahead)
 
     @property
     def fast_rules(self) -> bool:
@@ -180,7 +196,7 @@ class CorrectedOptimizer(Optimizer):
         # Groups are the only place for extra entries that torch.distributed.checkpoint keeps.
         marks = {
             "algorithm": self.algorithm,
-            "format_version": FORMAT_VERSION,
+            "format_version": 1,
             "progress": dict(self._initial_progress),
         }
         super().add_param_group({**param_group, **marks})
@@ -202,7 +218,7 @@ class CorrectedOptimizer(Optimizer):
         return stored
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        _require_algorithm(state_dict["param_groups"][0], self.algorithm)
+        self._require_own_state(state_dict["param_groups"])
         super().load_state_dict(state_dict)
         self._method.take_step()
         # The base class has rounded all state to the dtype of its parameter.
@@ -212,6 +228,16 @@ class CorrectedOptimizer(Optimizer):
                     if isinstance(value, Tensor):
                         self.state[param][name] = value.to(param.device, self._state_dtype(param), copy=True)
         self._restore_progress()
+
+    def _require_own_state(self, saved_groups: Sequence[dict[str, Any]]) -> None:
+        guess = "an Adam-like optimizer" if "betas" in saved_groups[0] else "SGD or another first-order optimizer"
+        saved = saved_groups[0].get("algorithm", guess)
+        if saved != self.algorithm:
+            raise UsageError(
+                f"This optimizer state was saved by {saved}, and {self.algorithm} cannot continue from it. "
+                "Resume with the optimizer that saved it, or load only the weights and start a new run."
+            )
+        refuse_newer_format("This optimizer state", saved_groups[0]["format_version"], FORMAT_VERSION)
 
     def _restore_progress(self) -> None:
         steps, group = max((state.get("step", 0) for state in self.state.values()), default=0), self.param_groups[0]
@@ -231,6 +257,10 @@ class CorrectedOptimizer(Optimizer):
         super().__setstate__(state)
 
     def _new_method(self, hvp: str, fast_rules: bool) -> Method:
+        if method_named(hvp) is Lookahead and not self._has_lookahead:
+            raise UsageError(
+                f'hvp="lookahead" is for soaphess and adamhess, not {self.algorithm}. Set hvp="exact" or "extrapolate".'
+            )
         return method_named(hvp)(fast_rules)
 
     def _check_options(self) -> None:
@@ -262,7 +292,8 @@ class CorrectedOptimizer(Optimizer):
         """torch.distributed.checkpoint makes an optimizer create its state by a step on zeros at rate zero."""
         grads = self._grads()
         at_rest = not self.state and not any(group["lr"] for group in self.param_groups)
-        return at_rest and bool(grads) and not any(local_part(grad).any() for grad in grads)
+        # The norm is over all shards, so that the ranks decide alike.
+        return at_rest and bool(grads) and not any(grad.is_sparse for grad in grads) and not global_norm(grads)
 
     def _trainable(self) -> list[Tensor]:
         return [param for param in parameters_of(self) if param.requires_grad]
@@ -273,14 +304,3 @@ class CorrectedOptimizer(Optimizer):
 
 def parameters_of(optimizer: Optimizer) -> list[Tensor]:
     return [param for group in optimizer.param_groups for param in group["params"]]
-
-
-def _require_algorithm(saved_group: dict[str, Any], algorithm: str) -> None:
-    guess = "an Adam-like optimizer" if "betas" in saved_group else "SGD or another first-order optimizer"
-    saved = saved_group.get("algorithm", guess)
-    if saved != algorithm:
-        raise UsageError(
-            f"This optimizer state was saved by {saved}, and {algorithm} cannot continue from it. "
-            "Resume with the optimizer that saved it, or load only the weights and start a new run."
-        )
-    refuse_newer_format("This optimizer state", saved_group["format_version"], FORMAT_VERSION)

@@ -1,108 +1,200 @@
-"""The eigenbases in which `SOAPHess` steps: one for the rows of a weight matrix and one for its columns."""
+"""The rotations in which `SOAPHess` steps: one for the rows of a weight matrix and one for its columns.
 
+Each class works on a stack of matrices of one shape, [matrix, row, column], and on this rank's shard of them.
+"""
+
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from hf_sgdhess.curvature.tensors import copy_, sharded_like, whole, working_dtype
+from hf_sgdhess.curvature.tensors import copy_, local_part
+from hf_sgdhess.optim.collectives import Reshard, Task, summed
+from hf_sgdhess.optim.matrix_layout import COLUMNS, ROWS, SIDES, MatrixLayout, block_prefixes
+from hf_sgdhess.optim.orthogonal import cholesky_q, householder_q
 
-_MAX_ASPECT = 16  # so an embedding is rotated on its width alone, and a LoRA factor on its rank
-_MAX_UNSPLIT_SIDE = 512
+# A rotated stack. Each key is the prefix of the moments that go with that block; "" has the matrices' own shape.
+Blocks = dict[str, Tensor]
+States = list[dict[str, Any]]
+
+# Keeps the iterated matrix of full rank, so that rounding never chooses a direction. For the same reason the columns
+# are never sorted: the bases must be continuous in the gradients, or they would depend on how a batch is split.
 _DAMPING = 1e-4
-_SIDES = ("left", "right")
 
 
-def new_bases(param: Tensor, max_side: int) -> dict[str, Tensor]:
-    """The state of the sides that are rotated. A side that is split has its two blocks one above the other."""
-    if param.ndim < 2 or not param.numel():
-        return {}
-    rows, columns = len(param), param.numel() // len(param)
-    state = {}
-    for name, side, other in zip(_SIDES, (rows, columns), (columns, rows), strict=True):
-        if 1 < side <= min(max_side, _MAX_ASPECT * other):
-            # The long side of a lopsided matrix would take most of the time. Halved, a refresh costs a quarter.
-            blocks = 2 if side > max(_MAX_UNSPLIT_SIDE, 2 * other) and side % 2 == 0 else 1
-            identity = torch.eye(side // blocks, dtype=working_dtype(param), device=param.device).repeat(blocks, 1)
-            state[f"{name}_basis"] = sharded_like(param, identity, by_rows=True)
-            state[f"{name}_covariance"] = torch.zeros_like(state[f"{name}_basis"])
-    return state
+class _Side:
+    """The basis Q of one side of each matrix, and the running mean that Q follows."""
 
+    basis_key: str
+    mean_key: str
 
-def stacks_of(states: list[dict[str, Any]]) -> list[list[int]]:
-    """The positions of the rotated parameters, in sets that can share each kernel."""
-    stacks: dict[object, list[int]] = {}
-    for index, state in enumerate(states):
-        if any(sides := tuple(f"{name}_basis" in state for name in _SIDES)):
-            mean = state["exp_avg"]
-            stacks.setdefault((sides, state["step"], mean.shape, mean.dtype, mean.device), []).append(index)
-    return list(stacks.values())
-
-
-class Bases:
-    """The bases of one stack, for the length of one step. Products are taken in `dtype`, by default the state's."""
-
-    def __init__(self, states: list[dict[str, Any]], dtype: torch.dtype | None = None) -> None:
-        self._states, self._dtype = states, dtype or states[0]["exp_avg"].dtype
-        self._bases = {name: self._blocks(f"{name}_basis") for name in _SIDES if f"{name}_basis" in states[0]}
-
-    def rotate(self, tensors: list[Tensor], *, back: bool = False) -> list[Tensor]:
-        """Qₗᵀ X Qᵣ, or with `back` Qₗ X Qᵣᵀ."""
-        matrices = self._stacked(tensors)
-        if (left := self._bases.get("left")) is not None:
-            matrices = ((left if back else left.mT) @ _row_blocks(matrices, left)).flatten(1, 2)
-        if (right := self._bases.get("right")) is not None:
-            blocks = _row_blocks(matrices.mT, right).mT @ (right.mT if back else right)
-            matrices = blocks.transpose(1, 2).flatten(2)
-        return _unstacked(matrices, like=tensors)
-
-    def observe(self, gradients: list[Tensor], decay: float) -> None:
-        """L = decay·L + (1 − decay)·U Uᵀ, and R likewise."""
-        matrices = self._stacked(gradients)
-        for name, basis in self._bases.items():
-            blocks = _row_blocks(matrices if name == "left" else matrices.mT, basis)
-            covariances = self._entries(f"{name}_covariance")
-            torch._foreach_lerp_(covariances, _unstacked(blocks @ blocks.mT, like=covariances), 1 - decay)
-
-    def refresh(self) -> None:
-        """One round of orthogonal iteration on each side. The momentum follows into the new bases."""
-        precise, means = Bases(self._states), self._entries("exp_avg")
-        momenta = precise.rotate(means, back=True)
-        for name, old in precise._bases.items():
-            precise._bases[name] = new = _iterated(precise._blocks(f"{name}_covariance"), old)
-            stored = self._entries(f"{name}_basis")
-            copy_(stored, _unstacked(new, like=stored))
-        copy_(means, precise.rotate(momenta))
+    def __init__(self, name: str, states: States, layout: MatrixLayout, dtype: torch.dtype) -> None:
+        self._name, self._states, self._layout = name, states, layout
+        self._axis, self._other_axis = (ROWS, COLUMNS) if name == "left" else (COLUMNS, ROWS)
+        self._ranks = layout.ranks_along(self._axis)
+        self._basis = self._load(self.basis_key).to(dtype)
 
     def _entries(self, key: str) -> list[Tensor]:
-        return [state[key] for state in self._states]
+        return [local_part(state[f"{self._name}_{key}"]) for state in self._states]
 
-    def _stacked(self, tensors: list[Tensor]) -> Tensor:
-        """[parameter, row, column]"""
-        stack = whole(tensors[0])[None] if len(tensors) == 1 else torch.stack([whole(tensor) for tensor in tensors])
-        return stack.to(self._dtype).flatten(2)
+    def _load(self, key: str) -> Tensor:
+        entries = self._entries(key)
+        return (entries[0][None] if len(entries) == 1 else torch.stack(entries)).flatten(0, -3)
 
-    def _blocks(self, key: str) -> Tensor:
-        """[parameter, block, row, column]"""
-        stack = self._stacked(self._entries(key))
-        return _row_blocks(stack, stack)
+    def _store_basis(self, basis: Tensor) -> None:
+        self._basis, entries = basis, self._entries(self.basis_key)
+        copy_(entries, unstacked(basis, like=entries))
+
+    def _add_to_mean(self, sample: Tensor, decay: float) -> None:
+        means = self._entries(self.mean_key)
+        torch._foreach_lerp_(means, unstacked(sample, like=means), 1 - decay)
+
+    def _side_first(self, matrices: Tensor) -> Tensor:
+        return matrices if self._axis == ROWS else matrices.mT
 
 
-def _iterated(covariances: Tensor, bases: Tensor) -> Tensor:
-    """The orthogonal factor of (C + damping · mean(diag C) · I) Q.
+class WholeBasis(_Side):
+    """A square Q that follows the eigenvectors of the covariance C, a running mean of G Gᵀ."""
 
-    Damping keeps the product of full rank, so rounding never chooses a direction. The columns are not sorted, since
-    a swap would not be continuous in C.
+    basis_key, mean_key = "basis", "covariance"
+
+    def rotate(self, blocks: Blocks, back: bool = False) -> Task[None]:
+        """G becomes Qᵀ G, or with `back` Q G."""
+        basis = self._in_blocks(self._basis)
+        for key in blocks:
+            parts = self._in_blocks(self._side_first((yield from self._with_whole_side(blocks[key]))))
+            if self._axis == ROWS:
+                rotated = ((basis if back else basis.mT) @ parts).flatten(1, 2)
+            else:
+                rotated = (parts.mT @ (basis.mT if back else basis)).transpose(1, 2).flatten(2)
+            if self._ranks is not None:
+                rotated = yield Reshard(
+                    self._ranks, rotated, self._other_axis, self._axis, blocks[key].shape[self._other_axis]
+                )
+            blocks[key] = rotated
+
+    def observe(self, gradients: Tensor, decay: float) -> Task[None]:
+        parts = self._in_blocks(self._side_first((yield from self._with_whole_side(gradients))))
+        sample = (parts @ parts.mT).to(self._entries(self.mean_key)[0].dtype)
+        ranks = self._ranks or self._layout.ranks_along(self._other_axis)
+        self._add_to_mean((yield from summed(sample, ranks)), decay)
+
+    def refresh(self, householder: bool) -> Task[None]:
+        """Q becomes the orthogonal factor of (C / mean(diag C) + damping · I) Q."""
+        covariance, basis = self._in_blocks(self._load(self.mean_key)), self._in_blocks(self._basis)
+        scale = covariance.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+        iterated = (_divided(covariance, scale) @ basis).add_(basis, alpha=_DAMPING)
+        self._store_basis((householder_q(iterated) if householder else (yield from cholesky_q(iterated))).flatten(1, 2))
+
+    def _in_blocks(self, matrices: Tensor) -> Tensor:
+        """[matrix, block, row, column]. A long side has two diagonal blocks."""
+        length, block_length = self._basis.shape[-2:]
+        return matrices.unflatten(1, (length // block_length, block_length))
+
+    def _with_whole_side(self, matrices: Tensor) -> Task[Tensor]:
+        """If this side is divided among the ranks, divide the other one instead."""
+        if self._ranks is None:
+            return matrices
+        return (yield Reshard(self._ranks, matrices, self._axis, self._other_axis, self._layout.shape[self._axis]))
+
+
+class LeadingDirections(_Side):
+    """A thin Q that follows the covariance's leading eigenvectors, through Y, a running mean of G Gᵀ Q."""
+
+    basis_key, mean_key = "leading_basis", "leading_product"
+
+    def rotate(self, blocks: Blocks, back: bool = False) -> Task[None]:
+        """G becomes G − Q Qᵀ G and a new block Qᵀ G. With `back`, such a pair Z₂, Z₁ becomes (I − Q Qᵀ) Z₂ + Q Z₁."""
+        for key in [key for key in blocks if self._name not in key]:
+            leading_key = f"left_{key}" if self._axis == ROWS else f"{key}right_"
+            excess = yield from self._coordinates(blocks[key])
+            if back:
+                excess -= blocks.pop(leading_key)
+            else:
+                blocks[leading_key] = excess
+            factors = (self._basis, excess) if self._axis == ROWS else (excess, self._basis.mT)
+            blocks[key].baddbmm_(*factors, alpha=-1)
+
+    def observe(self, gradients: Tensor, decay: float) -> Task[None]:
+        coordinates = yield from self._coordinates(gradients)
+        sample = self._side_first(gradients) @ self._side_first(coordinates).mT
+        sample = sample.to(self._entries(self.mean_key)[0].dtype)
+        self._add_to_mean((yield from summed(sample, self._layout.ranks_along(self._other_axis))), decay)
+
+    def refresh(self, householder: bool) -> Task[None]:
+        """Q becomes the orthogonal factor of Y / mean(diag QᵀY) + damping · Q."""
+        product = self._load(self.mean_key)
+        trace = yield from summed((self._basis * product).sum((-2, -1), keepdim=True), self._ranks)
+        iterated = _divided(product, trace.abs() / product.shape[-1]).add_(self._basis, alpha=_DAMPING)
+        self._store_basis((yield from cholesky_q(iterated, self._ranks)))
+
+    def _coordinates(self, matrices: Tensor) -> Task[Tensor]:
+        product = self._basis.mT @ matrices if self._axis == ROWS else matrices @ self._basis
+        return (yield from summed(product, self._ranks))
+
+
+class Eigenbases:
+    """Both sides of one stack, for the length of one step.
+
+    Args:
+        states: The optimizer's state for each parameter of the stack.
+        layout: How each of those parameters is read as matrices.
+        dtype: The type in which the products are taken.
     """
-    means = covariances.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
-    normalized = covariances / means.clamp(min=torch.finfo(means.dtype).tiny)  # C = 0 leaves Q as it is
-    return torch.linalg.qr((normalized @ bases).add_(bases, alpha=_DAMPING)).Q
+
+    def __init__(self, states: States, layout: MatrixLayout, dtype: torch.dtype) -> None:
+        self._states, self._layout, self._dtype = states, layout, dtype
+        self._sides = [
+            kind(name, states, layout, dtype)
+            for name in SIDES
+            for kind in (WholeBasis, LeadingDirections)
+            if f"{name}_{kind.basis_key}" in states[0]
+        ]
+
+    def stacked(self, tensors: Sequence[Tensor]) -> Tensor:
+        """A copy of one tensor for each parameter, as [matrix, row, column]."""
+        stack = torch.stack(list(tensors)).to(self._dtype)
+        return stack.flatten(0, 1) if len(self._layout.shape) == 3 else stack.flatten(2)
+
+    def rotate(self, matrices: Tensor) -> Task[Blocks]:
+        """Into the bases. It may overwrite `matrices`."""
+        blocks = {"": matrices}
+        for side in self._sides:
+            yield from side.rotate(blocks)
+        return blocks
+
+    def rotate_back(self, blocks: Blocks) -> Task[Tensor]:
+        """The inverse of `rotate`. It may overwrite the blocks."""
+        blocks = {key: block.to(self._dtype) for key, block in blocks.items()}
+        for side in self._sides:
+            yield from side.rotate(blocks, back=True)
+        return blocks[""]
+
+    def observe(self, gradients: Tensor, decay: float) -> Task[None]:
+        """Add the gradients to the running means that the bases follow."""
+        for side in self._sides:
+            yield from side.observe(gradients, decay)
+
+    def refresh(self, householder: bool) -> Task[None]:
+        """One round of orthogonal iteration on each side. The momentum is carried into the new bases."""
+        prefixes = block_prefixes(self._states[0])
+        momenta = yield from self.rotate_back({key: self.stacked(self.moments(key + "exp_avg")) for key in prefixes})
+        for side in self._sides:
+            yield from side.refresh(householder)
+        for key, block in (yield from self.rotate(momenta)).items():
+            means = self.moments(key + "exp_avg")
+            copy_(means, unstacked(block, like=means))
+
+    def moments(self, key: str) -> list[Tensor]:
+        return [local_part(state[key]) for state in self._states]
 
 
-def _row_blocks(matrices: Tensor, basis: Tensor) -> Tensor:
-    return matrices.unflatten(1, (-1, basis.shape[-1]))
+def unstacked(stack: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    """One tensor for each of `like`, of its shape and type. They are views of a contiguous stack of that type."""
+    return list(stack.to(like[0].dtype).reshape(len(like), *like[0].shape).unbind())
 
 
-def _unstacked(stack: Tensor, like: list[Tensor]) -> list[Tensor]:
-    parts = stack.to(like[0].dtype).reshape(len(like), *like[0].shape).unbind()
-    return [sharded_like(model, part) for model, part in zip(like, parts, strict=True)]
+def _divided(mean: Tensor, scale: Tensor) -> Tensor:
+    """A mean of zero stays zero, so its basis stays as it is."""
+    return mean / scale.clamp(min=torch.finfo(scale.dtype).tiny)

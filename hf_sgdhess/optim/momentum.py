@@ -7,8 +7,17 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from hf_sgdhess.curvature.method import gradients_of
-from hf_sgdhess.curvature.tensors import Factor, add_scaled_, global_norm, in_chunks, scale_, widened, zeros_for
+from hf_sgdhess.curvature.tensors import (
+    Factor,
+    add_scaled_,
+    global_norm,
+    in_chunks,
+    local_gradient,
+    local_part,
+    scale_,
+    widened,
+    zeros_for,
+)
 from hf_sgdhess.curvature.weights import Move, Weights
 
 
@@ -30,7 +39,7 @@ class Momentum:
             corrected = self._with_weight_decay(params, group["weight_decay"], shift)
             started = [self._state[param]["step"] > 0 for param in params]
             for keep, weight, chosen in ((decay, gain, started), (0.0, 1.0, [not flag for flag in started])):
-                buffers = self._buffers(list(compress(params, chosen)))
+                buffers = self._local_buffers(list(compress(params, chosen)))
                 scale_(buffers, keep)
                 add_scaled_(buffers, list(compress(corrected, chosen)), weight)
 
@@ -62,18 +71,21 @@ class Momentum:
 
     def _with_weight_decay(self, params: list[Tensor], weight_decay: float, shift: list[Move]) -> list[Tensor]:
         """Weight decay is part of the loss, so it has a Hessian too: u gains weight_decay·(x + c·d)."""
-        corrected = widened(gradients_of(params))
+        corrected = widened(map(local_gradient, params))
         if not weight_decay or not params:
             return corrected
-        weights = [self._weights.unrounded(param) for param in params]
+        weights = [self._weights.unrounded([param])[0] for param in params]
         by_param = dict(zip(params, torch._foreach_add(corrected, weights, alpha=weight_decay), strict=True))
         for move in shift:
             ours = [param for param in move.params if param in by_param]
-            add_scaled_([by_param[param] for param in ours], self._buffers(ours), weight_decay * move.factor)
+            add_scaled_([by_param[param] for param in ours], self._local_buffers(ours), weight_decay * move.factor)
         return list(by_param.values())
 
     def _buffers(self, params: list[Tensor]) -> list[Tensor]:
         return [self._state[param]["momentum_buffer"] for param in params]
+
+    def _local_buffers(self, params: list[Tensor]) -> list[Tensor]:
+        return [local_part(buffer) for buffer in self._buffers(params)]
 
     def _moving_buffers(self) -> list[Tensor]:
         return self._buffers([param for params in self._moving for param in params])

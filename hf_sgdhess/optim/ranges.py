@@ -36,6 +36,7 @@ POSITIVE, NOT_NEGATIVE, FRACTION = Range(0, above=True), Range(0), Range(0, 1)
 _RANGES: dict[str, Range | Count] = {
     "refresh_interval": Count(1),
     "max_side": Count(0),
+    "rank": Count(0),
     **dict.fromkeys(("momentum", "dampening", "betas[0]", "betas[1]"), FRACTION),
     **dict.fromkeys(("lr", "weight_decay", "correction", "eps"), NOT_NEGATIVE),
     **dict.fromkeys(("max_momentum_norm", "offset", "alpha_scale"), POSITIVE),

@@ -1,36 +1,60 @@
 """This project's extension of the paper: SOAP (Vyas et al., arXiv 2409.11321) on the corrected gradient."""
 
+import logging
 import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from hf_sgdhess.curvature.tensors import copy_
-from hf_sgdhess.optim.adamhess import AdamHess
+from hf_sgdhess.curvature.method import PendingStep
+from hf_sgdhess.curvature.tensors import global_norm, grouped, in_chunks, local_gradient, whole
+from hf_sgdhess.optim.adamhess import AdamHess, Group
 from hf_sgdhess.optim.base import CorrectedOptimizer
-from hf_sgdhess.optim.eigenbases import Bases, new_bases, stacks_of
+from hf_sgdhess.optim.collectives import Task, run_together
+from hf_sgdhess.optim.eigenbases import Eigenbases, unstacked
+from hf_sgdhess.optim.matrix_layout import SIDES, MatrixLayout, block_prefixes, is_rotated, new_rotation_state
 
-_COVARIANCE_DECAY = 0.97
+logger = logging.getLogger(__name__)
+
 EARLY_STEPS = 20
+_COVARIANCE_DECAY = 0.97
 _SAMPLES_PER_REFRESH = 2
+_MAX_STACK = 2**24  # entries. It bounds the temporaries
+_MAX_STACKED_ON_CPU = 2**18  # a larger matrix goes alone, and so stays in the cache
 
 
 class SOAPHess(AdamHess):
     """`AdamHess` in the eigenbases of each weight matrix's gradient covariances.
 
-        U = g + c H d as a matrix of shape[0] rows,   c = correction · β₁ / (1 − β₁),   d the last step
-        M = β₁ M + (1 − β₁) U,   V = β₂ V + (1 − β₂) (Qₗᵀ U Qᵣ)²
-        x = x − lr · (Qₗ [Qₗᵀ M̂ Qᵣ / (√V̂ + eps)] Qᵣᵀ + weight_decay · x)
+    With U the corrected gradient as a matrix, T its rotation on both sides, and T* the rotation back:
 
-    Qₗ and Qᵣ start as the identity, and follow the eigenvectors of running means of U Uᵀ and Uᵀ U: after each of the
-    first 20 steps, then after every `refresh_interval`. A side longer than `max_side`, or than 16 times the other,
-    is not rotated, and vectors get plain `AdamHess`.
+        M = β₁ M + (1 − β₁) T(U),   V = β₂ V + (1 − β₂) T(U)²
+        x = x − lr · (T*[((1 − γ) M̂ + γ T(U)) / (√V̂ + eps)] + weight_decay · x)
+
+    A short side is rotated by a whole basis. A long one has only its `rank` leading directions rotated, so time and
+    state are linear in the number of weights. Vectors get plain `AdamHess`.
+
+    Args:
+        params: The parameters, or groups of them.
+        lr: The learning rate. Start from twice AdamW's.
+        betas: The decay rates β₁ and β₂ of the two moments.
+        eps: Added to the denominator.
+        weight_decay: Decoupled, as in AdamW.
+        correction: γ, the weight of the Hessian-vector product. 0 turns it off, and None means the default.
+        refresh_interval: The steps between updates of the bases, which also follow each of the first 20 steps.
+        max_side: The longest side of a matrix that gets a whole basis.
+        rank: The number of leading directions of any other side. With 0, such a side is not rotated.
+        hvp: How U is computed. "lookahead" works with `loss.backward()`. "exact" and "extrapolate" need
+            `optimizer.backward`, and step along M̂ alone.
+        fast_rules: Whether `hvp="exact"` uses this package's second derivatives in place of PyTorch's.
 
     >>> x = torch.ones(2, 2, requires_grad=True)
     >>> optimizer = SOAPHess([x], lr=0.1)
-    >>> loss = optimizer.backward(lambda: x.square().sum())
+    >>> x.square().sum().backward()
     >>> optimizer.step()
     >>> x.detach()
     tensor([[0.9000, 0.9000],
@@ -39,6 +63,8 @@ class SOAPHess(AdamHess):
 
     algorithm = "soaphess"
     _takes_complex = False
+    _added_in_format_2 = {"lookahead": False, "rank": 0}
+    _has_reported = False
 
     def __init__(
         self,
@@ -50,44 +76,124 @@ class SOAPHess(AdamHess):
         *,
         correction: float | None = 0.3,
         refresh_interval: int = 10,
-        max_side: int = 1024,
-        hvp: str = "extrapolate",
+        max_side: int = 256,
+        rank: int = 32,
+        hvp: str = "lookahead",
         fast_rules: bool = True,
     ) -> None:
         adam = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
         own = {"correction": 0.3 if correction is None else correction}
-        rotation = {"refresh_interval": refresh_interval, "max_side": max_side}
+        rotation = {"refresh_interval": refresh_interval, "max_side": max_side, "rank": rank}
         CorrectedOptimizer.__init__(self, params, {**adam, **own, **rotation}, hvp, fast_rules)
 
-    def _write_steps(self, group: dict[str, Any], states: list[dict[str, Any]], corrected: list[Tensor]) -> None:
-        """`exp_avg` holds Qₗᵀ M Qᵣ, which saves one rotation in three."""
-        rotated, stacks = list(corrected), []
-        for stack in stacks_of(states):
-            members, gradients = [states[index] for index in stack], [corrected[index] for index in stack]
-            bases = Bases(members, self._product_dtype(members[0]))
-            stacks.append((bases, members, gradients))
-            for index, gradient in zip(stack, bases.rotate(gradients), strict=True):
-                rotated[index] = gradient
-        super()._write_steps(group, states, rotated)
-        for bases, members, gradients in stacks:
-            steps = [state["last_step"] for state in members]
-            copy_(steps, bases.rotate(steps, back=True))
-            _learn(bases, gradients, members[0]["step"], group["refresh_interval"])
+    def _update(self, pending: PendingStep | None) -> None:
+        if not self._has_reported:
+            self._has_reported = True
+            _report(self.state)
+        tasks = []
+        for group, params in self._count_step():
+            self._update_unrotated(group, [param for param in params if not is_rotated(self.state[param])])
+            tasks += [self._update_stack(group, stack) for stack in self._stacks(params)]
+        run_together(tasks)
 
-    def _product_dtype(self, state: dict[str, Any]) -> torch.dtype | None:
-        is_narrow = state["exp_avg"].dtype == torch.float32 and self._method.runs_in_bfloat16
-        return torch.bfloat16 if is_narrow else None
+    def _stacks(self, params: list[Tensor]) -> Iterator[list[Tensor]]:
+        """The rotated parameters, in lists that share each matrix product."""
 
-    @staticmethod
-    def _new_state(param: Tensor, group: dict[str, Any]) -> dict[str, Any]:
-        return {**AdamHess._new_state(param, group), **new_bases(param, group["max_side"])}
+        def kind(param: Tensor) -> tuple[object, ...]:
+            shapes = tuple((name, value.shape) for name, value in self.state[param].items() if "basis" in name)
+            return param.shape, shapes, getattr(param, "device_mesh", None), getattr(param, "placements", None)
+
+        for alike in grouped([param for param in params if is_rotated(self.state[param])], kind):
+            goes_alone = alike[0].is_cpu and alike[0].numel() > _MAX_STACKED_ON_CPU
+            yield from in_chunks(alike, 1 if goes_alone else _MAX_STACK)
+
+    def _update_stack(self, group: Group, params: list[Tensor]) -> Task[None]:
+        """The moments are kept in the rotated frame, which saves one rotation in three."""
+        states = [self.state[param] for param in params]
+        count, dtype, layout = states[0]["step"], states[0]["exp_avg"].dtype, MatrixLayout.of(params[0], states[0])
+        is_narrow = dtype == torch.float32 and self._method.runs_in_bfloat16
+        bases = Eigenbases(states, layout, torch.bfloat16 if is_narrow else dtype)
+        gradients = bases.stacked([local_gradient(param) for param in params])
+        interval = _refresh_interval(count, group)
+        stride = math.ceil(interval / _SAMPLES_PER_REFRESH)
+        if count % stride == 0:
+            yield from bases.observe(gradients, _COVARIANCE_DECAY**stride)
+
+        blocks = {key: block.to(dtype).contiguous() for key, block in (yield from bases.rotate(gradients)).items()}
+        del gradients
+        means, squares, values = [], [], []
+        for key, block in blocks.items():
+            means += bases.moments(key + "exp_avg")
+            squares += bases.moments(key + "exp_avg_sq")
+            values += unstacked(block, like=means[-len(params) :])
+        factor = self._adam_(group, count, means, squares, values)
+        steps = yield from bases.rotate_back(blocks)
+        self._take_steps(group, params, unstacked(steps, like=means[: len(params)]), factor)
+        del blocks, values, steps
+
+        # After the step, so that no gradient chooses the basis in which it is itself measured.
+        if count % interval == 0:
+            # Without leading directions, Householder's QR keeps the rounding of the runs that format 1 stored.
+            yield from Eigenbases(states, layout, dtype).refresh(householder=not group["rank"])
+
+    def _new_state(self, param: Tensor, group: Group) -> dict[str, Any]:
+        return super()._new_state(param, group) | new_rotation_state(param, group["max_side"], group["rank"])
+
+    @torch.no_grad()
+    def step_diagnostics(self) -> dict[str, float]:
+        states = filter(None, map(self.state.get, self._trainable()))
+        momenta = [state[prefix + "exp_avg"] for state in states for prefix in block_prefixes(state)]
+        return {"momentum_norm": float(global_norm(momenta))}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if state_dict["param_groups"][0].get("format_version") == 1:
+            state_dict = state_dict | {"state": {key: _from_format_1(old) for key, old in state_dict["state"].items()}}
+        super().load_state_dict(state_dict)
+
+    def adopt_layout(self, saved_groups: Sequence[Group]) -> None:
+        super().adopt_layout(saved_groups)
+        layouts = [{key: self._migrated(saved)[key] for key in ("max_side", "rank")} for saved in saved_groups]
+        for group, layout in zip(self.param_groups, layouts, strict=False):
+            group.update(layout)
+        if all(layout == layouts[0] for layout in layouts):
+            self.defaults.update(layouts[0])  # for groups that are added later
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for options in (self.defaults, *self.param_groups):
+            options.setdefault("rank", 0)  # an optimizer that was pickled before the option existed
 
 
-def _learn(bases: Bases, corrected: list[Tensor], step: int, refresh_interval: int) -> None:
-    """After the step, so that no gradient chooses the basis in which it is itself measured."""
-    interval = 1 if step <= EARLY_STEPS else refresh_interval
-    stride = math.ceil(interval / _SAMPLES_PER_REFRESH)
-    if step % stride == 0:
-        bases.observe(corrected, _COVARIANCE_DECAY**stride)
-    if step % interval == 0:
-        bases.refresh()
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Whole bases used to be sharded. And given a full state, torch.distributed.checkpoint adds the new entries."""
+    bases = [f"{side}_{name}" for side in SIDES for name in ("basis", "covariance")]
+    others = {name: value for name, value in state.items() if not name.startswith(tuple(SIDES))}
+    return others | {name: whole(state[name]) for name in bases if name in state}
+
+
+def _refresh_interval(count: int, group: Group) -> int:
+    return 1 if count <= EARLY_STEPS else group["refresh_interval"]
+
+
+def _report(states: dict[Tensor, dict[str, Any]]) -> None:
+    """Log how much of the model is preconditioned, and what that takes."""
+    if dist.is_available() and dist.is_initialized() and dist.get_rank() > 0:
+        return
+    states = {param: state for param, state in states.items() if state}
+    weights = max(1, sum(param.numel() for param in states))
+    rotated = sum(param.numel() for param, state in states.items() if is_rotated(state))
+    tensors = [value for state in states.values() for value in state.values() if isinstance(value, Tensor)]
+    advice = ""
+    if any(param.ndim > 1 and param.numel() > 1 and not is_rotated(state) for param, state in states.items()):
+        advice = " Matrices with no side within max_side are left out: set rank above 0 to include them."
+    elif not rotated:
+        advice = " No parameter is a matrix, so this is adamhess. DeepSpeed and FSDP1 flatten them: use DDP or FSDP2."
+    logger.warning(
+        "soaphess preconditions %.1f%% of %s trained weights. Its state is %.1f MiB: %.2f values a weight, where "
+        "AdamW has 2.%s",
+        100 * rotated / weights,
+        f"{weights:,}",
+        sum(tensor.numel() * tensor.element_size() for tensor in tensors) / 2**20,
+        sum(tensor.numel() for tensor in tensors) / weights,
+        advice,
+    )

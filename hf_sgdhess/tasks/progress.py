@@ -1,6 +1,8 @@
 """What a run shows while it trains: one bar on a terminal, and a line for each evaluation."""
 
+import logging
 import sys
+from contextlib import AbstractContextManager
 from typing import Any
 
 import datasets
@@ -8,6 +10,9 @@ import huggingface_hub.utils
 import transformers
 from tqdm.auto import tqdm
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+
+from hf_sgdhess.optim.soaphess import SOAPHess
+from hf_sgdhess.trainer.overriding import overridden
 
 _NOT_SHOWN = ("epoch", "eval_runtime")
 
@@ -18,6 +23,11 @@ def silence_other_bars(wanted: bool = True) -> None:
     transformers.logging.disable_progress_bar()
     if shows_bars(wanted):
         huggingface_hub.utils.enable_progress_bars()
+
+
+def soaphess_unreported() -> AbstractContextManager[None]:
+    """For runs on our own tiny models, where the line that SOAPHess logs would only break up a table."""
+    return overridden(logging.getLogger(SOAPHess.__module__), "disabled", True)
 
 
 def shows_bars(wanted: bool) -> bool:

@@ -44,6 +44,12 @@ class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
         self.__dict__.pop(f"_defaulted_{name}", None)  # now chosen, as by a trial, even if it equals the default
         super().__setattr__(name, value)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "rank" not in state and self.optim == "soaphess":  # pickled under that optimizer's earlier defaults
+            self.hvp, self.rank = state["hvp"], 0
+            self.max_side = 1024 if self.max_side is None else self.max_side
+
 
 @dataclass
 class Seq2SeqSGDHessTrainingArguments(SGDHessTrainingArguments, Seq2SeqTrainingArguments):
@@ -83,6 +89,20 @@ def with_values(args: TrainingArguments, values: dict[str, Any]) -> TrainingArgu
     _fill_in_unset(args)
     validate_choice(args)
     return args
+
+
+def warn_of_unset_lora_rate(args: TrainingArguments, model: torch.nn.Module) -> None:
+    """The default learning rates, ours and those of other argument classes, are meant for full fine-tuning."""
+    class_default = next(entry.default for entry in dataclasses.fields(args) if entry.name == "learning_rate")
+    is_unset = is_filled_in(args, "learning_rate") or (
+        not isinstance(args, SGDHessTrainingArguments) and args.learning_rate == class_default
+    )
+    if args.optim == "soaphess" and is_unset and getattr(model, "peft_config", None):
+        warnings.warn(
+            f"learning_rate was not set, and the default of {args.learning_rate:g} is far too low for a PEFT adapter. "
+            "For supervised fine-tuning with LoRA, 2e-3 to 6e-3 was best on small models. Try less on a large one.",
+            stacklevel=2,
+        )
 
 
 def _fill_in_unset(args: TrainingArguments) -> None:

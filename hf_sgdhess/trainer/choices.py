@@ -11,7 +11,7 @@ from transformers.training_args import OptimizerNames
 
 from hf_sgdhess.curvature import method_named
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.trainer.options import UNSET
+from hf_sgdhess.trainer.options import UNSET, is_borrowed
 from hf_sgdhess.trainer.table import CHOICES
 
 _STOCK_NAMES = [name.value for name in OptimizerNames]
@@ -25,7 +25,7 @@ def _boolean(text: str) -> bool:
 
 _READERS: dict[str, Callable[[str], Any]] = {
     "hvp": str,
-    **dict.fromkeys(("refresh_interval", "max_side"), int),
+    **dict.fromkeys(("refresh_interval", "max_side", "rank"), int),
     **dict.fromkeys(("fast_rules", "check_hvp", "nesterov"), _boolean),
 }
 
@@ -83,7 +83,7 @@ def chosen_options(args: Any) -> dict[str, Any]:
     named = {
         key: getattr(args, key)
         for key, unset in UNSET.items()
-        if getattr(args, key, unset) != unset and not is_filled_in(args, key)
+        if getattr(args, key, unset) != unset and not is_filled_in(args, key) and not is_borrowed(args, key)
     }
     # transformers reads the optim_args of its own optimizers.
     written = _read_optim_args(args.optim_args, name) if name in CHOICES else {}

@@ -18,7 +18,7 @@ from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
 from hf_sgdhess.optim.wrappers import unwrapped
 from hf_sgdhess.trainer import choices, sharding, support, targets
-from hf_sgdhess.trainer.arguments import with_optimizer
+from hf_sgdhess.trainer.arguments import warn_of_unset_lora_rate, with_optimizer
 from hf_sgdhess.trainer.checkpoints import last_complete_checkpoint
 from hf_sgdhess.trainer.diagnostics import Diagnostics
 from hf_sgdhess.trainer.guard import NonFiniteGuard
@@ -53,6 +53,7 @@ class SGDHessMixin(_Base):
         self._accumulation = ExitStack()
         self._preparation = ExitStack()
         self._self_check_due = False
+        self._checkpoint: str | None = None
         self._guard = NonFiniteGuard()
         self._run_record, self._diagnostics = RunRecord(self._guard), Diagnostics(self._guard)
         for callback in (_Contract(self), self._guard, self._run_record, self._diagnostics):
@@ -75,11 +76,11 @@ class SGDHessMixin(_Base):
             support.prefer_non_reentrant(self.args)
         if resume_from_checkpoint is True:
             resume_from_checkpoint = last_complete_checkpoint(self.args) or True
-        checkpoint = str(resume_from_checkpoint) if isinstance(resume_from_checkpoint, str | Path) else None
-        self._run_record.prepare(name, checkpoint)
+        self._checkpoint = str(resume_from_checkpoint) if isinstance(resume_from_checkpoint, str | Path) else None
+        self._run_record.prepare(name, self._checkpoint)
         try:
             with self._accumulation, self._preparation:
-                return super().train(checkpoint or resume_from_checkpoint, *args, **kwargs)
+                return super().train(self._checkpoint or resume_from_checkpoint, *args, **kwargs)
         finally:
             self._replace_weighting(None)
 
@@ -87,6 +88,8 @@ class SGDHessMixin(_Base):
         optimizer = super().create_optimizer(*args, **kwargs)
         if self.is_fsdp_enabled and self.is_in_train:  # Accelerate shards the model next
             self._preparation.enter_context(sharding.shardable(self.model, self.accelerator))
+            if self._checkpoint is not None:
+                sharding.prepare_to_load(unwrapped(optimizer), Path(self._checkpoint))
         return optimizer
 
     def get_batch_samples(self, epoch_iterator: Iterator[Any], num_batches: int, device: torch.device) -> Any:
@@ -199,6 +202,8 @@ class SGDHessMixin(_Base):
         self._run_record.name, hvp = self._planned_optimizer()
         self._guard.accelerator = self.accelerator
         support.check_setup(self, hvp)
+        if not self._own_optimizer:
+            warn_of_unset_lora_rate(self.args, self.model)
         options = vars(self.args) if self._own_optimizer else choices.chosen_options(self.args)
         self._self_check_due = hvp == "exact" and bool(options.get("check_hvp"))
         if hvp == "exact":

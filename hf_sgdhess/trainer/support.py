@@ -4,6 +4,7 @@ import os
 import warnings
 from typing import Any
 
+from accelerate.utils import gather_object
 from torch import nn
 from transformers import PreTrainedModel, Trainer
 
@@ -11,6 +12,7 @@ from hf_sgdhess.curvature.checks.audit import no_second_derivative
 from hf_sgdhess.curvature.tensors import is_sharded
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.trainer.choices import is_second_order
+from hf_sgdhess.trainer.options import is_borrowed
 
 _DIFFERENTIABLE_ATTENTION = (None, "sdpa", "eager")
 
@@ -20,7 +22,7 @@ def refuse_deepspeed(args: Any) -> None:
     if requested and is_second_order(str(getattr(args, "optim", ""))):
         raise UsageError(
             f"{args.optim} cannot run under DeepSpeed, which replaces the backward pass and flattens the parameters. "
-            'Use DDP, or shard with FSDP2 (fsdp=True) and set hvp="extrapolate".'
+            'Use DDP, or shard with FSDP2 (fsdp=True) and an hvp other than "exact".'
         )
 
 
@@ -63,6 +65,12 @@ def _check_second_order(trainer: Trainer, hvp: str) -> None:
         raise UsageError("XLA devices are not supported. Train on GPUs or CPUs.")
     if plugin is not None and plugin.fsdp_version != 2:
         raise UsageError('FSDP1 flattens the parameters. Use FSDP2, with fsdp_config={"version": 2}, or DDP.')
+    rank = None if is_borrowed(trainer.args, "rank") else trainer.args.rank
+    if rank is not None and len(set(gather_object([rank]))) > 1:
+        raise UsageError(
+            "args.rank differs between the processes, but it is an option of soaphess: the number of leading "
+            "directions. The number of the process is args.process_index."
+        )
     for name, module in model.named_modules():
         if getattr(module, "sparse", False) is True and any(param.requires_grad for param in module.parameters()):
             raise UsageError(f"{name} has sparse gradients, which are not supported. Build it with sparse=False.")

@@ -50,10 +50,34 @@ def with_lightning(name, hvp, scale=None, **options):
 
     if scale is not None:
         options["plugins"] = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=scale))
+    return fitted(Manual(), range(STEPS), **options)
+
+
+def with_automatic_lightning(make_optimizer):
+    import lightning
+
+    class Automatic(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.network = problem.network()
+
+        def configure_optimizers(self):
+            return make_optimizer(self.parameters())
+
+        def training_step(self, half):
+            inputs, labels = parts_of(half // 2, 2)[half % 2]
+            return F.cross_entropy(self.network(inputs), labels)
+
+    return fitted(Automatic(), range(2 * STEPS), accumulate_grad_batches=2)
+
+
+def fitted(model, batches, **options):
+    import lightning
+
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
     with tempfile.TemporaryDirectory() as folder:
         trainer = lightning.Trainer(accelerator="cpu", max_epochs=1, default_root_dir=folder, **quiet, **options)
-        trainer.fit(model := Manual(), range(STEPS))
+        trainer.fit(model, batches)
     return problem.flat(model)
 
 

@@ -1,5 +1,7 @@
 """A small float64 problem, and the paper's algorithms written out on its dense Hessian."""
 
+from functools import partial
+
 import torch
 import torch.nn.functional as F
 from torch import nn
@@ -14,6 +16,11 @@ OPTIMIZERS = {
     "soaphess": lambda params, **options: SOAPHess(params, **{"lr": 0.01, **options}),
 }
 METHODS = ("exact", "extrapolate")
+SMALL_BASES = {"max_side": 4, "rank": 2}  # so that tiny models have both whole bases and leading directions
+LOOKAHEAD = {
+    "adamhess": partial(OPTIMIZERS["adamhess"], hvp="lookahead"),
+    "soaphess": partial(OPTIMIZERS["soaphess"], **SMALL_BASES),
+}
 
 
 def wave(count, rate, phase):

@@ -212,6 +212,7 @@ def test_adahessian_gets_the_estimate_of_the_dense_hessian():
         (lambda p: SOAPHess(p, 0.1, refresh_interval=0), r"refresh_interval must be a whole number in \[1, inf\)"),
         (lambda p: SOAPHess(p, 0.1, refresh_interval=2.5), "refresh_interval must be a whole number"),
         (lambda p: SOAPHess(p, 0.1, max_side=-1), r"max_side must be a whole number in \[0, inf\)"),
+        (lambda p: SOAPHess(p, 0.1, rank=0.5), r"rank must be a whole number in \[0, inf\)"),
         (lambda p: SOAPHess(p, 0.1, betas=(1, 0.9)), r"betas\[0\] must be in \[0, 1\)"),
         (lambda p: SOAPHess(p, 0.1, correction=-1), r"correction must be in \[0, inf\)"),
         (lambda p: SOAPHess(p, 0.1).load_state_dict(AdamHess(p, 0.1).state_dict()), "saved by adamhess"),

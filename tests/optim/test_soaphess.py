@@ -6,26 +6,34 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from hf_sgdhess import AdamHess, SOAPHess
-from tests.optim.problem import METHODS, batch, derivatives, flat, network, train
-from tests.optim.twin import Twin
+from tests.optim.dispatches import Dispatches
+from tests.optim.problem import METHODS, SMALL_BASES, batch, derivatives, flat, network, train
+from tests.optim.twin import RELEASED, Twin
 
 STEPS = 43  # past the first twenty, and across two refreshes
+every_method = pytest.mark.parametrize("hvp", [*METHODS, "lookahead"])
 
 
-@pytest.mark.parametrize("hvp", METHODS)
+@every_method
 @pytest.mark.parametrize(
-    "options", [{}, {"refresh_interval": 1}, {"refresh_interval": 7, "max_side": 4, "betas": (0.8, 0.9), "eps": 1e-3}]
+    "options",
+    [
+        RELEASED,
+        {"refresh_interval": 1},
+        {"refresh_interval": 7, "max_side": 4, "rank": 0, "betas": (0.8, 0.9), "eps": 1e-3},
+        SMALL_BASES,
+    ],
 )
 def test_the_update_is_the_twins_on_the_dense_hessian(hvp, options):
     model, beta = network(), options.get("betas", (0.95,))[0]
-    twins = [Twin(param.shape, weight_decay=0.1, **options) for param in model.parameters()]
+    gamma = 0.3 * (hvp == "lookahead")
+    twins = [Twin(param.shape, weight_decay=0.1, lookahead=gamma, **options) for param in model.parameters()]
     x, d, c = flat(model), torch.zeros(43, dtype=torch.float64), 0.3 * beta / (1 - beta)
     for step in range(STEPS):
         g, hessian = derivatives(x, step)
-        u = g + c * hessian @ d if hvp == "exact" else derivatives(x + c * d, step)[0]
+        u = {"exact": g + c * hessian @ d, "extrapolate": derivatives(x + c * d, step)[0], "lookahead": g}[hvp]
         parts = zip(twins, *(vector.split([20, 5, 15, 3]) for vector in (x, u)), strict=True)
         after = [twin.step(weights.numpy(), corrected.numpy(), 0.01 * 0.98**step) for twin, weights, corrected in parts]
         d = torch.from_numpy(np.concatenate(after)) - x
@@ -39,7 +47,7 @@ SHAPES = {
     "one row": (1, 9),
     "one column": (9, 1),
     "one entry": (1, 1),
-    "experts": (3, 4, 5),
+    "1-D convolution": (5, 4, 3),
     "convolution": (6, 2, 3, 3),
     "embedding": (70, 4),
     "LoRA factor": (2, 40),
@@ -47,15 +55,16 @@ SHAPES = {
 }
 
 
+@pytest.mark.parametrize("bases", [RELEASED, {}, {"max_side": 0, "rank": 3}], ids=["released", "default", "leading"])
 @pytest.mark.parametrize("name", SHAPES)
-def test_each_shape_follows_the_twin_through_zero_and_missing_gradients(name):
+def test_each_shape_follows_the_twin_through_zero_and_missing_gradients(name, bases):
     shape, random = SHAPES[name], np.random.default_rng(0)
     x = torch.zeros(shape, dtype=torch.float64)
     x = x.contiguous(memory_format=torch.channels_last) if x.ndim == 4 else x
     other = torch.zeros(1, requires_grad=True)
     optimizer, twin, expected = (
-        SOAPHess([x.requires_grad_(), other], 0.1, eps=1e-4),
-        Twin(shape, eps=1e-4),
+        SOAPHess([x.requires_grad_(), other], 0.1, eps=1e-4, **bases),
+        Twin(shape, eps=1e-4, lookahead=0.3, **bases),
         np.zeros(shape),
     )
     for step in range(6 if name == "split side" else STEPS):
@@ -72,7 +81,8 @@ def test_matrices_of_one_shape_keep_their_own_bases_and_their_own_count_of_steps
         np.random.default_rng(0),
         [torch.zeros(3, 5, dtype=torch.float64).requires_grad_() for _ in range(3)],
     )
-    optimizer, twins, expected = SOAPHess(params, 0.1), [Twin((3, 5)) for _ in params], np.zeros((3, 3, 5))
+    optimizer, expected = SOAPHess(params, 0.1, **SMALL_BASES), np.zeros((3, 3, 5))
+    twins = [Twin((3, 5), lookahead=0.3, **SMALL_BASES) for _ in params]
     for step in range(STEPS):
         gradients = random.normal(size=(2 if step % 7 == 3 else 3, 3, 5))
         optimizer.zero_grad()
@@ -81,6 +91,31 @@ def test_matrices_of_one_shape_keep_their_own_bases_and_their_own_count_of_steps
         for index, gradient in enumerate(gradients):
             expected[index] = twins[index].step(expected[index], gradient, 0.1)
     assert_close(torch.stack(params).detach(), torch.from_numpy(expected), rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("rank", [0, 2])
+def test_experts_are_separate_matrices_and_without_leading_directions_one(rank):
+    random, x = np.random.default_rng(0), torch.zeros(2, 3, 4, 7, dtype=torch.float64)
+    layers, shape = [layer.requires_grad_() for layer in x.clone()], (4, 7) if rank else (3, 4, 7)
+    optimizer, expected = SOAPHess(layers, 0.1, max_side=4, rank=rank), x.numpy().reshape(-1, *shape)
+    twins = [Twin(shape, lookahead=0.3, max_side=4, rank=rank) for _ in expected]
+    for step in range(STEPS):
+        gradients = random.normal(size=x.shape)
+        gradients[0, 1] *= step > 4  # an expert that no token has chosen yet
+        for layer, gradient in zip(layers, gradients, strict=True):
+            layer.grad = torch.from_numpy(gradient)
+        optimizer.step()
+        for index, gradient in enumerate(gradients.reshape(expected.shape)):
+            expected[index] = twins[index].step(expected[index], gradient, 0.1)
+    assert_close(torch.stack(layers).detach(), torch.from_numpy(expected).view(x.shape), rtol=0, atol=1e-7)
+
+
+def test_a_matrix_that_is_taken_in_slices_follows_the_twin():
+    random, x = np.random.default_rng(0), torch.zeros(1030, 1020, dtype=torch.float64, requires_grad=True)
+    optimizer, twin, expected = SOAPHess([x], 0.1), Twin(x.shape, lookahead=0.3), np.zeros(x.shape)
+    x.grad = torch.from_numpy(random.normal(size=x.shape))
+    optimizer.step()
+    assert_close(x.detach(), torch.from_numpy(twin.step(expected, x.grad.numpy(), 0.1)), rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -95,28 +130,30 @@ def test_matrices_of_one_shape_keep_their_own_bases_and_their_own_count_of_steps
         ((0, 3), 1024, {}),
     ],
 )
-def test_which_sides_are_rotated(shape, max_side, sides):
+def test_which_sides_are_rotated_without_leading_directions(shape, max_side, sides):
     x = torch.ones(shape, requires_grad=True)
-    optimizer = SOAPHess([x], 0.1, max_side=max_side)
+    optimizer = SOAPHess([x], 0.1, max_side=max_side, rank=0)
     optimizer.backward(x.sum)
     optimizer.step()
     assert {key.removesuffix("_basis"): v.shape for key, v in optimizer.state[x].items() if "basis" in key} == sides
 
 
-@pytest.mark.parametrize("hvp", METHODS)
+@every_method
 def test_with_no_side_rotated_it_is_adamhess(hvp):
     options = {"lr": 0.01, "betas": (0.9, 0.99), "weight_decay": 0.1, "correction": 0.3, "hvp": hvp}
     first, second = network(), network()
-    ours = train(first, SOAPHess(first.parameters(), max_side=0, **options), range(STEPS))
+    ours = train(first, SOAPHess(first.parameters(), max_side=0, rank=0, **options), range(STEPS))
     assert torch.equal(ours, train(second, AdamHess(second.parameters(), **options), range(STEPS)))
 
 
-@pytest.mark.parametrize("hvp", METHODS)
-def test_batch_layouts_agree_across_refreshes_although_the_covariances_have_low_rank(hvp):
+@pytest.mark.parametrize(
+    ("hvp", "bases"), [("exact", RELEASED), ("extrapolate", RELEASED), ("lookahead", {"max_side": 4})]
+)
+def test_batch_layouts_agree_across_refreshes_although_the_covariances_have_low_rank(hvp, bases):
     def movement(parts):
         torch.manual_seed(0)
         model = nn.Sequential(nn.Linear(4, 48), nn.Tanh(), nn.Linear(48, 48), nn.Tanh(), nn.Linear(48, 3)).double()
-        start, optimizer = flat(model), SOAPHess(model.parameters(), 0.003, hvp=hvp)
+        start, optimizer = flat(model), SOAPHess(model.parameters(), 0.003, hvp=hvp, **bases)
         for step in range(STEPS):
             optimizer.zero_grad()
             for inputs, labels in zip(*(tensor.chunk(parts) for tensor in batch(step)), strict=True):
@@ -128,43 +165,35 @@ def test_batch_layouts_agree_across_refreshes_although_the_covariances_have_low_
     assert (movement(4) - whole).norm() < 1e-6 * whole.norm()
 
 
+@pytest.mark.parametrize("options", [{**RELEASED, "hvp": "extrapolate"}, SMALL_BASES])
 @pytest.mark.parametrize("stop", [20, 25, 30])
-def test_resuming_between_refreshes_gives_the_same_bits(stop):
+def test_resuming_between_refreshes_gives_the_same_bits(stop, options):
     model, twin = network().float(), network().float()
-    first, second = (SOAPHess(model.parameters(), 0.01) for _ in range(2))
+    first, second = SOAPHess(model.parameters(), 0.01, **options), SOAPHess(model.parameters(), 0.01)
     train(model, first, range(stop))
     second.load_state_dict(first.state_dict())
-    expected = train(twin, SOAPHess(twin.parameters(), 0.01), range(STEPS))
+    expected = train(twin, SOAPHess(twin.parameters(), 0.01, **options), range(STEPS))
     assert torch.equal(train(model, second, range(stop, STEPS)), expected)
 
 
-class Recording(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.calls = set()
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        self.calls.add((func.__name__.partition(".")[0], getattr(args[0], "dtype", None)))
-        return func(*args, **(kwargs or {}))
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_an_ordinary_step_rotates_in_the_runs_precision_and_asks_the_device_nothing(dtype):
-    model = network().float()
-    optimizer = SOAPHess(model.parameters(), 0.01)
+@pytest.mark.parametrize(
+    ("dtype", "compiled"), [(torch.float32, False), (torch.bfloat16, False), (torch.bfloat16, True)]
+)
+def test_an_ordinary_step_rotates_in_the_runs_precision_and_asks_the_device_nothing(dtype, compiled):
+    model, inputs = network().float(), batch(0)[0].float()
+    optimizer = SOAPHess(model.parameters(), 0.01, **SMALL_BASES)
 
     def loss():
         with torch.autocast("cpu", enabled=dtype == torch.bfloat16):
-            return model(batch(0)[0].float()).float().square().mean()
+            return model(inputs).float().square().mean()
 
-    ordinary = Recording()
-    for step in range(1, 30):
+    ordinary, loss = Dispatches(), torch.compile(loss, backend="aot_eager") if compiled else loss
+    for step in range(1, 50):
         optimizer.zero_grad()
         optimizer.backward(loss)
-        with ordinary if step > 20 else Recording():
+        with ordinary if step > 40 else Dispatches():
             optimizer.step()
-    assert {kind for name, kind in ordinary.calls if name in ("mm", "bmm")} == {dtype}
-    assert not {name for name, _ in ordinary.calls} & {"_local_scalar_dense", "linalg_qr", "nonzero"}
-    assert {v.dtype for state in optimizer.state.values() for v in state.values() if torch.is_tensor(v)} == {
-        torch.float32
-    }
+    assert ordinary.product_dtypes == {dtype}
+    assert not [name for name in ordinary.counts if name in ("_local_scalar_dense", "nonzero") or "linalg" in name]
+    stored = [value for state in optimizer.state.values() for value in state.values()]
+    assert {value.dtype for value in stored if torch.is_tensor(value)} == {torch.float32}

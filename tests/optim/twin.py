@@ -1,6 +1,9 @@
-"""SOAPHess written out slowly in numpy: the momentum unrotated, full bases, and Gram-Schmidt in place of QR."""
+"""SOAPHess written out slowly in numpy: the momentum unrotated, each rotation one dense matrix, and Gram-Schmidt."""
 
 import numpy as np
+import torch
+
+RELEASED = {"max_side": 1024, "rank": 0}
 
 
 def orthonormal(matrix):
@@ -12,46 +15,99 @@ def orthonormal(matrix):
     return columns
 
 
-class Side:
-    def __init__(self, length, other, max_side):
-        self.is_rotated = length <= max_side and length <= 16 * other
+class Unrotated:
+    def __init__(self, length):
+        self.rotation = np.eye(length)
+
+    def observe(self, covariance, decay):
+        pass
+
+    def refresh(self):
+        pass
+
+
+class Whole:
+    def __init__(self, length, other):
         halves = length > 512 and length > 2 * other and length % 2 == 0
         self.blocks = [slice(0, length // 2), slice(length // 2, length)] if halves else [slice(0, length)]
         self.covariance, self.basis = np.zeros((length, length)), np.eye(length)
 
+    @property
+    def rotation(self):
+        return self.basis.T
+
+    def observe(self, covariance, decay):
+        self.covariance = decay * self.covariance + (1 - decay) * covariance
+
     def refresh(self):
-        for block in self.blocks if self.is_rotated else []:
+        for block in self.blocks:
             covariance = self.covariance[block, block]
             if covariance.any():
                 damped = covariance + 1e-4 * covariance.diagonal().mean() * np.eye(len(covariance))
                 self.basis[block, block] = orthonormal(damped @ self.basis[block, block])
 
 
-class Twin:
-    """The rule for one parameter."""
+class Leading:
+    def __init__(self, length, rank):
+        draws = torch.randn(length, rank, generator=torch.Generator().manual_seed(length), dtype=torch.float64)
+        self.basis, self.product = orthonormal(draws.numpy()), np.zeros((length, rank))
 
-    def __init__(self, shape, betas=(0.95, 0.99), eps=1e-8, weight_decay=0, refresh_interval=10, max_side=1024):
+    @property
+    def rotation(self):
+        return np.vstack([self.basis.T, np.eye(len(self.basis)) - self.basis @ self.basis.T])
+
+    def observe(self, covariance, decay):
+        self.product = decay * self.product + (1 - decay) * covariance @ self.basis
+
+    def refresh(self):
+        if self.product.any():
+            scale = (self.basis.T @ self.product).diagonal().mean()
+            self.basis = orthonormal(self.product / scale + 1e-4 * self.basis)
+
+
+def side(length, other, max_side, rank):
+    if length <= min(max_side, 16 * other) or length <= rank:
+        return Whole(length, other)
+    return Leading(length, rank) if rank else Unrotated(length)
+
+
+class Twin:
+    """The rule for one parameter. With `lookahead`, that is the correction γ."""
+
+    def __init__(
+        self,
+        shape,
+        betas=(0.95, 0.99),
+        eps=1e-8,
+        weight_decay=0,
+        refresh_interval=10,
+        max_side=256,
+        rank=32,
+        lookahead=0,
+    ):
         rows, columns = shape[0], int(np.prod(shape[1:]))
-        limit = max_side if len(shape) > 1 else 0
-        self.left, self.right = Side(rows, columns, limit), Side(columns, rows, limit)
-        self.mean, self.square, self.count = np.zeros((rows, columns)), np.zeros((rows, columns)), 0
+        limits = (max_side, rank) if len(shape) > 1 else (0, 0)
+        self.left, self.right = side(rows, columns, *limits), side(columns, rows, *limits)
+        self.mean, self.square, self.count = np.zeros((rows, columns)), 0, 0
         self.betas, self.eps, self.weight_decay, self.refresh_interval = betas, eps, weight_decay, refresh_interval
+        self.rank, self.gamma = rank, lookahead
 
     def step(self, x, u, lr):
         """The weights after a step on the corrected gradient u."""
         self.count += 1
-        (beta1, beta2), left, right = self.betas, self.left.basis, self.right.basis
+        (beta1, beta2), left, right = self.betas, self.left.rotation, self.right.rotation
         u = u.reshape(self.mean.shape)
         self.mean = beta1 * self.mean + (1 - beta1) * u
-        self.square = beta2 * self.square + (1 - beta2) * (left.T @ u @ right) ** 2
+        self.square = beta2 * self.square + (1 - beta2) * (left @ u @ right.T) ** 2
         mean, square = self.mean / (1 - beta1**self.count), self.square / (1 - beta2**self.count)
-        direction = left @ (left.T @ mean @ right / (np.sqrt(square) + self.eps)) @ right.T
+        along = (1 - self.gamma) * mean + self.gamma * u
+        direction = left.T @ (left @ along @ right.T / (np.sqrt(square) + self.eps)) @ right
 
         interval = self.refresh_interval if self.count > 20 else 1
         stride = -(-interval // 2)  # the covariances take two samples between refreshes
-        for side, product in ((self.left, u @ u.T), (self.right, u.T @ u)):
+        for basis, covariance in ((self.left, u @ u.T), (self.right, u.T @ u)):
             if self.count % stride == 0:
-                side.covariance = 0.97**stride * side.covariance + (1 - 0.97**stride) * product
+                basis.observe(covariance, 0.97**stride)
             if self.count % interval == 0:
-                side.refresh()
+                basis.refresh()
         return x - lr * (direction.reshape(x.shape) + self.weight_decay * x)

@@ -17,6 +17,7 @@ from accelerate.utils import DistributedType, patch_environment
 from hf_sgdhess.cli import main
 from hf_sgdhess.tasks.image import task as image_task
 from hf_sgdhess.tasks.trainer import TaskTrainer
+from tests.released import soaphess_runs
 from tests.tasks.commands import tiny
 from tests.trainer import zoo
 from tests.trainer.running import RATES, make_trainer, weights
@@ -25,12 +26,12 @@ TASKS = ("translation", "image")
 CASES = [*(("marian", optim) for optim in RATES), *((name, "soaphess") for name in ("resnet", "t5", "lora", "vit"))]
 # A command's run: its task, its launcher's settings, and its flags.
 RUNS = {
-    "translation": ("translation", {}, ["--optim", "soaphess", "--dtype", "float64"]),
+    "translation": ("translation", {}, ["--optim", "soaphess", "--dtype", "float64", "--max_side", 4, "--rank", 2]),
     "image": ("image", {}, ["--optim", "sgdhess_adaptive", "--hvp", "extrapolate"]),
     "translation, bf16": ("translation", {"accelerate_mixed_precision": "bf16"}, ["--hvp", "extrapolate"]),
     "image, bf16": ("image", {"accelerate_mixed_precision": "bf16"}, ["--optim", "soaphess"]),
 }
-SHARDED_FILES = ("image", "translation, bf16")
+SHARDED_FILES = ("image", "translation, bf16", "image, bf16")
 
 
 def with_fsdp_on_cpus():
@@ -53,7 +54,8 @@ def as_ddp():
 
 def trainers(folder, corpora):
     def trained(name, optim):
-        options = {"optim": optim, "hvp": "extrapolate", "gradient_accumulation_steps": 2, "max_grad_norm": 1.0}
+        hvp = "lookahead" if optim == "soaphess" else "extrapolate"
+        options = {"optim": optim, "hvp": hvp, "gradient_accumulation_steps": 2, "max_grad_norm": 1.0}
         trainer = make_trainer(model := zoo.build(name), zoo.examples(name, 24), 2, **options)
         trainer.train()
         return weights(model) - weights(zoo.build(name)), any(hasattr(p, "device_mesh") for p in model.parameters())
@@ -109,6 +111,15 @@ def commands(folder, corpora):
     return printed
 
 
+def released_checkpoints(folder, corpora):
+    reached = {}
+    for files in soaphess_runs.FSDP_FILES:
+        with patch_environment(fsdp_state_dict_type=files):
+            (trainer := soaphess_runs.trainer(folder / "released")).train(soaphess_runs.FOLDER / files.lower())
+        reached[files] = weights(trainer.model)
+    return reached
+
+
 @contextlib.contextmanager
 def as_two_machines(folder):
     (own := folder / f"machine{dist.get_rank()}").mkdir(exist_ok=True)
@@ -156,7 +167,7 @@ if __name__ == "__main__":
     gc.freeze()  # see conftest.py
     folder, corpora = Path(sys.argv[1]), dict(zip(TASKS, map(Path, sys.argv[2:4]), strict=True))
     PartialState(cpu=True)
-    jobs = (trainers, commands, separate_folders, slow_preparation, doctor)
+    jobs = (trainers, released_checkpoints, commands, separate_folders, slow_preparation, doctor)
     with with_fsdp_on_cpus():
         results = {
             job.__name__: job(folder, corpora) for job in jobs if job.__name__ in sys.argv[4:] or not sys.argv[4:]

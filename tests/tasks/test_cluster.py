@@ -5,6 +5,7 @@ import torch
 from safetensors.torch import load_file
 
 from tests.launching import finish, start, two_ranks
+from tests.released import soaphess_runs
 from tests.tasks import cluster
 from tests.tasks.commands import assert_same_weights, results, run
 from tests.trainer.running import relative_gap
@@ -27,6 +28,12 @@ def test_the_trainers_own_fsdp_takes_the_steps_of_ddp(ranks, case):
     (sharded, was_sharded), (replicated, ddp_was_sharded) = ranks[1]["trainers"][case]
     assert was_sharded and not ddp_was_sharded
     assert relative_gap(sharded, replicated) < 1e-6
+
+
+@pytest.mark.parametrize("files", soaphess_runs.FSDP_FILES)
+def test_a_released_fsdp_checkpoint_of_soaphess_continues_under_the_new_defaults(ranks, files):
+    expected = torch.load(soaphess_runs.FOLDER / "loops.pt")["defaults", "trainer"]["end"]
+    torch.testing.assert_close(ranks[1]["released_checkpoints"][files], expected, rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["translation", "image", "image, bf16"])

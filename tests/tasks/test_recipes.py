@@ -91,7 +91,7 @@ def test_one_flag_switches_to_a_baseline_with_its_settings(name, optim, expected
 
 @pytest.mark.parametrize(
     ("optim", "expected"),
-    [("soaphess", (None, 0.95, "extrapolate")), ("muon", (None, 0.9, "exact")), ("adamhess", (0.9, 0.9, "exact"))],
+    [("soaphess", (None, 0.95, "lookahead")), ("muon", (None, 0.9, "exact")), ("adamhess", (0.9, 0.9, "exact"))],
 )
 def test_a_recipes_momentum_reaches_only_optimizers_with_the_same_default(optim, expected):
     args = settings_of("cifar10_resnet20", optim=optim).training

@@ -15,7 +15,7 @@ from transformers.distributed import DistributedConfig
 
 from hf_sgdhess import UsageError
 from hf_sgdhess.curvature import extrapolate
-from tests.optim import loops, problem
+from tests.optim import loops, problem, sharded_matrices
 from tests.trainer import losses, splits, zoo
 from tests.trainer.running import RATES, VARIANTS, make_trainer, movement, weights, with_cpu_scaler
 
@@ -146,12 +146,19 @@ def sharded_loop(folder):
     return outcomes
 
 
-def sharded_bases(folder):
-    model = fully_shard(problem.network())
-    optimizer = problem.OPTIMIZERS["soaphess"](model.parameters())
-    optimizer.backward(lambda: problem.loss_of(model, 0))
-    optimizer.step()
-    return {name: len(value.to_local()) for name, value in optimizer.state[model[0].weight].items() if "left" in name}
+def sharded_soaphess(folder):
+    shapes = sharded_matrices.SHAPES
+    return {
+        "weights": {dim: sharded_matrices.trained(dim) for dim in (0, 1)},
+        "messages": [sharded_matrices.messages(part) for part in (shapes, 3 * shapes, [(300, 200)], [(4, 1000)])],
+    }
+
+
+def process_number_as_rank(folder):
+    try:
+        make_trainer(zoo.build("lstm"), zoo.examples("lstm", 8), optim="soaphess", rank=dist.get_rank()).train()
+    except UsageError as error:
+        return str(error)
 
 
 def sharded_trainer(folder):
@@ -159,7 +166,7 @@ def sharded_trainer(folder):
         zoo.build("llama").save_pretrained(folder / "llama")
     dist.barrier()
     outcomes = {}
-    for optim, hvp in [*((optim, "extrapolate") for optim in RATES), ("sgdhess", "exact")]:
+    for optim, hvp in [*((optim, "extrapolate") for optim in RATES), ("soaphess", "lookahead"), ("sgdhess", "exact")]:
         model = AutoModelForCausalLM.from_pretrained(
             folder / "llama", distributed_config=DistributedConfig(fsdp_size=2)
         )
@@ -192,7 +199,8 @@ if __name__ == "__main__":
         traffic,
         evaluation_loss,
         sharded_loop,
-        sharded_bases,
+        sharded_soaphess,
+        process_number_as_rank,
         sharded_trainer,
         other_losses,
         own_backward,

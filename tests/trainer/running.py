@@ -9,10 +9,11 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from transformers import PrinterCallback, TrainerCallback, default_data_collator
 
 from hf_sgdhess import SGDHessTrainer, SGDHessTrainingArguments
+from tests.optim.problem import SMALL_BASES
 from tests.optim.twin import Twin
 
 RATES = {"sgdhess": 0.05, "sgdhess_normalized": 0.05, "sgdhess_adaptive": 0.05, "adamhess": 0.002, "soaphess": 0.002}
-VARIANTS = [(optim, hvp) for optim in RATES for hvp in ("exact", "extrapolate")]
+VARIANTS = [(optim, hvp) for optim in RATES for hvp in ("exact", "extrapolate")] + [("soaphess", "lookahead")]
 _SCRATCH = tempfile.TemporaryDirectory()
 RANKS_ON_GPUS = "RANK" in os.environ and torch.cuda.device_count() > 1
 QUIET = {
@@ -33,6 +34,8 @@ def make_trainer(model, data, batch=4, trainer_class=SGDHessTrainer, trainer_opt
     defaults = {**QUIET, "per_device_train_batch_size": batch, "learning_rate": RATES.get(optim, 0.01)}
     if "adam" in optim or optim in ("soaphess", "soap", "muon"):
         defaults["adam_epsilon"] = 1e-3  # a key bias has a gradient of pure rounding error, which Adam would blow up
+    if (optim, options.get("hvp")) == ("soaphess", "lookahead"):
+        defaults |= SMALL_BASES
     args = SGDHessTrainingArguments(**{**defaults, **options})
     args._n_gpu = min(args.n_gpu, 1)  # or several visible GPUs would mean DataParallel
     trainer = trainer_class(model=model, args=args, train_dataset=data, **(trainer_options or {}))
@@ -94,19 +97,20 @@ def by_hand(model, data, batch=4, lr=0.05, extrapolate=False, loss_of=None):
     return weights(model) - start, history
 
 
-def soaphess_by_hand(model, data, lr, extrapolate):
+def soaphess_by_hand(model, data, lr, hvp):
     """The slow twin on plain double backward, with batches of 4."""
     params = [param for param in model.train().parameters() if param.requires_grad]
     start, shifts = weights(model), [torch.zeros_like(param) for param in params]
-    twins = [Twin(param.shape, eps=1e-3) for param in params]
+    options = {"lookahead": 0.3, **SMALL_BASES} if hvp == "lookahead" else {}
+    twins = [Twin(param.shape, eps=1e-3, **options) for param in params]
     for index in range(0, len(data), 4):
         here = [param.data for param in params]
         for param, shift in zip(params, shifts, strict=True):
-            param.data = param.data + shift * extrapolate
+            param.data = param.data + shift * (hvp == "extrapolate")
         with sdpa_kernel(SDPBackend.MATH):
             loss = model(**default_data_collator(data[index : index + 4]))["loss"]
         gradients = torch.autograd.grad(loss, params, create_graph=True)
-        along = sum((g * shift).sum() for g, shift in zip(gradients, shifts, strict=True)) * (not extrapolate)
+        along = sum((g * shift).sum() for g, shift in zip(gradients, shifts, strict=True)) * (hvp == "exact")
         for param, x, u, twin in zip(params, here, torch.autograd.grad(loss + along, params), twins, strict=True):
             param.data = torch.from_numpy(twin.step(x.numpy(), u.numpy(), lr))
         shifts = [0.3 * 0.95 / 0.05 * (param.data - x) for param, x in zip(params, here, strict=True)]

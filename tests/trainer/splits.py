@@ -26,7 +26,7 @@ _OTHERS = [
 ]
 CASES = {
     "-".join([model, loss, options["optim"], options.get("hvp", "")]): (model, {**options, **_LOSSES[loss]})
-    for pairs, choices in ((_PAIRS, _OURS + _BASELINES), (_OTHERS, [_OURS[0], *_OURS[-2:]]))
+    for pairs, choices in ((_PAIRS, _OURS + _BASELINES), (_OTHERS, [_OURS[0], _OURS[-3], _OURS[-1]]))
     for model, loss in pairs
     for options in choices
 }

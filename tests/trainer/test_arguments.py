@@ -88,9 +88,9 @@ def test_optim_args_sets_the_same_options():
 @pytest.mark.parametrize(
     ("options", "expected"),
     [
-        ({}, ((0.95, 0.99), "extrapolate", 10)),
+        ({}, ((0.95, 0.99), "lookahead", 10)),
         ({"hvp": "exact", "adam_beta1": 0.9, "refresh_interval": 3}, ((0.9, 0.99), "exact", 3)),
-        ({"momentum": 0.8, "adam_beta2": 0.999}, ((0.8, 0.999), "extrapolate", 10)),
+        ({"momentum": 0.8, "adam_beta2": 0.999}, ((0.8, 0.999), "lookahead", 10)),
         ({"optim_args": "hvp=exact,adam_beta2=0.999,refresh_interval=3"}, ((0.95, 0.999), "exact", 3)),
     ],
 )
@@ -106,7 +106,7 @@ def test_soaphess_has_its_own_defaults_and_what_is_set_wins(options, expected):
 def test_soaphess_with_stock_arguments_replaces_only_the_presets():
     with pytest.warns(UserWarning, match="adam_beta1=0.9 is the default of TrainingArguments"):
         optimizer = optimizer_for(tf.TrainingArguments(**QUIET, adam_beta2=0.9), optim="soaphess")
-    assert (optimizer.defaults["betas"], optimizer.hvp) == ((0.95, 0.9), "extrapolate")
+    assert (optimizer.defaults["betas"], optimizer.hvp) == ((0.95, 0.9), "lookahead")
 
 
 @pytest.mark.filterwarnings("error:optim=")
@@ -126,6 +126,24 @@ def test_a_subclasss_defaults_count_as_set():
     assert optimizer_for(Arguments(**QUIET), optim="soaphess").defaults["betas"] == (0.7, 0.98)
 
 
+@pytest.mark.parametrize("kind", [SGDHessTrainingArguments, tf.TrainingArguments])
+def test_a_subclasss_own_field_called_rank_is_not_taken_for_the_option(kind):
+    args = dataclasses.make_dataclass("Arguments", [("rank", int, 8)], bases=(kind,))(**QUIET)
+    assert type(optimizer_for(args, optim="sgdhess")) is hs.SGDHess
+    assert optimizer_for(args, optim="soaphess").defaults["rank"] == 32
+    assert optimizer_for(SGDHessTrainingArguments(**QUIET, optim="soaphess", rank=8)).defaults["rank"] == 8
+
+
+@pytest.mark.parametrize("kind", [SGDHessTrainingArguments, tf.TrainingArguments])
+@pytest.mark.parametrize(
+    ("model", "options", "warns"), [("lora", {}, True), ("lora", {"learning_rate": 1e-4}, False), ("llama", {}, False)]
+)
+def test_an_adapter_at_the_default_learning_rate_gets_a_warning(kind, model, options, warns, recwarn):
+    args = kind(**QUIET, **options)
+    SGDHessTrainer(zoo.build(model), args, train_dataset=zoo.examples(model, 2), optim="soaphess").train()
+    assert any("2e-3 to 6e-3" in str(warning.message) for warning in recwarn) == warns
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -138,6 +156,8 @@ def test_a_subclasss_defaults_count_as_set():
         ({"offset": 2.0}, "sgdhess has no option offset"),
         ({"optim": "soaphess", "refresh_interval": 0}, r"refresh_interval must be a whole number in \[1, inf\)"),
         ({"optim": "soaphess", "optim_args": "max_side=1.5"}, "max_side must be a whole number"),
+        ({"optim": "soaphess", "optim_args": "rank=1.5"}, "rank must be a whole number"),
+        ({"hvp": "lookahead"}, "for soaphess and adamhess"),
         ({"optim": "adamhess", "max_side": 8}, "adamhess has no option max_side"),
         ({"optim": "muon", "momentum": 1.0}, r"momentum must be in \[0, 1\)"),
         ({"deepspeed": {"zero_optimization": {"stage": 2}}}, "DeepSpeed.*DDP"),
@@ -150,13 +170,12 @@ def test_mistakes_name_the_valid_choices(options, message):
 
 @pytest.mark.parametrize("warmup", [0, 2])
 @pytest.mark.parametrize("kind", [hs.SGDHess, hs.NormalizedSGDHess, hs.AdaptiveSGDHess, hs.AdamHess, hs.SOAPHess])
-def test_a_stock_trainer_refuses_our_optimizers(kind, warmup):
+def test_a_stock_trainer_refuses_the_methods_that_need_our_backward_pass(kind, warmup):
     model = zoo.build("bert")
     before = weights(model)
     args = tf.TrainingArguments(**{**QUIET, "lr_scheduler_type": "linear"}, warmup_steps=warmup, max_steps=1)
-    trainer = tf.Trainer(
-        model, args, train_dataset=zoo.examples("bert", 8), optimizers=(kind(model.parameters(), 0.1), None)
-    )
+    optimizer = kind(model.parameters(), 0.1, hvp="extrapolate" if kind is hs.SOAPHess else "exact")
+    trainer = tf.Trainer(model, args, train_dataset=zoo.examples("bert", 8), optimizers=(optimizer, None))
     with pytest.raises(UsageError, match="SGDHessTrainer"):
         trainer.train()
     assert torch.equal(weights(model), before)

@@ -34,12 +34,12 @@ def test_the_update_with_dropout_on(name, hvp):
     assert relative_gap(moved, expected) < 1e-5 < 1e-3 < relative_gap(uncorrected, expected)
 
 
-@pytest.mark.parametrize("hvp", ["exact", "extrapolate"])
+@pytest.mark.parametrize("hvp", ["exact", "extrapolate", "lookahead"])
 @pytest.mark.parametrize("name", ["marian", "lora", "resnet", "vit"])
 def test_soaphess_takes_the_steps_of_its_twin(name, hvp):
     data = zoo.examples(name, 16)
     moved = movement(make_trainer(zoo.build(name), data, optim="soaphess", hvp=hvp))
-    assert relative_gap(moved, soaphess_by_hand(zoo.build(name), data, 0.002, hvp == "extrapolate")) < 1e-5
+    assert relative_gap(moved, soaphess_by_hand(zoo.build(name), data, 0.002, hvp)) < 1e-5
 
 
 @pytest.mark.parametrize("hvp", ["exact", "extrapolate"])
@@ -129,7 +129,7 @@ def test_trls_sft_trainer_through_the_mixin(optim, name, hvp):
     if optim == "sgdhess":
         expected, _ = by_hand(zoo.build(name), data, extrapolate=hvp == "extrapolate")
     else:
-        expected = soaphess_by_hand(zoo.build(name), data, RATES[optim], hvp == "extrapolate")
+        expected = soaphess_by_hand(zoo.build(name), data, RATES[optim], hvp)
     assert relative_gap(movement(trainer), expected) < 1e-5
 
 

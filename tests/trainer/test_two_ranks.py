@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from tests.launching import finish, start, two_ranks
-from tests.optim import loops, problem
+from tests.optim import loops, problem, sharded_matrices
 from tests.trainer import losses, splits, zoo
-from tests.trainer.running import RATES, VARIANTS, make_trainer, movement, relative_gap
+from tests.trainer.running import VARIANTS, make_trainer, movement, relative_gap
 
 
 @pytest.fixture(scope="module")
@@ -77,16 +77,32 @@ def test_extrapolation_on_sharded_parameters_in_a_plain_loop(ranks, name):
     )
 
 
-@pytest.mark.parametrize("optim", RATES)
-def test_extrapolation_on_sharded_parameters_in_the_trainer(ranks, optim):
-    alone = make_trainer(
-        zoo.build("llama"), zoo.examples("llama", 24), 8, optim=optim, hvp="extrapolate", max_grad_norm=1.0
-    )
-    assert relative_gap(ranks[0]["sharded_trainer"][optim, "extrapolate"], movement(alone)) < 1e-6
+@pytest.mark.parametrize(("optim", "hvp"), [variant for variant in VARIANTS if "exact" not in variant])
+def test_sharded_parameters_in_the_trainer(ranks, optim, hvp):
+    alone = make_trainer(zoo.build("llama"), zoo.examples("llama", 24), 8, optim=optim, hvp=hvp, max_grad_norm=1.0)
+    assert relative_gap(ranks[0]["sharded_trainer"][optim, hvp], movement(alone)) < 1e-6
 
 
-def test_the_bases_of_a_sharded_matrix_are_divided_among_the_ranks(ranks):
-    assert [rank["sharded_bases"] for rank in ranks] == [{"left_basis": n, "left_covariance": n} for n in (3, 2)]
+@pytest.mark.parametrize("dim", [0, 1])
+def test_soaphess_on_shards_of_rows_or_columns_takes_the_steps_of_one_process(ranks, dim):
+    for rank in ranks:
+        sharded = rank["sharded_soaphess"]["weights"][dim]
+        torch.testing.assert_close(sharded, sharded_matrices.trained(None), rtol=0, atol=1e-9)
+
+
+def test_the_collectives_of_soaphess_do_not_grow_with_the_matrices(ranks):
+    few, many = ([[name for name, _ in step] for step in run] for run in ranks[0]["sharded_soaphess"]["messages"][:2])
+    assert few == many
+    assert {name for step in few for name in step} == {"all_reduce", "all_to_all"}
+
+
+def test_no_message_of_soaphess_holds_a_whole_matrix(ranks):
+    wide, lora = (max(size for step in run for _, size in step) for run in ranks[0]["sharded_soaphess"]["messages"][2:])
+    assert (wide, lora) == (2 * 200, 4 * 1000 // 2)  # rank × columns, and one shard
+
+
+def test_the_number_of_the_process_is_not_taken_for_the_option_rank(ranks):
+    assert all("args.process_index" in rank["process_number_as_rank"] for rank in ranks)
 
 
 def test_the_exact_product_refuses_sharded_parameters(ranks):

@@ -1,0 +1,22 @@
+"""The corrected gradient with no extra work: the parameters already hold x + v, so their plain gradient is u."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from torch import Tensor
+
+from hf_sgdhess.curvature.method import Method, Objective, Request
+
+
+class Lookahead(Method):
+    """Leaves the passes alone. The update rule keeps the weights at the look-ahead point."""
+
+    name = "lookahead"
+
+    @contextmanager
+    def micro_batch(self, request: Request) -> Iterator[Objective]:
+        yield self._unchanged
+
+    def _unchanged(self, loss: Tensor) -> Tensor:
+        self._note_precision(loss)
+        return loss

@@ -1,4 +1,4 @@
-# FSDP2 on one machine, for hvp="extrapolate". Give the launcher --num_processes for another number of GPUs.
+# FSDP2 on one machine, for any hvp but "exact". Give the launcher --num_processes for another number of GPUs.
 compute_environment: LOCAL_MACHINE
 distributed_type: FSDP
 fsdp_config:

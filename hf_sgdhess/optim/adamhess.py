@@ -100,10 +100,11 @@ class AdamHess(CorrectedOptimizer):
         """Count a step for each parameter that has a gradient. Return them in lists that can share kernels."""
         alike = []
         for group in self.param_groups:
+            keeps_step = float(group["lr"]) > 0 and not self._looks_ahead
             for param in filter(self.state.get, group["params"]):
                 state, has_gradient = self.state[param], param.grad is not None
                 state["step"] += has_gradient
-                state["moved"] = has_gradient and float(group["lr"]) > 0 and not self._looks_ahead
+                state["moved"] = has_gradient and keeps_step
             moving = [param for param in group["params"] if param.grad is not None]
             lists = grouped(moving, lambda param: (self.state[param]["step"], param.dtype, param.device))
             alike += [(group, params) for params in lists]

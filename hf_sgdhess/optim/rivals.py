@@ -76,7 +76,7 @@ class Muon(_Borrowed):
 
 
 class SOAP(_Borrowed):
-    """With the defaults of `SOAPHess`, so that the two differ only in their form and in the correction."""
+    """With the betas and the refresh interval of `SOAPHess`. A side longer than `max_side` is not rotated."""
 
     def __init__(
         self,

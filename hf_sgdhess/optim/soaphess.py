@@ -12,8 +12,9 @@ from torch.optim.optimizer import ParamsT
 
 from hf_sgdhess.curvature.method import PendingStep
 from hf_sgdhess.curvature.tensors import global_norm, grouped, in_chunks, local_gradient, whole
+from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.adamhess import AdamHess, Group
-from hf_sgdhess.optim.base import CorrectedOptimizer
+from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
 from hf_sgdhess.optim.collectives import Task, run_together
 from hf_sgdhess.optim.eigenbases import Eigenbases, unstacked
 from hf_sgdhess.optim.matrix_layout import SIDES, MatrixLayout, block_prefixes, is_rotated, new_rotation_state
@@ -64,7 +65,7 @@ class SOAPHess(AdamHess):
     algorithm = "soaphess"
     _takes_complex = False
     _added_in_format_2 = {"lookahead": False, "rank": 0}
-    _has_reported = False
+    _has_reported = _was_given_matrices = False
 
     def __init__(
         self,
@@ -86,15 +87,24 @@ class SOAPHess(AdamHess):
         rotation = {"refresh_interval": refresh_interval, "max_side": max_side, "rank": rank}
         CorrectedOptimizer.__init__(self, params, {**adam, **own, **rotation}, hvp, fast_rules)
 
+    def add_param_group(self, param_group: Group) -> None:
+        super().add_param_group(param_group)
+        self._was_given_matrices |= any(param.ndim > 1 for param in self.param_groups[-1]["params"])
+
     def _update(self, pending: PendingStep | None) -> None:
-        if not self._has_reported:
-            self._has_reported = True
-            _report(self.state)
+        if self._was_given_matrices and not any(param.ndim > 1 for param in parameters_of(self)):
+            raise UsageError(
+                "The weight matrices that soaphess was given have been replaced by flat vectors, as DeepSpeed does, "
+                "and cannot be preconditioned. Use DDP or FSDP2."
+            )
         tasks = []
         for group, params in self._count_step():
             self._update_unrotated(group, [param for param in params if not is_rotated(self.state[param])])
             tasks += [self._update_stack(group, stack) for stack in self._stacks(params)]
         run_together(tasks)
+        if not self._has_reported:
+            self._has_reported = True
+            _log_summary(self.state)
 
     def _stacks(self, params: list[Tensor]) -> Iterator[list[Tensor]]:
         """The rotated parameters, in lists that share each matrix product."""
@@ -114,7 +124,7 @@ class SOAPHess(AdamHess):
         is_narrow = dtype == torch.float32 and self._method.runs_in_bfloat16
         bases = Eigenbases(states, layout, torch.bfloat16 if is_narrow else dtype)
         gradients = bases.stacked([local_gradient(param) for param in params])
-        interval = _refresh_interval(count, group)
+        interval = 1 if count <= EARLY_STEPS else group["refresh_interval"]
         stride = math.ceil(interval / _SAMPLES_PER_REFRESH)
         if count % stride == 0:
             yield from bases.observe(gradients, _COVARIANCE_DECAY**stride)
@@ -171,11 +181,7 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     return others | {name: whole(state[name]) for name in bases if name in state}
 
 
-def _refresh_interval(count: int, group: Group) -> int:
-    return 1 if count <= EARLY_STEPS else group["refresh_interval"]
-
-
-def _report(states: dict[Tensor, dict[str, Any]]) -> None:
+def _log_summary(states: dict[Tensor, dict[str, Any]]) -> None:
     """Log how much of the model is preconditioned, and what that takes."""
     if dist.is_available() and dist.is_initialized() and dist.get_rank() > 0:
         return
@@ -187,7 +193,7 @@ def _report(states: dict[Tensor, dict[str, Any]]) -> None:
     if any(param.ndim > 1 and param.numel() > 1 and not is_rotated(state) for param, state in states.items()):
         advice = " Matrices with no side within max_side are left out: set rank above 0 to include them."
     elif not rotated:
-        advice = " No parameter is a matrix, so this is adamhess. DeepSpeed and FSDP1 flatten them: use DDP or FSDP2."
+        advice = " No parameter is a matrix, so this is adamhess. If FSDP1 or ZeRO flattened them, use FSDP2."
     logger.warning(
         "soaphess preconditions %.1f%% of %s trained weights. Its state is %.1f MiB: %.2f values a weight, where "
         "AdamW has 2.%s",

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from hf_sgdhess import SOAPHess
+from hf_sgdhess import SOAPHess, UsageError
 from hf_sgdhess.optim.collectives import run_together
 from hf_sgdhess.optim.orthogonal import cholesky_q
 from tests.optim.dispatches import Dispatches
@@ -69,6 +69,14 @@ def test_it_says_why_weights_are_left_out(shapes, options, advice, caplog):
     with caplog.at_level(logging.WARNING, "hf_sgdhess"):
         stepped(shapes, **options)
     assert advice in caplog.text
+
+
+def test_matrices_that_were_swapped_for_a_flat_vector_are_refused():
+    optimizer, flat = SOAPHess(nn.Linear(3, 3).parameters(), 0.1), torch.ones(12, requires_grad=True)
+    optimizer.param_groups[0]["params"], flat.grad = [flat], torch.ones(12)
+    with pytest.raises(UsageError, match="DeepSpeed.*DDP or FSDP2"):
+        optimizer.step()
+    assert flat.eq(1).all()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])

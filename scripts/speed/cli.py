@@ -3,12 +3,24 @@
 import argparse
 import os
 
+from hf_sgdhess.tasks.progress import soaphess_unreported
 from speed import memory, operations, preconditioned, timing, trainers
 from speed.arms import ARMS
 from speed.models import LARGE_MODELS, MODELS, Setting
 from speed.report import hardware
 
-DEFAULT_SECTIONS = ["time", "soaphess", "memory", "flatness", "state", "copies", "operations", "attention", "trainer"]
+DEFAULT_SECTIONS = [
+    "time",
+    "soaphess",
+    "large",
+    "memory",
+    "flatness",
+    "state",
+    "copies",
+    "operations",
+    "attention",
+    "trainer",
+]
 PRECISIONS = ["fp32", "bf16"]
 
 
@@ -25,10 +37,8 @@ def _arguments() -> argparse.Namespace:
         "--models", nargs="+", choices=[*MODELS, *LARGE_MODELS], help="default: those that suit each section"
     )
     parser.add_argument("--arms", nargs="+", choices=ARMS, default=list(ARMS), help="sgd, the baseline, always runs")
-    parser.add_argument("--precisions", nargs="+", choices=PRECISIONS, help="default: both; fp32 for flatness, trainer")
-    parser.add_argument(
-        "--rounds", type=int, default=6, help="timed steps, or refresh intervals, of each arm (default: %(default)s)"
-    )
+    parser.add_argument("--precisions", nargs="+", choices=PRECISIONS, help="default: both; fp32 for some sections")
+    parser.add_argument("--rounds", type=int, default=6, help="timed steps of each arm (default: %(default)s)")
     parser.add_argument("--micro_batches", type=int, default=1, help="in a step of the time section")
     parser.add_argument("--tokens", nargs="+", type=int, default=[256, 2560], help="lengths for the attention section")
     args = parser.parse_args()
@@ -43,10 +53,11 @@ def main() -> None:
     arms = [arm for arm in dict.fromkeys(args.arms) if arm != "sgd"]
     every = [Setting(m, p) for p in args.precisions or PRECISIONS for m in args.models or MODELS]
     few = [Setting(m, p) for p in args.precisions or ["fp32"] for m in args.models or ["resnet20"]]
-    two = [Setting(m, p) for p in args.precisions or PRECISIONS for m in args.models or ["marian-2048", "resnet20"]]
+    wide = [Setting(m, p) for p in args.precisions or ["fp32"] for m in args.models or preconditioned.MODELS]
     sections = {
         "time": lambda: timing.step_times(every, arms, args.rounds, args.micro_batches),
-        "soaphess": lambda: preconditioned.costs(two, args.rounds),
+        "soaphess": lambda: preconditioned.costs(wide),
+        "large": preconditioned.large_models,
         "memory": lambda: memory.peaks(every, arms),
         "flatness": lambda: memory.flatness(few),
         "state": lambda: memory.state_sizes(args.models or ["marian", "llama-100m"]),
@@ -58,5 +69,6 @@ def main() -> None:
         "profile": lambda: timing.profiles(every, args.rounds),
     }
     print(hardware())
-    for name in args.sections:
-        sections[name]()
+    with soaphess_unreported():
+        for name in args.sections:
+            sections[name]()

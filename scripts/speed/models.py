@@ -6,6 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 from transformers import (
+    DistilBertConfig,
+    DistilBertForSequenceClassification,
+    GPT2Config,
+    GPT2LMHeadModel,
     LlamaConfig,
     LlamaForCausalLM,
     MarianConfig,
@@ -56,6 +60,21 @@ def _llama(sequences: int = 4, length: int = 256, **sizes: int) -> Workload:
     return LlamaForCausalLM(config), {"input_ids": tokens, "labels": tokens}
 
 
+def _distilbert(sequences: int) -> Workload:
+    model = DistilBertForSequenceClassification(config := DistilBertConfig())
+    tokens = torch.randint(config.vocab_size, (sequences, 128))
+    return model, {"input_ids": tokens, "labels": torch.randint(2, (sequences,))}
+
+
+def _distilgpt2_with_lora() -> Workload:
+    from peft import LoraConfig, get_peft_model  # An optional dependency.
+
+    model = GPT2LMHeadModel(config := GPT2Config(n_layer=6, use_cache=False))
+    tokens = torch.randint(config.vocab_size, (4, 128))
+    adapter = LoraConfig(r=16, target_modules="all-linear", fan_in_fan_out=True)
+    return get_peft_model(model, adapter), {"input_ids": tokens, "labels": tokens}
+
+
 def _vit() -> Workload:
     config = ViTConfig(
         image_size=32,
@@ -79,6 +98,9 @@ MODELS: dict[str, Callable[[], Workload]] = {
 }
 # These run only where a section or the user names them.
 LARGE_MODELS: dict[str, Callable[[], Workload]] = {
+    "distilbert-512": lambda: _distilbert(4),
+    "distilbert-2048": lambda: _distilbert(16),
+    "distilgpt2-lora-512": _distilgpt2_with_lora,
     "marian-2048": lambda: _marian(64, 32),
     "llama-100m": lambda: _llama(1, 16, hidden_size=768, intermediate_size=2048, num_hidden_layers=13),
 }

@@ -38,16 +38,18 @@ def now() -> float:
     return time.perf_counter()
 
 
-def interleave(steps: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, list[float]]:
+def interleave(
+    steps: Mapping[str, Callable[[], object]], rounds: int, warm_up: int = WARM_UP
+) -> dict[str, list[float]]:
     times: dict[str, list[float]] = {name: [] for name in steps}
     shuffler = random.Random(0)
-    for turn in range(WARM_UP + rounds):
-        names = [name for name in steps if name not in SLOW_ARMS or turn < WARM_UP + max(2, rounds // 2)]
+    for turn in range(warm_up + rounds):
+        names = [name for name in steps if name not in SLOW_ARMS or turn < warm_up + max(2, rounds // 2)]
         for name in shuffler.sample(names, len(names)):
             start = now()
             steps[name]()
             times[name].append(now() - start)
-    return {name: values[WARM_UP:] for name, values in times.items()}
+    return {name: values[warm_up:] for name, values in times.items()}
 
 
 def step_times(settings: Sequence[Setting], arms: Sequence[str], rounds: int, micro_batches: int) -> None:

@@ -47,7 +47,7 @@ def banking77(data: Path, output_dir: Path, lora: bool) -> SGDHessTrainer:
         model = AutoModelForSequenceClassification.from_pretrained(name, num_labels=len(classes))
         return with_lora(model, "SEQ_CLS") if lora else model
 
-    batches = {"per_device_train_batch_size": 32, "per_device_eval_batch_size": 50, "bf16": True}
+    batches = {"per_device_train_batch_size": 32, "per_device_eval_batch_size": 50}
     return trainer_for(
         output_dir,
         {"learning_rate": 3e-3 if lora else 3e-4, "max_steps": 280 if lora else 200, **batches},

@@ -1,22 +1,28 @@
 """Scaled dot-product attention, a block of queries at a time, so that no length² tensor outlives its block.
 
-With P = softmax(Q Kᵀ), O = P V and G the gradient of O, the gradient of the scores is R = P ∘ (G Vᵀ − rowsum(G ∘ O)),
-and those of Q, K and V are R K, Rᵀ Q and Pᵀ G. Their derivatives along a tangent, G fixed, are the second-order terms.
+With P = softmax(Q Kᵀ), O = P V and G the gradient of O, the gradient of the scores is R = P ∘ (W − rowsum(P ∘ W))
+for W = G Vᵀ, and those of Q, K and V are R K, Rᵀ Q and Pᵀ G. Their derivatives along a tangent, G fixed, are the
+second-order terms.
+
+A trained model's keys can be huge, and multiply whatever rounding leaves in a row of R, which should sum to zero. So
+all is computed in at least float32, and each row sum is taken from the very P and W that it is subtracted from.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from hf_sgdhess.curvature.rules.base import Call, Operands, Rule, autocast, widen
+from hf_sgdhess.curvature.rules.base import Call, Operands, Rule, autocast
 from hf_sgdhess.curvature.tensors import working_dtype
 
 # Queries and scores in a block. A CPU wants it in cache; a GPU wants few launches.
 BLOCK = {"cpu": (64, 2**18), "cuda": (1024, 2**25)}
+
+_MAX_FUSED_SCORE = 8
 
 Index = tuple[slice, slice]
 
@@ -27,8 +33,31 @@ def _additive(mask: Tensor | None, dtype: torch.dtype) -> Tensor | None:
     return torch.zeros_like(mask, dtype=dtype).masked_fill_(~mask, -torch.inf)
 
 
-def _stack_heads(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    return tensor.to(dtype, memory_format=torch.contiguous_format).flatten(0, 1).contiguous()
+class _Stack(NamedTuple):
+    """[sample and head, position, width] in at least float32, and in 16 bits too if tensor cores can use that."""
+
+    wide: Tensor
+    narrow: Tensor | None
+
+    @classmethod
+    def of(cls, tensor: Tensor) -> "_Stack":
+        wide = tensor.to(working_dtype(tensor), memory_format=torch.contiguous_format).flatten(0, 1).contiguous()
+        return cls(wide, tensor.flatten(0, 1) if tensor.dtype != wide.dtype and _has_tensor_cores(tensor) else None)
+
+
+def _has_tensor_cores(tensor: Tensor) -> bool:
+    return tensor.is_cuda and torch.version.hip is None and torch.cuda.get_device_capability(tensor.device) >= (8, 0)
+
+
+def _outer(first: _Stack, i: Index, second: _Stack, j: Index) -> Tensor:
+    """Each row of one times each row of the other. 16-bit inputs lose nothing if the sum and result are float32."""
+    if first.narrow is None or second.narrow is None:
+        return first.wide[i] @ second.wide[j].mT
+    return torch.bmm(first.narrow[i], second.narrow[j].mT, out_dtype=torch.float32)
+
+
+def _softmax_derivative(tangent: Tensor, p: Tensor) -> Tensor:
+    return torch._softmax_backward_data(tangent, p, -1, p.dtype)
 
 
 @dataclass
@@ -42,10 +71,10 @@ class Attention(Rule):
         query, key, value, mask = inputs
         return F.scaled_dot_product_attention(query, key, value, mask, is_causal=self.causal, scale=self.scale)
 
-    def _blocks(self, q: Tensor, k: Tensor, mask: Tensor | None, heads: int) -> Iterator[tuple[Index, Index, Tensor]]:
-        """Yield the index of some queries, that of the keys they can see, and P. `q` is already scaled."""
-        batch, length, keys = len(q) // heads, q.shape[1], k.shape[1]
-        height, budget = BLOCK[q.device.type]
+    def _blocks(self, q: _Stack, k: _Stack, mask: Tensor | None, heads: int) -> Iterator[tuple[Index, Index, Tensor]]:
+        """Yield the index of some queries, that of the keys they can see, and P."""
+        (stacked, length, _), keys = q.wide.shape, k.wide.shape[1]
+        height, budget = BLOCK[q.wide.device.type]
         height = -(-length // max(1, round(length / height)))  # Even blocks, with no sliver at the end.
         samples = max(1, budget // (heads * height * keys))
         for top in range(0, length, height):
@@ -53,63 +82,57 @@ class Attention(Rule):
             seen = min(rows.stop, keys) if self.causal else keys
             bias = None
             if self.causal:
-                bias = q.new_full((1, 1, rows.stop - top, seen), -torch.inf).triu_(top + 1)
+                bias = q.wide.new_full((1, 1, rows.stop - top, seen), -torch.inf).triu_(top + 1)
             elif mask is not None:
-                bias = _additive(mask[:, :, rows] if mask.shape[2] > 1 else mask, q.dtype)
-            for first in range(0, batch, samples):
+                bias = _additive(mask[:, :, rows] if mask.shape[2] > 1 else mask, q.wide.dtype)
+            for first in range(0, stacked // heads, samples):
                 group = slice(first * heads, (first + samples) * heads)
-                scores = q[group, rows] @ k[group, :seen].mT
+                i, j = (group, rows), (group, slice(seen))
+                scores = _outer(q, i, k, j).mul_(self.scale)
                 if bias is not None:
                     scores.unflatten(0, (-1, heads)).add_(bias[first : first + samples] if len(bias) > 1 else bias)
                 # A mask can hide every key from a query, whose output is then zero.
-                p = scores.softmax(-1) if mask is None else torch._safe_softmax(scores, -1)
-                yield (group, rows), (group, slice(seen)), p
+                yield i, j, scores.softmax(-1) if mask is None else torch._safe_softmax(scores, -1)
 
     def forward(self, *inputs: Any) -> Operands:
         query, key, value, mask = inputs
-        dtype = working_dtype(query)
-        q, k, v = (_stack_heads(t, dtype) for t in (query, key, value))
-        out = q.new_empty(*q.shape[:2], v.shape[2])
-        for i, j, p in self._blocks(q * self.scale, k, mask, query.shape[1]):
-            out[i] = p @ v[j]
-        out = out.unflatten(0, query.shape[:2]).to(query.dtype)
-        return out, out
+        q, k, v = map(_Stack.of, (query, key, value))
+        out = q.wide.new_empty(*q.wide.shape[:2], value.shape[3])
+        for i, j, p in self._blocks(q, k, mask, query.shape[1]):
+            out[i] = p @ v.wide[j]
+        return (out.unflatten(0, query.shape[:2]).to(query.dtype),)
 
     def gradient(self, grad: Tensor, saved: Operands, wanted: Sequence[bool]) -> Operands:
-        query, key, value, mask, _ = saved
-        dtype = working_dtype(query)
-        q, k, v, g = (_stack_heads(t, dtype) for t in (query, key, value, grad))
-        q = q * self.scale
-        gq, gk, gv = torch.empty_like(q), torch.zeros_like(k), torch.zeros_like(v)
+        query, key, value, mask = saved
+        q, k, v, g = map(_Stack.of, (query, key, value, grad))
+        gq, gk, gv = torch.empty_like(q.wide), torch.zeros_like(k.wide), torch.zeros_like(v.wide)
         for i, j, p in self._blocks(q, k, mask, query.shape[1]):
-            r = torch._softmax_backward_data(g[i] @ v[j].mT, p, -1, dtype)
-            gq[i] = r @ k[j]
-            gk[j].add_(r.mT @ q[i])
-            gv[j].add_(p.mT @ g[i])
-        return gq.mul_(self.scale).view(query.shape), gk.view(key.shape), gv.view(value.shape), None
+            r = _softmax_derivative(_outer(g, i, v, j), p)
+            gq[i] = r @ k.wide[j]
+            gk[j].add_(r.mT @ q.wide[i])
+            gv[j].add_(p.mT @ g.wide[i])
+        return gq.mul_(self.scale).view(query.shape), gk.mul_(self.scale).view(key.shape), gv.view(value.shape), None
 
     def curvature(self, grad: Tensor, saved: Operands, tangents: Operands, wanted: Sequence[bool]) -> Operands:
-        query, key, value, mask, out = saved[:5]
-        dtype = torch.float32 if query.dtype == torch.float16 else query.dtype  # Scores overflow float16.
-        q, k, v, g = (_stack_heads(t, dtype) for t in (query, key, value, grad))
+        query, key, value, mask = saved[:4]
+        q, k, v, g = map(_Stack.of, (query, key, value, grad))
         dq, dk, dv = (
-            torch.zeros_like(like) if t is None else _stack_heads(t, dtype)
-            for t, like in zip(tangents, (q, k, v), strict=False)
+            _Stack.of(torch.zeros_like(like) if t is None else t) for t, like in zip(tangents, saved[:3], strict=False)
         )
-        q, dq = q * self.scale, dq * self.scale
-        centre = _stack_heads((widen(grad) * out).sum(-1, keepdim=True), dtype)
-        dout, hq, hk, hv = torch.empty_like(g), torch.empty_like(q), torch.zeros_like(k), torch.zeros_like(v)
+        dout, hq, hk, hv = (torch.zeros_like(like.wide) for like in (g, q, k, v))
         for i, j, p in self._blocks(q, k, mask, query.shape[1]):
-            gi, qi, dqi, kj, dkj, vj, dvj = g[i], q[i], dq[i], k[j], dk[j], v[j], dv[j]
-            dp = torch._softmax_backward_data((dqi @ kj.mT).baddbmm_(qi, dkj.mT), p, -1, dtype)
-            dout[i] = moved = (dp @ vj).baddbmm_(p, dvj)
-            centred = (gi @ vj.mT).sub_(centre[i])
-            dr = (gi @ dvj.mT).sub_((gi * moved).sum(-1, keepdim=True)).mul_(p).addcmul_(dp, centred)
+            dp = _softmax_derivative(_outer(dq, i, k, j).add_(_outer(q, i, dk, j)).mul_(self.scale), p)
+            dout[i] = (dp @ v.wide[j]).baddbmm_(p, dv.wide[j])
+            w = _outer(g, i, v, j)
+            centred = w.sub_((p * w).sum(-1, keepdim=True))
+            dr = _softmax_derivative(_outer(g, i, dv, j), p)
+            moved = dp * centred
+            dr.add_(moved.addcmul_(p, moved.sum(-1, keepdim=True), value=-1))
             r = centred.mul_(p)
-            hq[i] = (dr @ kj).baddbmm_(r, dkj)
-            hk[j].add_((dr.mT @ qi).baddbmm_(r.mT, dqi))
-            hv[j].add_(dp.mT @ gi)
-        hq.mul_(self.scale)
+            hq[i] = (dr @ k.wide[j]).baddbmm_(r, dk.wide[j])
+            hk[j].add_((dr.mT @ q.wide[i]).baddbmm_(r.mT, dq.wide[i]))
+            hv[j].add_(dp.mT @ g.wide[i])
+        torch._foreach_mul_([hq, hk], self.scale)
         return dout.view(grad.shape), hq.view(query.shape), hk.view(key.shape), hv.view(value.shape), None
 
 
@@ -161,8 +184,16 @@ def attention(
             return None
     if repeats > 1:
         k, v = k.repeat_interleave(repeats, 1), v.repeat_interleave(repeats, 1)
-    # The fused backward is slow in 16 bits, and wrong for a row that a mask hides with a large finite number.
-    fused = q.is_cpu and q.element_size() > 2 and (mask is None or mask.dtype == torch.bool)
-    fused = fused and q.shape[3] == v.shape[3] and all(t.stride(3) == 1 for t in (q, k, v))
-    rule = FusedAttention if fused else Attention
-    return Call(rule(is_causal, q.shape[3] ** -0.5 if scale is None else scale), (q, k, v, mask))
+    scale = q.shape[3] ** -0.5 if scale is None else scale
+    rule = FusedAttention if _suits_the_fused_kernel(q, k, v, mask, scale) else Attention
+    return Call(rule(is_causal, scale), (q, k, v, mask))
+
+
+def _suits_the_fused_kernel(q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None, scale: float) -> bool:
+    """Its backward is slow in 16 bits. Its error grows with the scores, those that a finite mask adds included."""
+    if not q.is_cpu or q.element_size() == 2 or (mask is not None and mask.dtype != torch.bool):
+        return False
+    if q.shape[3] != v.shape[3] or any(t.stride(3) != 1 for t in (q, k, v)):
+        return False
+    longest_query, longest_key = (float(t.detach().norm(dim=-1).max()) for t in (q, k))
+    return longest_query * longest_key * abs(scale) <= _MAX_FUSED_SCORE

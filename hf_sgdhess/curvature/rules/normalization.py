@@ -71,10 +71,10 @@ class BatchNorm(Rule):
         sum_ax = sum_a = sum_ag = zeros
         if a is not None:
             _, sum_ax, sum_a = self._backward(a, x, ones, mean, r, False)
-            _, sum_ag, _ = self._backward(a, grad, ones, zeros, ones, False)
+            _, sum_ag, _ = self._backward(a, grad, ones, sum_g / count, ones, False)  # of a (g − ⟨g⟩)
         means = torch.stack([sum_gx, sum_g, sum_ax, sum_a, sum_ag]).div_(count)
-        mean_gx, mean_g, mean_ax, mean_a, mean_ag = means
-        mean_apg = mean_ag.addcmul(mean_a, mean_g, value=-1).addcmul_(mean_ax, mean_gx, value=-1)
+        mean_gx, _, mean_ax, mean_a, mean_ag = means
+        mean_apg = mean_ag.addcmul(mean_ax, mean_gx, value=-1)
         gain = r if weight is None else r * weight
         of_g = dweight.addcmul(gain, mean_ax, value=-1).mul_(r)
 

@@ -139,13 +139,33 @@ def add_scaled_(targets: Sequence[Tensor], tensors: Sequence[Tensor], factor: Fa
         torch._foreach_add_(list(targets), list(tensors), alpha=factor)
 
 
+@torch.no_grad()
 def global_norm(tensors: Sequence[Tensor]) -> Tensor:
     """The Euclidean norm of all tensors joined, over all shards."""
     if not tensors:
         return torch.zeros(())
-    alike = grouped(widened(tensors), lambda tensor: getattr(tensor, "device_mesh", None))
-    norms = [whole(torch.nn.utils.get_total_norm(part)) for part in alike]
-    return norms[0] if len(norms) == 1 else torch.linalg.vector_norm(torch.stack(norms))
+    alike = grouped(tensors, lambda tensor: getattr(tensor, "device_mesh", None))
+    norms = [whole(_joined_norm(_norms_of_parts(part))) for part in alike]
+    return norms[0] if len(norms) == 1 else _joined_norm(norms)
+
+
+def _norms_of_parts(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """In the working type, without a copy of the tensors in it. A CPU casts before it sums, so it gets slices."""
+    norms: list[Tensor] = []
+    for alike in grouped(tensors, lambda tensor: (tensor.dtype, tensor.device)):
+        if (dtype := working_dtype(alike[0])) == alike[0].dtype:
+            norms += torch._foreach_norm(alike)
+        elif is_sharded(alike[0]):
+            norms += [torch.linalg.vector_norm(tensor.to(dtype)) for tensor in alike]
+        else:
+            for (parts,) in in_cache_sized_parts(alike, elements=2**16):
+                norms += torch._foreach_norm(parts, dtype=dtype)
+    return norms
+
+
+def _joined_norm(norms: Sequence[Tensor]) -> Tensor:
+    device = norms[0].device
+    return torch.linalg.vector_norm(torch.stack([norm if norm.device == device else norm.to(device) for norm in norms]))
 
 
 class StepSum:

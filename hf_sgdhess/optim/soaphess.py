@@ -78,7 +78,7 @@ class SOAPHess(AdamHess):
         correction: float | None = 0.3,
         refresh_interval: int = 10,
         max_side: int = 256,
-        rank: int = 32,
+        rank: int = 16,
         hvp: str = "lookahead",
         fast_rules: bool = True,
     ) -> None:

@@ -23,7 +23,7 @@ class OptimizerOptions:
     check_hvp: bool | None = option(None, "Test the whole exact product before step 1. False tests no part of it.")
     refresh_interval: int | None = option(None, "soaphess, soap: steps between updates of the bases. 10 unless set.")
     max_side: int | None = option(None, "The longest side with a whole basis. 256 for soaphess, 1024 for soap.")
-    rank: int | None = option(None, "soaphess: leading directions of a side without a whole basis. 32 unless set.")
+    rank: int | None = option(None, "soaphess: leading directions of a side without a whole basis. 16 unless set.")
 
 
 UNSET: dict[str, Any] = {entry.name: entry.default for entry in dataclasses.fields(OptimizerOptions)}

@@ -82,7 +82,7 @@ class Twin:
         weight_decay=0,
         refresh_interval=10,
         max_side=256,
-        rank=32,
+        rank=16,
         lookahead=0,
     ):
         rows, columns = shape[0], int(np.prod(shape[1:]))

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from hf_sgdhess import AdamHess, AdaptiveSGDHess, CubeRootSchedule, NormalizedSGDHess, SGDHess
 from tests.optim.problem import METHODS, OPTIMIZERS, derivatives, flat, network, printed_algorithm, train
 
-TRAJECTORIES = Path(__file__).parents[3] / "shared" / "reference" / "trajectories.json"
+TRAJECTORIES = Path(__file__).with_name("authors_trajectories.json")  # its "source" has the credit
 STEPS = 12
 
 
@@ -65,7 +65,6 @@ def test_adamhess_is_adamw_on_the_corrected_gradient(correction, c):
     same(ours(lambda p: AdamHess(p, 0.02, weight_decay=0.1, correction=correction)), x.detach())
 
 
-@pytest.mark.skipif(not TRAJECTORIES.exists(), reason="the authors' trajectories are not beside this checkout")
 @pytest.mark.parametrize("index", range(3))
 def test_the_authors_trajectories(index):
     run = json.loads(TRAJECTORIES.read_text())["runs"][index]

@@ -1,5 +1,7 @@
 """trl's trainers through the mixin, against the same trainers without it."""
 
+from unittest import mock
+
 import datasets
 import peft
 import pytest
@@ -43,7 +45,7 @@ def folder(tmp_path_factory):
     return path
 
 
-def trainer_for(name, adapter, folder, ours=None):
+def trainer_for(name, adapter, folder, ours=None, first=()):
     torch.manual_seed(0)
     columns, options = TRAINERS[name]
     tokens = {"pad_token_id": 0, "eos_token_id": 1}
@@ -51,13 +53,14 @@ def trainer_for(name, adapter, folder, ours=None):
         model = tf.AutoModelForSequenceClassification.from_pretrained(folder, num_labels=1, **tokens)
     else:
         model = tf.AutoModelForCausalLM.from_pretrained(folder, **tokens)
-    steps = {"max_steps": 3, "per_device_train_batch_size": 2, "gradient_accumulation_steps": 2, "bf16": False}
+    steps = {"max_steps": 3, "per_device_train_batch_size": 2, "bf16": False}
+    steps["gradient_accumulation_steps"] = 1 if first else 2
     optimizer = {"optim": "sgd", "learning_rate": 0.05, "optim_args": ours or "momentum=0.9"}
     args = getattr(trl, f"{name}Config")(**QUIET, **steps, **optimizer, **options)
     inputs = {"reward_funcs": reward} if "num_generations" in options else {}
     kind = getattr(trl, f"{name}Trainer")
     if ours:
-        kind, inputs["optim"] = type("Mixed", (SGDHessMixin, kind), {}), "sgdhess"
+        kind, inputs["optim"] = type("Mixed", (*first, SGDHessMixin, kind), {}), "sgdhess"
     config = ADAPTERS[adapter]("SEQ_CLS" if name == "Reward" else "CAUSAL_LM")
     data = datasets.Dataset.from_dict(columns)
     return kind(
@@ -72,6 +75,41 @@ def test_without_a_correction_to_speak_of_the_steps_are_the_parents(name, adapte
     # 1e-9 moves no weight, but unlike 0 it runs the second-order pass.
     for ours in ("correction=0", "correction=1e-9", "correction=1e-9,hvp=extrapolate"):
         assert relative_gap(movement(trainer_for(name, adapter, folder, ours)), expected) < 1e-3
+
+
+class AgainstFiniteDifferences:
+    """Records the Hessian term of the last step, and 0.9 H d from differences of trl's own loss and kernel."""
+
+    previous = None
+
+    def training_step(self, model, inputs, *args):
+        params = [param for param in model.parameters() if param.requires_grad]
+        here, batch = [param.data for param in params], self._prepare_inputs(inputs)
+        if "completion_ids" in batch:
+            # Unless given, GRPO takes these from the current weights as constants, which differences would move.
+            batch["old_per_token_logps"] = torch.full(batch["completion_ids"].shape, -3.0)
+
+        def gradient(along):
+            for param, x, before in zip(params, here, self.previous or here, strict=True):
+                param.data = x + along * (x - before)
+            return torch.cat(
+                [g.flatten() for g in torch.autograd.grad(self.compute_loss(model.train(), batch), params)]
+            )
+
+        self.product = 0.9 * (gradient(0.05) - gradient(-0.05)) / 0.1
+        self.plain, self.previous = gradient(0), [x.clone() for x in here]
+        with mock.patch.object(self, "_prepare_inputs", lambda _: batch):
+            loss = super().training_step(model, inputs, *args)
+        self.found = torch.cat([param.grad.flatten() for param in params]) - self.plain
+        return loss
+
+
+@pytest.mark.parametrize("adapter", ["full", "lora"])
+@pytest.mark.parametrize("name", ["DPO", "GRPO"])
+def test_the_hessian_term_is_that_of_finite_differences(name, adapter, folder):
+    trainer = trainer_for(name, adapter, folder, "momentum=0.9", first=(AgainstFiniteDifferences,))
+    trainer.train()
+    assert relative_gap(trainer.found, trainer.product) < 0.01
 
 
 def head_problem(**options):

@@ -28,8 +28,8 @@ class Extrapolate(Method):
     def __init__(self, fast_rules: bool = True) -> None:
         super().__init__(fast_rules)
         self._spares: dict[Tensor, Tensor] = {}  # kept, since mapping fresh memory takes longer than copying
-        self._copied: list[Tensor] = []
-        self._swapped: list[tuple[Tensor, Tensor]] = []
+        self._copied: set[Tensor] = set()
+        self._swapped: dict[Tensor, Tensor] = {}  # the true data
         self._in_force: Request | None = None
         self._versions: dict[Tensor, int] = {}
         self._touched: set[Tensor] = set()
@@ -53,11 +53,11 @@ class Extrapolate(Method):
                 self._swap(param, direction, move.factor)
         if params := list(compress(move.params, in_place)):
             torch._foreach_copy_([self._spare(param) for param in params], [local_part(param) for param in params])
-            self._copied += params
+            self._copied.update(params)
             weights.move(Move(params, list(compress(move.directions, in_place)), move.factor), keep_remainder=False)
 
     def _swap(self, param: Tensor, direction: Tensor, factor: Factor) -> None:
-        self._swapped.append((param, param.data))
+        self._swapped[param] = param.data
         if isinstance(factor, Tensor):
             _set_data(param, torch.mul(direction, factor, out=self._spare(param)).add_(param))
         else:
@@ -75,30 +75,33 @@ class Extrapolate(Method):
         request, self._in_force = self._in_force, None
         if request is None:
             return
-        touched = [
-            param for param, version in self._versions.items() if param._version != version or param in self._touched
-        ]
-        written = {param: local_part(param).to(working_dtype(param), copy=True) for param in touched}
+        touched = {param for param, version in self._versions.items() if param._version != version} | self._touched
+        for move in request.shift:
+            for param, direction in zip(move.params, move.directions, strict=True):
+                if param in touched and param in self._versions:
+                    self._put_back_with_writes(Move([param], [direction], move.factor), request.weights)
+        self._put_back([*self._copied, *self._swapped])
         self._versions, self._touched = {}, set()
-        self._put_back()
-        if written:
-            for move in request.shift:
-                chosen = [param in written for param in move.params]
-                params, directions = (list(compress(tensors, chosen)) for tensors in (move.params, move.directions))
-                self._shift(Move(params, directions, move.factor), request.weights)
-            changes = {param: values - local_part(param) for param, values in written.items()}
-            self._put_back()
-            for param, change in changes.items():
-                local_part(param).add_(change)
         torch.clear_autocast_cache()
 
-    def _put_back(self) -> None:
-        if self._copied:  # a shard is looked up anew, since FSDP may move it in its first pass
-            shards = [local_part(param) for param in self._copied]
-            torch._foreach_copy_(shards, [self._spares[param] for param in self._copied])
-        for param, data in self._swapped:
-            _set_data(param, data)
-        self._copied, self._swapped = [], []
+    def _put_back_with_writes(self, move: Move, weights: Weights) -> None:
+        """For a single parameter, since a pass may have read all, and the copies would double their memory."""
+        (param,) = move.params
+        change = local_part(param).to(working_dtype(param), copy=True)
+        self._put_back([param])
+        self._shift(move, weights)
+        change -= local_part(param)
+        self._put_back([param])
+        local_part(param).add_(change)
+
+    def _put_back(self, params: list[Tensor]) -> None:
+        if copied := [param for param in params if param in self._copied]:
+            # A shard is looked up anew, since FSDP may move it in its first pass.
+            torch._foreach_copy_([local_part(param) for param in copied], [self._spares[param] for param in copied])
+            self._copied.difference_update(copied)
+        for param in params:
+            if param in self._swapped:
+                _set_data(param, self._swapped.pop(param))
 
 
 def _may_swap(param: Tensor) -> bool:

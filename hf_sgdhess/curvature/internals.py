@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from contextvars import ContextVar
 from functools import cache
 from types import FunctionType, SimpleNamespace
 from typing import Any
@@ -12,10 +11,10 @@ from torch import Tensor, nn
 from torch.autograd.function import _SingleLevelFunction
 from torch.overrides import TorchFunctionMode
 
+from hf_sgdhess.curvature.shared_setting import SharedSetting
+
 # Is given an `autograd.Function`, the way to run it, and the call's arguments.
 Interceptor = Callable[[Any, Callable[..., Any], tuple[Any, ...], dict[str, Any]], Any]
-
-_interceptor: ContextVar[Interceptor | None] = ContextVar("interceptor", default=None)
 
 
 def call_with_mode_on(mode: TorchFunctionMode, func: Any, types: Any, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -69,6 +68,11 @@ def has_storage_to_itself(tensor: Tensor) -> bool:
     return torch._C._storage_Use_Count(storage._cdata) == 2  # it, and `storage`
 
 
+def cpu_has_bfloat16() -> bool:
+    """Whether it has instructions for products in that type. Emulated, they are many times slower than float32's."""
+    return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+
+
 def without_autocast() -> AbstractContextManager[None]:
     """On every kind of device."""
     return torch._C._DisableAutocast()
@@ -91,37 +95,46 @@ def without_gradient_hooks(params: Sequence[Tensor]) -> Iterator[None]:
             hooks.update(entries)
 
 
-@contextmanager
-def intercepting_functions(interceptor: Interceptor | None) -> Iterator[None]:
-    """Send this thread's calls of any `autograd.Function` to `interceptor`. No mode of PyTorch's sees them."""
-    token = _interceptor.set(interceptor)
-    try:
-        with _defining(_SingleLevelFunction, "apply", classmethod(_apply)):
-            yield
-    finally:
-        _interceptor.reset(token)
+def active_modes() -> list[TorchFunctionMode]:
+    """Innermost first. A mode is not among them while it handles a call."""
+    return torch.overrides._get_current_function_mode_stack()[::-1]
 
 
-def _apply(function: Any, *args: Any, **kwargs: Any) -> Any:
-    run, interceptor = super(_SingleLevelFunction, function).apply, _interceptor.get()
-    return run(*args, **kwargs) if interceptor is None else interceptor(function, run, args, kwargs)
+def intercepting_functions(current: Callable[[], Interceptor | None]) -> AbstractContextManager[None]:
+    """Send each call of an `autograd.Function` to the interceptor that `current` returns. No mode sees these calls."""
+
+    def apply(function: Any, *args: Any, **kwargs: Any) -> Any:
+        run, interceptor = super(_SingleLevelFunction, function).apply, current()
+        return run(*args, **kwargs) if interceptor is None else interceptor(function, run, args, kwargs)
+
+    return _defining(_SingleLevelFunction, "apply", classmethod(apply))
 
 
 @contextmanager
 def noting_data_access(note: Callable[[Tensor], None]) -> Iterator[None]:
     """Report each parameter whose `.data` is taken or set. A write through that leaves no other trace."""
+    _data_observers.append(note)
+    try:
+        with _OBSERVED_DATA:
+            yield
+    finally:
+        _data_observers.remove(note)
+
+
+def _observed_data() -> AbstractContextManager[None]:
     plain = vars(torch._C.TensorBase)["data"]
 
-    def get(param: Tensor) -> Tensor:
-        note(param)
-        return plain.__get__(param)
+    def noted(param: Tensor) -> Tensor:
+        for note in tuple(_data_observers):
+            note(param)
+        return param
 
-    def put(param: Tensor, data: Tensor) -> None:
-        note(param)
-        plain.__set__(param, data)
+    data = property(lambda param: plain.__get__(noted(param)), lambda param, value: plain.__set__(noted(param), value))
+    return _defining(nn.Parameter, "data", data)
 
-    with _defining(nn.Parameter, "data", property(get, put)):
-        yield
+
+_data_observers: list[Callable[[Tensor], None]] = []
+_OBSERVED_DATA = SharedSetting(_observed_data)
 
 
 @contextmanager

@@ -14,18 +14,18 @@ from torch.overrides import TorchFunctionMode
 from hf_sgdhess.curvature.hooks import CalledOnce
 from hf_sgdhess.curvature.internals import (
     Interceptor,
+    active_modes,
     call_with_mode_on,
     intercepting_functions,
     saves_through_hooks,
     without_gradient_hooks,
 )
 from hf_sgdhess.curvature.rules import CORRECTIONS, RULES, Phase, match
+from hf_sgdhess.curvature.shared_setting import SharedSetting
 from hf_sgdhess.errors import UsageError
 
 _RECURRENT = {torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu}
 _BACKWARD = {Tensor.backward, torch.autograd.backward, torch.autograd.grad}
-
-_phase: ContextVar[Phase | None] = ContextVar("phase", default=None)
 
 
 @contextmanager
@@ -41,10 +41,16 @@ def _unfused_rnn() -> Iterator[None]:
         torch._C._set_mkldnn_enabled(mkldnn)
 
 
+_UNFUSED_RNN = SharedSetting(_unfused_rnn)
+# A setting and not a rule, since it must also reach TorchScript and the threads of DataParallel.
+_UNFUSED_ATTENTION = SharedSetting(lambda: sdpa_kernel(SDPBackend.MATH))
+_INTERCEPTED_FUNCTIONS = SharedSetting(lambda: intercepting_functions(_current_interceptor))
+
+
 class _SecondOrderMode(TorchFunctionMode):
-    def __init__(self, rules: bool) -> None:
+    def __init__(self, rules: bool, interceptor: Interceptor | None) -> None:
         super().__init__()
-        self.rules = rules
+        self.rules, self.interceptor = rules, interceptor
         self.phase = Phase()
         self.checkpointed = False
 
@@ -62,9 +68,14 @@ class _SecondOrderMode(TorchFunctionMode):
             return func(args[0], CalledOnce(args[1], self.phase))
         if func in _RECURRENT:
             self._note_checkpoint()
-            with _unfused_rnn():
+            with _UNFUSED_RNN:
                 return func(*args, **kwargs)
-        if (self.checkpointed and func in _BACKWARD) or (self.rules and func is F.multi_head_attention_forward):
+        if func is F.scaled_dot_product_attention:
+            # One that nothing differentiates, as in a reference model, keeps its fused kernel.
+            self._note_checkpoint()
+            with _UNFUSED_ATTENTION.lock if _is_differentiated(args, kwargs) else _UNFUSED_ATTENTION.suspended():
+                return func(*args, **kwargs)
+        if (self.checkpointed and func in _BACKWARD) or func is F.multi_head_attention_forward:
             # A mode is off inside the calls it handles. A checkpoint must be recomputed as it was first run, and the
             # engine carries the mode to its own threads.
             return call_with_mode_on(self, func, types, args, kwargs)
@@ -75,19 +86,50 @@ class _SecondOrderMode(TorchFunctionMode):
         self.checkpointed |= saves_through_hooks()
 
 
+def _is_differentiated(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+    if torch._C._are_functorch_transforms_active():  # whose tensors hide whether they need a gradient
+        return True
+    return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in (*args, *kwargs.values()))
+
+
+_started_here: ContextVar[_SecondOrderMode | None] = ContextVar("second_order_mode", default=None)
+
+
+def _current_mode() -> _SecondOrderMode | None:
+    """A device's backward thread has the mode but no context variable. A call that the mode handles has only that."""
+    return next((mode for mode in active_modes() if isinstance(mode, _SecondOrderMode)), _started_here.get())
+
+
+def _current_interceptor() -> Interceptor | None:
+    if (mode := _current_mode()) is None:
+        return None
+    mode._note_checkpoint()
+    return mode.interceptor
+
+
 @contextmanager
 def twice_differentiable(rules: bool = True, interceptor: Interceptor | None = None) -> Iterator[None]:
     """Select kernels that have a second derivative. Wrap the forward pass and both backward passes.
 
     With `rules=False` every derivative is PyTorch's own. `interceptor` gets the calls of custom functions.
     """
-    mode = _SecondOrderMode(rules)
-    token = _phase.set(mode.phase)
+    token = _started_here.set(mode := _SecondOrderMode(rules, interceptor))
     try:
-        with sdpa_kernel(SDPBackend.MATH), mode, intercepting_functions(interceptor):
+        with _UNFUSED_ATTENTION, _INTERCEPTED_FUNCTIONS, mode:
             yield
     finally:
-        _phase.reset(token)
+        _started_here.reset(token)
+
+
+@contextmanager
+def without_interceptor() -> Iterator[None]:
+    """Let custom functions run as they are."""
+    mode = _current_mode() or _SecondOrderMode(False, None)
+    interceptor, mode.interceptor = mode.interceptor, None
+    try:
+        yield
+    finally:
+        mode.interceptor = interceptor
 
 
 @contextmanager
@@ -96,7 +138,7 @@ def inner_pass(weight_gradients: bool = True) -> Iterator[None]:
 
     Without `weight_gradients`, the gradients of leaf weights keep their derivatives but may have the wrong value.
     """
-    phase = _phase.get() or Phase()
+    phase = Phase() if (mode := _current_mode()) is None else mode.phase
     phase.inner, phase.weight_gradients = True, weight_gradients
     try:
         yield

@@ -18,7 +18,7 @@ from hf_sgdhess.curvature.checks.differences import (
     smallest,
     typical_size,
 )
-from hf_sgdhess.curvature.internals import intercepting_functions
+from hf_sgdhess.curvature.product import without_interceptor
 from hf_sgdhess.curvature.tensors import global_norm, widened
 from hf_sgdhess.errors import abridged
 
@@ -88,7 +88,7 @@ def gap_between(original: Callable[..., Any], stand_in: Callable[..., Any], call
 def _apart(call: Call) -> Iterator[None]:
     """Out of sight of the pass under way, whose activation checkpoints count the tensors that are saved."""
     keeping = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
-    with keeping, intercepting_functions(None), same_random_numbers(call.variables):
+    with keeping, without_interceptor(), same_random_numbers(call.variables):
         yield
 
 

@@ -4,7 +4,9 @@ import tempfile
 
 import pytest
 
-# Set before any Hugging Face import: tests use no network and no cache of the user's.
+# Set before any Hugging Face import. Only hub.py uses the network, and puts the user's settings back for that.
+for _name in ("HF_HOME", "HF_HUB_OFFLINE"):
+    os.environ.setdefault(f"USERS_{_name}", os.environ.get(_name, ""))
 _HOME = tempfile.TemporaryDirectory(prefix="hf-sgdhess-tests-")
 os.environ.update(HF_HOME=_HOME.name, HF_HUB_OFFLINE="1", OMP_NUM_THREADS="1", TOKENIZERS_PARALLELISM="false")
 

@@ -48,6 +48,17 @@ def sharded_along(param: Any, tensor: Tensor, dim: int) -> Tensor:
     return distribute_tensor(tensor, param.device_mesh, placements, src_data_rank=None).to(param.device)
 
 
+def shard_of(tensor: Tensor, param: Any) -> Tensor:
+    """This rank's part of a tensor that has the shape of the whole parameter."""
+    if not is_sharded(param):
+        return tensor
+    from torch.distributed.tensor import distribute_tensor
+
+    return (
+        distribute_tensor(tensor, param.device_mesh, param.placements, src_data_rank=None).to_local().to(param.device)
+    )
+
+
 def working_dtype(tensor: Tensor) -> torch.dtype:
     """State and sums are kept in at least float32."""
     return _WIDER.get(tensor.dtype, tensor.dtype)  # torch.promote_types would go through the dispatcher

@@ -47,7 +47,7 @@ class Weights:
     def unrounded(self, params: Sequence[Tensor]) -> list[Tensor]:
         """This rank's shards in the working type, as copies if that is wider. They must share their type and device."""
         shards = [local_part(param) for param in params]
-        if not _is_rounded(params[0]):
+        if not is_rounded(params[0]):
             return shards
         exact = wide_copies(shards)
         torch._foreach_add_(exact, self._remainders(params))
@@ -56,22 +56,26 @@ class Weights:
     def move(self, move: Move, *, keep_remainder: bool = True) -> None:
         directions = dict(zip(move.params, move.directions, strict=True))
         for alike in grouped(move.params, lambda param: (param.dtype, param.device)):
-            for params in in_chunks(alike) if _is_rounded(alike[0]) else [alike]:
+            for params in in_chunks(alike) if is_rounded(alike[0]) else [alike]:
                 self.move_together(Move(params, [directions[param] for param in params], move.factor), keep_remainder)
 
     def move_together(self, move: Move, keep_remainder: bool = True) -> None:
         """In a fixed number of operations. The parameters must share their type and device."""
         exact = self.unrounded(move.params)
         add_scaled_(exact, [local_part(direction) for direction in move.directions], move.factor)
-        if _is_rounded(move.params[0]):
-            copy_(move.params, exact)
+        self.assign(move.params, exact, keep_remainder)
+
+    def assign(self, params: Sequence[Tensor], exact: list[Tensor], keep_remainder: bool = True) -> None:
+        """Write back what `unrounded` returned, after it was changed."""
+        if is_rounded(params[0]):
+            copy_(params, exact)
             if keep_remainder:
-                copy_(remainders := self._remainders(move.params), move.params)
+                copy_(remainders := self._remainders(params), params)
                 torch._foreach_neg_(remainders)
                 torch._foreach_add_(remainders, exact)
 
     def allocate(self, param: Tensor) -> None:
-        if _is_rounded(param) and "remainder" not in self._state[param]:
+        if is_rounded(param) and "remainder" not in self._state[param]:
             self._state[param]["remainder"] = zeros_for(param)
 
     def _remainders(self, params: Sequence[Tensor]) -> list[Tensor]:
@@ -80,5 +84,5 @@ class Weights:
         return [local_part(self._state[param]["remainder"]) for param in params]
 
 
-def _is_rounded(param: Tensor) -> bool:
+def is_rounded(param: Tensor) -> bool:
     return param.dtype != working_dtype(param)

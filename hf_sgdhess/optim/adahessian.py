@@ -12,9 +12,10 @@ from torch.optim.optimizer import ParamsT
 
 from hf_sgdhess.curvature.exact import ProductApart
 from hf_sgdhess.curvature.method import Method, PendingStep
-from hf_sgdhess.curvature.tensors import Factor
+from hf_sgdhess.curvature.tensors import Factor, zeros_for
 from hf_sgdhess.curvature.weights import Move
-from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
+from hf_sgdhess.optim.base import CorrectedOptimizer
+from hf_sgdhess.optim.float32_steps import step_in_float32
 from hf_sgdhess.optim.rivals import library_class
 
 
@@ -65,11 +66,12 @@ class WholeBatchAdaHessian(CorrectedOptimizer):
         self._library_step(dict(zip(params, torch._foreach_mul(signs, pending.sums.total(params)), strict=True)))
 
     def _library_step(self, estimates: dict[Tensor, Tensor]) -> None:
-        every = parameters_of(self)
-        self._inner.param_groups, self._inner.state = self.param_groups, self.state
-        self._inner.step(hessian=[estimates[p].to(p) if p in estimates else torch.zeros_like(p) for p in every])
-        for param in every:
-            del self.state[param]["hessian"]
+        def step(params: list[Tensor]) -> None:
+            self._inner.step(hessian=[estimates[param] if param in estimates else zeros_for(param) for param in params])
+            for state in self._inner.state.values():
+                state.pop("hessian", None)
+
+        step_in_float32(self, self._inner, step)
 
     def step_diagnostics(self) -> dict[str, float]:
         return {}
@@ -82,6 +84,3 @@ class WholeBatchAdaHessian(CorrectedOptimizer):
         self._library_step({})
         for group in self.param_groups:
             group["step"] = 0
-
-    def _state_dtype(self, param: Tensor) -> torch.dtype:
-        return param.dtype

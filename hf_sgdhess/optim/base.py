@@ -14,9 +14,10 @@ from hf_sgdhess.curvature import method_named
 from hf_sgdhess.curvature.internals import without_autocast
 from hf_sgdhess.curvature.lookahead import Lookahead
 from hf_sgdhess.curvature.method import Method, Objective, Request, gradients_of, refuse_sparse
-from hf_sgdhess.curvature.tensors import Factor, global_norm, is_zero, working_dtype
+from hf_sgdhess.curvature.tensors import Factor, global_norm, is_zero
 from hf_sgdhess.curvature.weights import Move, Weights
 from hf_sgdhess.errors import UsageError, refuse_newer_format
+from hf_sgdhess.optim.loading import loading_unrounded, unshare_state
 from hf_sgdhess.optim.ranges import check_groups
 from hf_sgdhess.optim.wrappers import backward_pass_of, forward_backward_through_accelerate
 
@@ -91,6 +92,7 @@ class CorrectedOptimizer(Optimizer):
         `gradient_diagnostics` needs.
         """
         self._check_options()  # schedulers write to the groups
+        unshare_state(self)
         request = Request(
             params=self._trainable(),
             weights=Weights(self.state),
@@ -128,6 +130,7 @@ class CorrectedOptimizer(Optimizer):
                     * self._has_lookahead
                 )
             if self._grads():
+                unshare_state(self)
                 self._create_missing_state()
                 self._update(pending)
         return loss
@@ -219,14 +222,9 @@ class CorrectedOptimizer(Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._require_own_state(state_dict["param_groups"])
-        super().load_state_dict(state_dict)
+        with loading_unrounded(self):
+            super().load_state_dict(state_dict)
         self._method.take_step()
-        # The base class has rounded all state to the dtype of its parameter.
-        for saved_group, group in zip(state_dict["param_groups"], self.param_groups, strict=True):
-            for key, param in zip(saved_group["params"], group["params"], strict=True):
-                for name, value in state_dict["state"].get(key, {}).items():
-                    if isinstance(value, Tensor):
-                        self.state[param][name] = value.to(param.device, self._state_dtype(param), copy=True)
         self._restore_progress()
 
     def _require_own_state(self, saved_groups: Sequence[dict[str, Any]]) -> None:
@@ -284,9 +282,6 @@ class CorrectedOptimizer(Optimizer):
 
     def _as_computed(self, value: float) -> Tensor:
         raise NotImplementedError
-
-    def _state_dtype(self, param: Tensor) -> torch.dtype:
-        return working_dtype(param)
 
     def _is_asked_to_allocate(self) -> bool:
         """torch.distributed.checkpoint makes an optimizer create its state by a step on zeros at rate zero."""

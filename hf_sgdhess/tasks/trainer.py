@@ -44,7 +44,7 @@ class TaskTrainer(SGDHessTrainer):
             self.remove_callback(printer)
         # `train` would find these mistakes too, but only after an overwritten run has been cleared away.
         if self.args.do_train:
-            check_setup(self, self._planned_optimizer()[1])
+            check_setup(self, *self._planned_optimizer())
             self.get_train_dataloader()
             self.get_optimizer_cls_and_kwargs(self.args, self.model)
             stand_in = torch.optim.SGD([torch.zeros(1)], lr=self.args.learning_rate)

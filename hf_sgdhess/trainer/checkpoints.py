@@ -1,10 +1,12 @@
-"""Tells complete checkpoints from those whose saving was cut short."""
+"""Reads a checkpoint without loading it: whether its saving was cut short, and which optimizer it holds."""
 
 import json
 import zipfile
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
+import torch
 from accelerate.utils import gather_object
 from safetensors import SafetensorError, safe_open
 from transformers import TrainingArguments
@@ -12,6 +14,7 @@ from transformers import TrainingArguments
 from hf_sgdhess.errors import UsageError
 
 _WEIGHTS = ("**/*.safetensors", "*.bin", "pytorch_model*")
+_SHARDED_OPTIMIZER = "optimizer_0"
 
 
 def checkpoints_in(folder: str | Path) -> list[Path]:
@@ -37,6 +40,30 @@ def last_complete_checkpoint(args: TrainingArguments) -> Path | None:
 def is_complete(checkpoint: Path, args: TrainingArguments) -> bool:
     """Whether training can go on from it as if it had never stopped. Every rank must ask."""
     return all(_of_all_ranks(_is_complete_here(checkpoint, args), args))
+
+
+def saved_groups(checkpoint: Path) -> list[dict[str, Any]]:
+    """The optimizer's parameter groups, from `Trainer`'s file or either kind of FSDP's. Every rank must ask."""
+    for whole in (checkpoint / "optimizer.pt", checkpoint / "optimizer.bin"):
+        if whole.is_file():
+            return torch.load(whole, "cpu", mmap=True, weights_only=True)["param_groups"]
+    paths, groups = sharded_state_paths(checkpoint), defaultdict[int, dict[str, Any]](dict)
+    if options := {key: None for key, path in paths.items() if path[1] == "param_groups" and len(path) == 4}:
+        import torch.distributed.checkpoint as dcp
+
+        dcp.load(options, checkpoint_id=checkpoint / _SHARDED_OPTIMIZER)
+    for key, value in options.items():
+        groups[paths[key][2]][paths[key][3]] = value
+    return [groups[index] for index in sorted(groups)]
+
+
+def sharded_state_paths(checkpoint: Path) -> dict[str, tuple[Any, ...]]:
+    """For each flat key of a sharded optimizer, its path, such as ("optimizer", "param_groups", 0, "lr")."""
+    if not (checkpoint / _SHARDED_OPTIMIZER).is_dir():
+        return {}
+    import torch.distributed.checkpoint as dcp
+
+    return dcp.FileSystemReader(checkpoint / _SHARDED_OPTIMIZER).read_metadata().planner_data
 
 
 def _of_all_ranks(value: Any, args: TrainingArguments) -> list[Any]:

@@ -10,7 +10,9 @@ from torch import nn
 from transformers.training_args import OptimizerNames
 
 from hf_sgdhess.curvature import method_named
+from hf_sgdhess.curvature.weights import is_rounded
 from hf_sgdhess.errors import UsageError
+from hf_sgdhess.optim.float32_steps import Float32Steps
 from hf_sgdhess.trainer.options import UNSET, is_borrowed
 from hf_sgdhess.trainer.table import CHOICES
 
@@ -121,6 +123,11 @@ def optimizer_class_and_options(
         options["seed"] = args.seed
     if "embeddings_and_heads" in choice.defaults and model is not None:
         options["embeddings_and_heads"] = _embeddings_and_heads(model)
+        options["embedding_adapters"] = _embedding_adapters(model)
+    trains_16_bits = model is not None and any(p.requires_grad and is_rounded(p) for p in model.parameters())
+    # DeepSpeed keeps float32 weights itself.
+    if trains_16_bits and choice.optimizer.__module__.startswith("torch.") and not args.deepspeed_plugin:
+        return Float32Steps, {"kind": choice.optimizer, **options}
     return choice.optimizer, options
 
 
@@ -144,6 +151,13 @@ def _embeddings_and_heads(model: Any) -> list[torch.Tensor]:
     named = model.get_output_embeddings() if hasattr(model, "get_output_embeddings") else None
     heads = [module for module in model.modules() if isinstance(module, nn.Linear)][-1:] if named is None else [named]
     return [param for layer in layers + heads for param in layer.parameters()]
+
+
+def _embedding_adapters(model: nn.Module) -> list[torch.Tensor]:
+    """What PEFT trains in place of an embedding: some of its rows, or a low-rank change of all."""
+    wrappers = [module for module in model.modules() if hasattr(module, "get_base_layer")]
+    around = [module for module in wrappers if isinstance(module.get_base_layer(), nn.Embedding)]  # type: ignore[operator]
+    return [param for module in around for param in module.parameters()]
 
 
 def _read_optim_args(text: str | None, name: str) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Skips updates that are not finite, and stops a run that has no others left."""
+"""Skips updates that are not finite. Stops a run that has no others left, or whose weights are no longer finite."""
 
 import logging
 from typing import Any
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from hf_sgdhess.curvature.method import gradients_of
-from hf_sgdhess.curvature.tensors import global_norm
+from hf_sgdhess.curvature.tensors import as_real, global_norm, local_part
 from hf_sgdhess.errors import DivergenceError
 from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
 from hf_sgdhess.optim.wrappers import unwrapped
@@ -30,6 +30,7 @@ class NonFiniteGuard(TrainerCallback):
         self._statistics_before: list[Tensor] = []
         self._skipping = False
         self._scale = 0.0
+        self._infinite_by_design: set[Tensor] = set()
 
     def on_train_begin(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, model: nn.Module, **_: Any
@@ -38,6 +39,8 @@ class NonFiniteGuard(TrainerCallback):
         norms = [module for module in model.modules() if getattr(module, "track_running_stats", False)]
         self._statistics = [buffer for module in norms for buffer in module.buffers(recurse=False)]
         self._statistics_before = [buffer.clone() for buffer in self._statistics]
+        # Such as the forbidden transitions of a CRF.
+        self._infinite_by_design = {param for param in _not_finite(model) if not local_part(param).isnan().any()}
 
     def on_step_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         if self._statistics:
@@ -89,3 +92,28 @@ class NonFiniteGuard(TrainerCallback):
                 f"were not finite and were skipped. Lower learning_rate (now {args.learning_rate}) or correction, "
                 "add warmup_steps, or set max_grad_norm=1. If that does not help, look for NaN in the data."
             )
+
+    def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **given: Any) -> None:
+        if control.should_save:  # the checkpoint could push out the last good one
+            self.on_train_end(args, state, control, **given)
+
+    on_epoch_end = on_step_end
+
+    def on_train_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, model: nn.Module, **_: Any
+    ) -> None:
+        spoilt = [p for p in _not_finite(model) if p not in self._infinite_by_design or local_part(p).isnan().any()]
+        if self.accelerator.reduce(torch.tensor(len(spoilt), device=args.device), "sum"):  # a rank sees its own shards
+            names = [name for name, param in model.named_parameters() if any(param is other for other in spoilt)]
+            raise DivergenceError(
+                f"Training diverged: after step {state.global_step}, {(names or ['a weight'])[0]} is not finite. "
+                f"Lower learning_rate (now {args.learning_rate}), or load a float16 model with dtype=torch.float32."
+            )
+
+
+@torch.no_grad()
+def _not_finite(model: nn.Module) -> list[Tensor]:
+    """Of the trained parameters. The extremes tell, and take no memory."""
+    shards = {param: local_part(param) for param in model.parameters() if param.requires_grad}
+    real = {param: as_real([shard])[0] for param, shard in shards.items() if shard.numel() and not shard.is_meta}
+    return [param for param, values in real.items() if not torch.stack(values.aminmax()).isfinite().all()]

@@ -17,15 +17,15 @@ from hf_sgdhess.curvature.checks.self_check import check_hvp
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
 from hf_sgdhess.optim.wrappers import unwrapped
-from hf_sgdhess.trainer import choices, sharding, support, targets
+from hf_sgdhess.trainer import baselines, choices, precision, sharding, support, targets
 from hf_sgdhess.trainer.arguments import warn_of_unset_lora_rate, with_optimizer
 from hf_sgdhess.trainer.checkpoints import last_complete_checkpoint
 from hf_sgdhess.trainer.diagnostics import Diagnostics
 from hf_sgdhess.trainer.guard import NonFiniteGuard
 from hf_sgdhess.trainer.overriding import overridden
 from hf_sgdhess.trainer.parents import also_static, optimizer_under
-from hf_sgdhess.trainer.record import RunRecord, optimizer_settings
-from hf_sgdhess.trainer.table import Choice
+from hf_sgdhess.trainer.record import RunRecord, optimizer_settings, read_record
+from hf_sgdhess.trainer.table import CHOICES, Choice
 from hf_sgdhess.trainer.weighting import MicroBatchCount, Weighting, repeated_loss, without_filler
 
 logger = logging.getLogger(__name__)
@@ -52,7 +52,7 @@ class SGDHessMixin(_Base):
         self._weighting: Weighting | None = None
         self._accumulation = ExitStack()
         self._preparation = ExitStack()
-        self._self_check_due = False
+        self._self_check_due = self._precision_check_due = False
         self._checkpoint: str | None = None
         self._guard = NonFiniteGuard()
         self._run_record, self._diagnostics = RunRecord(self._guard), Diagnostics(self._guard)
@@ -71,7 +71,7 @@ class SGDHessMixin(_Base):
     def train(self, resume_from_checkpoint: str | Path | bool | None = None, *args: Any, **kwargs: Any) -> Any:
         name, hvp = self._planned_optimizer()
         if self.model_init is None:  # or else the model is yet to be built
-            support.check_setup(self, hvp)
+            support.check_setup(self, name, hvp)
         if hvp == "exact":
             support.prefer_non_reentrant(self.args)
         if resume_from_checkpoint is True:
@@ -86,10 +86,14 @@ class SGDHessMixin(_Base):
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
         optimizer = super().create_optimizer(*args, **kwargs)
+        if self.is_in_train and self._checkpoint is not None and not read_record(self._checkpoint):
+            name, hvp = self._planned_optimizer()
+            if name in CHOICES and hvp is None:  # a second-order optimizer checks a state as it loads it
+                baselines.require_own_state(unwrapped(optimizer), name, Path(self._checkpoint))
         if self.is_fsdp_enabled and self.is_in_train:  # Accelerate shards the model next
             self._preparation.enter_context(sharding.shardable(self.model, self.accelerator))
             if self._checkpoint is not None:
-                sharding.prepare_to_load(unwrapped(optimizer), Path(self._checkpoint))
+                self._preparation.enter_context(sharding.ready_to_load(unwrapped(optimizer), Path(self._checkpoint)))
         return optimizer
 
     def get_batch_samples(self, epoch_iterator: Iterator[Any], num_batches: int, device: torch.device) -> Any:
@@ -130,9 +134,9 @@ class SGDHessMixin(_Base):
                 self._accumulation.enter_context(optimizer.accumulating())
                 stack.callback(self._end_accumulation_unless_safe)
                 objective_of = stack.enter_context(optimizer.micro_batch(self.accelerator.scaler, observe))
-            if weighting is not None and weighting.awaits_a_loss:
+            if self._precision_check_due or (weighting is not None and weighting.awaits_a_loss):
                 stack.enter_context(
-                    overridden(self, "compute_loss", partial(self._read_loss, weighting, self.compute_loss))
+                    overridden(self, "compute_loss", partial(self._examined_loss, weighting, self.compute_loss))
                 )
             stack.enter_context(overridden(self.accelerator, "backward", backward))
             loss = super().training_step(model, inputs, num_items_in_batch)
@@ -201,11 +205,14 @@ class SGDHessMixin(_Base):
         self._preparation.close()
         self._run_record.name, hvp = self._planned_optimizer()
         self._guard.accelerator = self.accelerator
-        support.check_setup(self, hvp)
+        support.check_setup(self, self._run_record.name, hvp)
+        if not self.is_deepspeed_enabled:  # which keeps float32 weights itself
+            baselines.check_16_bit_weights(unwrapped(self.optimizer), self._run_record.name)
         if not self._own_optimizer:
             warn_of_unset_lora_rate(self.args, self.model)
         options = vars(self.args) if self._own_optimizer else choices.chosen_options(self.args)
         self._self_check_due = hvp == "exact" and bool(options.get("check_hvp"))
+        self._precision_check_due = options.get("check_hvp") is not False and precision.needs_check(self)
         if hvp == "exact":
             support.use_pytorch_layers(self.model)
         # A test of the whole model leaves nothing for the tests of its parts to find.
@@ -225,24 +232,30 @@ class SGDHessMixin(_Base):
             self._weighting.close()
         self._weighting = weighting
 
-    def _read_loss(
+    def _examined_loss(
         self,
-        weighting: Weighting,
+        weighting: Weighting | None,
         compute_loss: Callable[..., Any],
         model: nn.Module,
         inputs: Any,
         *args: Any,
         **kwargs: Any,
     ) -> Any:
+        """`compute_loss` for the first micro-batch, which shows the loss's precision and what it is a mean of."""
+
         def loss_of(batch: Any) -> Tensor:
             result = compute_loss(self.model, batch, *args, **kwargs)
             return result[0] if isinstance(result, tuple) else result
 
         batch = copy.copy(inputs)  # Trainer pops the labels
+        if self._precision_check_due:
+            self._precision_check_due = False
+            precision.warn_of_noisy_product(self, loss_of, batch)
         result = compute_loss(model, inputs, *args, **kwargs)
-        weighting.read(
-            result[0] if isinstance(result, tuple) else result, partial(repeated_loss, loss_of, self.model, batch)
-        )
+        if weighting is not None:
+            weighting.read(
+                result[0] if isinstance(result, tuple) else result, partial(repeated_loss, loss_of, self.model, batch)
+            )
         return result
 
     def _bare_model(self) -> nn.Module:

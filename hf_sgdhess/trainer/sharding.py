@@ -5,11 +5,11 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 from accelerate import Accelerator
 from torch import nn
 
 from hf_sgdhess.optim.adamhess import AdamHess
+from hf_sgdhess.trainer.checkpoints import saved_groups, sharded_state_paths
 from hf_sgdhess.trainer.overriding import overridden
 
 
@@ -44,27 +44,21 @@ def whole_state_dict(accelerator: Accelerator) -> Iterator[None]:
         yield
 
 
-def prepare_to_load(optimizer: Any, checkpoint: Path) -> None:
+@contextmanager
+def ready_to_load(optimizer: Any, checkpoint: Path) -> Iterator[None]:
     """FSDP's loaders fill the state of the new optimizer, which must therefore have the layout of the saved one."""
-    if isinstance(optimizer, AdamHess) and (groups := _saved_groups(checkpoint)):
+    if isinstance(optimizer, AdamHess) and (groups := saved_groups(checkpoint)):
         optimizer.adopt_layout(groups)
+    with ExitStack() as stack:
+        # A baseline may have trained its 16-bit weights without one.
+        if (paths := sharded_state_paths(checkpoint)) and not any(path[-1] == "remainder" for path in paths.values()):
+            stack.enter_context(optimizer.register_state_dict_post_hook(_without_remainders))
+        yield
 
 
-def _saved_groups(checkpoint: Path) -> list[dict[str, Any]]:
-    """The optimizer's parameter groups, from either kind of Accelerate's files, without reading its state."""
-    import torch.distributed.checkpoint as dcp
-
-    if (whole := checkpoint / "optimizer.bin").is_file():
-        return torch.load(whole, "cpu", mmap=True)["param_groups"]
-    if not (shards := checkpoint / "optimizer_0").is_dir():
-        return []
-    paths = dcp.FileSystemReader(shards).read_metadata().planner_data  # {flat key: ("optimizer", "param_groups", 0, …)}
-    options = {key: None for key, path in paths.items() if path[1] == "param_groups" and len(path) == 4}
-    dcp.load(options, checkpoint_id=shards)
-    groups: dict[int, dict[str, Any]] = {}
-    for key, value in options.items():
-        groups.setdefault(paths[key][2], {})[paths[key][3]] = value
-    return [groups[index] for index in sorted(groups)]
+def _without_remainders(optimizer: Any, stored: dict[str, Any]) -> dict[str, Any]:
+    states = stored["state"].items()
+    return stored | {"state": {key: {k: v for k, v in state.items() if k != "remainder"} for key, state in states}}
 
 
 def _has_embeddings_to_shard_apart(model: Any, plugin: Any) -> bool:

@@ -11,6 +11,7 @@ from transformers import PreTrainedModel, Trainer
 from hf_sgdhess.curvature.checks.audit import no_second_derivative
 from hf_sgdhess.curvature.tensors import is_sharded
 from hf_sgdhess.errors import UsageError
+from hf_sgdhess.trainer.baselines import NEED_MATRICES, check_matrices_stay_whole
 from hf_sgdhess.trainer.choices import is_second_order
 from hf_sgdhess.trainer.options import is_borrowed
 
@@ -19,16 +20,20 @@ _DIFFERENTIABLE_ATTENTION = (None, "sdpa", "eager")
 
 def refuse_deepspeed(args: Any) -> None:
     requested = args.deepspeed or os.environ.get("ACCELERATE_USE_DEEPSPEED", "").lower() in ("true", "1")
-    if requested and is_second_order(str(getattr(args, "optim", ""))):
+    name = str(getattr(args, "optim", ""))
+    if requested and (is_second_order(name) or name in NEED_MATRICES):
+        sharding = {"muon": ", or FSDP2 (fsdp=True)", "soap": ""}.get(name, ', or FSDP2 and an hvp other than "exact"')
         raise UsageError(
-            f"{args.optim} cannot run under DeepSpeed, which replaces the backward pass and flattens the parameters. "
-            'Use DDP, or shard with FSDP2 (fsdp=True) and an hvp other than "exact".'
+            f"{name} cannot run under DeepSpeed, which replaces the backward pass and flattens the parameters. "
+            f"Use DDP{sharding}."
         )
 
 
-def check_setup(trainer: Trainer, hvp: str | None) -> None:
+def check_setup(trainer: Trainer, name: str, hvp: str | None) -> None:
     """`hvp` is None for a first-order optimizer."""
     _check_launch(trainer)
+    refuse_deepspeed(trainer.args)
+    check_matrices_stay_whole(trainer, name)
     if hvp is not None:
         _check_second_order(trainer, hvp)
 
@@ -60,7 +65,6 @@ def _check_launch(trainer: Trainer) -> None:
 
 def _check_second_order(trainer: Trainer, hvp: str) -> None:
     model, plugin = trainer.model, getattr(trainer.accelerator.state, "fsdp_plugin", None)
-    refuse_deepspeed(trainer.args)
     if trainer.args.device.type == "xla":
         raise UsageError("XLA devices are not supported. Train on GPUs or CPUs.")
     if plugin is not None and plugin.fsdp_version != 2:

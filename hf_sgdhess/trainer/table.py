@@ -64,8 +64,8 @@ class Choice:
 
 CHOICES = {
     "sgdhess": Choice(SGDHess, 0.01),
-    "sgdhess_normalized": Choice(NormalizedSGDHess, 0.02),
-    "sgdhess_adaptive": Choice(AdaptiveSGDHess, 0.1),
+    "sgdhess_normalized": Choice(NormalizedSGDHess, 0.002),
+    "sgdhess_adaptive": Choice(AdaptiveSGDHess, 0.002),
     "adamhess": Choice(AdamHess, ADAM_RATE),
     "soaphess": Choice(SOAPHess, ADAM_RATE),
     "sgd": Choice(torch.optim.SGD, 0.01),

@@ -148,15 +148,21 @@ def without_filler(batches: Iterator[Any], accelerator: Accelerator, real: list[
 
 
 def repeated_loss(compute_loss: Callable[[Any], Tensor], model: nn.Module, batch: Any, copies: int) -> Tensor | None:
-    """Like an evaluation, it leaves the model and the random state as they were."""
     if copies > 1 and not is_table(batch):
         return None
+    with as_evaluation(model):
+        return compute_loss({k: torch.cat([v] * copies) if copies > 1 else v for k, v in batch.items()})
+
+
+@contextmanager
+def as_evaluation(model: nn.Module) -> Iterator[None]:
+    """For extra passes in a training step, which leave the model's mode and the random state as they were."""
     modes = {module: module.training for module in model.modules()}
     devices = sorted({param.device.index for param in model.parameters() if param.is_cuda})
     model.eval()
     try:
         with torch.random.fork_rng(devices), torch.compiler.set_stance("force_eager"):
-            return compute_loss({k: torch.cat([v] * copies) if copies > 1 else v for k, v in batch.items()})
+            yield
     finally:
         for module, was_training in modes.items():
             module.training = was_training

@@ -16,8 +16,8 @@ from tests.trainer.running import QUIET, make_trainer, movement, weights
 
 CLASSES = {
     "sgdhess": (hs.SGDHess, 0.01),
-    "sgdhess_normalized": (hs.NormalizedSGDHess, 0.02),
-    "sgdhess_adaptive": (hs.AdaptiveSGDHess, 0.1),
+    "sgdhess_normalized": (hs.NormalizedSGDHess, 0.002),
+    "sgdhess_adaptive": (hs.AdaptiveSGDHess, 0.002),
     "adamhess": (hs.AdamHess, 5e-5),
     "soaphess": (hs.SOAPHess, 5e-5),
     "muon": (Muon, 5e-5),
@@ -130,7 +130,7 @@ def test_a_subclasss_defaults_count_as_set():
 def test_a_subclasss_own_field_called_rank_is_not_taken_for_the_option(kind):
     args = dataclasses.make_dataclass("Arguments", [("rank", int, 8)], bases=(kind,))(**QUIET)
     assert type(optimizer_for(args, optim="sgdhess")) is hs.SGDHess
-    assert optimizer_for(args, optim="soaphess").defaults["rank"] == 32
+    assert optimizer_for(args, optim="soaphess").defaults["rank"] == 16
     assert optimizer_for(SGDHessTrainingArguments(**QUIET, optim="soaphess", rank=8)).defaults["rank"] == 8
 
 

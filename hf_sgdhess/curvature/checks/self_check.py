@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -30,14 +31,16 @@ def check_hvp(
     """
     if not any(param.requires_grad for param in model.parameters()):
         raise UsageError("check_hvp needs a model with at least one trainable parameter.")
-    batch = tree_map_only(Tensor, _as_float64, dict(batch) if isinstance(batch, Mapping) else batch)
+    batch = tree_map_only(
+        Tensor, partial(_at_least, torch.float64), dict(batch) if isinstance(batch, Mapping) else batch
+    )
 
     def loss() -> Tensor:
         copy = dict(batch) if isinstance(batch, dict) else batch  # Trainer pops the labels
         return model(**copy)["loss"] if loss_fn is None else loss_fn(model, copy)
 
     stand_ins, errors = Audit().intercept_to_stand_in, []
-    with _in_float64(model), torch.enable_grad(), KeepFloat64():
+    with with_copies_in(torch.float64, model), torch.enable_grad(), KeepFloat64():
         params = [param for param in model.parameters() if param.requires_grad]
         differences = Differences(loss, params, _compared_entries(model, params))
         with twice_differentiable(fast_rules, stand_ins), explaining_missing_derivatives():
@@ -57,18 +60,18 @@ def check_hvp(
 
 
 @contextmanager
-def _in_float64(model: nn.Module) -> Iterator[None]:
-    """Copies take the tensors' places. Changing a parameter's own dtype would cut DDP's hooks off it."""
+def with_copies_in(dtype: torch.dtype | None, model: nn.Module) -> Iterator[None]:
+    """Put copies, of at least that type, in the places of the model's parameters and buffers.
+
+    Changing a parameter's own dtype would cut DDP's hooks off it.
+    """
     places = [
         (module, name, tensor)
         for module in model.modules()
         for named in (module.named_parameters, module.named_buffers)
         for name, tensor in named(recurse=False, remove_duplicate=False)
     ]
-    copies = {tensor: _as_float64(tensor.detach()).clone() for tensor in {tensor for *_, tensor in places}}
-    copies |= {
-        old: nn.Parameter(new, old.requires_grad) for old, new in copies.items() if isinstance(old, nn.Parameter)
-    }
+    copies = {tensor: _copy_of(tensor, dtype) for tensor in {tensor for *_, tensor in places}}
     try:
         for module, name, tensor in places:
             setattr(module, name, copies[tensor])
@@ -78,13 +81,15 @@ def _in_float64(model: nn.Module) -> Iterator[None]:
             setattr(module, name, tensor)
 
 
-def _as_float64(tensor: Tensor) -> Tensor:
-    tensor = tensor.cpu() if tensor.is_mps else tensor  # Apple's GPUs have no float64
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float64)) if _is_real_or_complex(tensor) else tensor
+def _copy_of(tensor: Tensor, dtype: torch.dtype | None) -> Tensor:
+    copy = _at_least(dtype, tensor.detach()).clone()
+    return nn.Parameter(copy, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else copy
 
 
-def _is_real_or_complex(tensor: Tensor) -> bool:
-    return tensor.is_floating_point() or tensor.is_complex()
+def _at_least(dtype: torch.dtype | None, tensor: Tensor) -> Tensor:
+    tensor = tensor.cpu() if tensor.is_mps and dtype == torch.float64 else tensor  # Apple's GPUs have no float64
+    is_number = tensor.is_floating_point() or tensor.is_complex()
+    return tensor.to(torch.promote_types(tensor.dtype, dtype)) if dtype and is_number else tensor
 
 
 def _compared_entries(model: nn.Module, params: list[nn.Parameter]) -> list[Tensor]:

@@ -1,0 +1,83 @@
+"""Measures how much of a model's exact Hessian-vector product survives 16-bit arithmetic."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from hf_sgdhess.curvature.checks.self_check import with_copies_in
+from hf_sgdhess.curvature.internals import without_autocast, without_gradient_hooks
+from hf_sgdhess.curvature.product import directional_derivative
+from hf_sgdhess.curvature.separate import gradient_and_product
+from hf_sgdhess.curvature.tensors import global_norm, scale_
+from hf_sgdhess.curvature.weights import Move
+
+_STEP_TO_WEIGHTS = 1e-4  # the length of a usual step. In fp16, a product that short can underflow
+_LOSS_SCALES = (2.0**16, 2.0**12, 2.0**8, 2.0**4, 1.0)
+
+
+def rounding_error(model: nn.Module, loss: Callable[[], Tensor], *, scales_loss: bool) -> float:
+    """The relative error of H d against float32, for a step d along the gradient. Call it in `twice_differentiable`.
+
+    Args:
+        model: The model. Its weights, gradients and buffers stay as they are.
+        loss: Returns the loss in the precision of training, without dropout.
+        scales_loss: Whether training uses a `GradScaler`, which would find a scale that does not overflow.
+    """
+    with with_copies_in(torch.float32, model):
+        step, expected = step_and_product(trainable(model), _without_autocast(loss))
+    with with_copies_in(None, model):
+        params = trainable(model)
+        if not scales_loss:
+            return relative_error(product_along(step, params, loss()), expected)
+        for scale in _LOSS_SCALES:
+            _, products = gradient_and_product(loss(), params, [Move(params, step, 1.0)], scale)
+            if (error := relative_error(products, expected)) < torch.inf:
+                break
+        return error
+
+
+def step_and_product(params: list[Tensor], loss: Callable[[], Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+    """A step d of a usual length along the gradient, and H d."""
+    with without_gradient_hooks(params):
+        step = [gradient.clone() for gradient in torch.autograd.grad(loss(), params, materialize_grads=True)]
+    scale_(step, (_STEP_TO_WEIGHTS * global_norm(params) / global_norm(step)).nan_to_num(0.0, 0.0))
+    return step, product_along(step, params, loss())
+
+
+def product_along(step: Sequence[Tensor], params: list[Tensor], loss: Tensor) -> list[Tensor]:
+    term, _ = directional_derivative(loss, params, step)
+    if term is None:
+        return [torch.zeros_like(param) for param in params]
+    with without_gradient_hooks(params):
+        return list(torch.autograd.grad(term, params, materialize_grads=True))
+
+
+def relative_error(found: Sequence[Tensor | None], expected: Sequence[Tensor]) -> float:
+    """Infinite if what was found is not finite, and 0 if nothing can be expected."""
+    if not 0 < (size := global_norm(expected)) < torch.inf:
+        return 0.0
+    gaps = [(right if one is None else right - one).norm() for one, right in zip(found, expected, strict=True)]
+    return float((global_norm(gaps) / size).nan_to_num(torch.inf, torch.inf))
+
+
+def trainable(model: nn.Module) -> list[Tensor]:
+    return [param for param in model.parameters() if param.requires_grad]
+
+
+class _NoAutocast(TorchFunctionMode):
+    """Accelerate turns autocast on inside the forward pass, where no enclosing block reaches."""
+
+    def __torch_function__(self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None) -> Any:
+        with without_autocast():
+            return func(*args, **(kwargs or {}))
+
+
+def _without_autocast(loss: Callable[[], Tensor]) -> Callable[[], Tensor]:
+    def run() -> Tensor:
+        with _NoAutocast():
+            return loss()
+
+    return run

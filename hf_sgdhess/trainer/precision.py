@@ -1,0 +1,59 @@
+"""Warns, before the first step, if 16-bit arithmetic turns the model's exact Hessian-vector product into noise."""
+
+import warnings
+from collections.abc import Callable
+from copy import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+from transformers import Trainer
+
+from hf_sgdhess.curvature.checks.precision import rounding_error
+from hf_sgdhess.curvature.weights import is_rounded
+from hf_sgdhess.errors import abridged
+from hf_sgdhess.optim.base import CorrectedOptimizer
+from hf_sgdhess.optim.wrappers import unwrapped
+from hf_sgdhess.trainer.weighting import as_evaluation
+
+MAX_USEFUL_ERROR = 0.5
+
+
+def needs_check(trainer: Trainer) -> bool:
+    optimizer = unwrapped(trainer.optimizer)
+    takes_product = isinstance(optimizer, CorrectedOptimizer) and optimizer.hvp == "exact"
+    return takes_product and optimizer.param_groups[0].get("correction") != 0 and _sixteen_bit_type(trainer) is not None
+
+
+def _sixteen_bit_type(trainer: Trainer) -> str | None:
+    """The name of the type in which the model computes, if it has 16 bits."""
+    autocast = {"bf16": torch.bfloat16, "fp16": torch.float16}.get(trainer.accelerator.mixed_precision)
+    dtype = autocast or next((param.dtype for param in trainer.model.parameters() if is_rounded(param)), None)
+    return None if dtype is None else str(dtype).removeprefix("torch.")
+
+
+def warn_of_noisy_product(trainer: Trainer, loss_of: Callable[[Any], Tensor], batch: Any) -> None:
+    """Compare the product on one batch with float32's. Every rank must call it."""
+    model, kind = trainer.model, _sixteen_bit_type(trainer)
+    norms = [module for module in model.modules() if module.training and hasattr(module, "track_running_stats")]
+
+    def loss() -> Tensor:
+        is_widened = not any(map(is_rounded, model.parameters()))
+        return loss_of(tree_map_only(Tensor, lambda x: x.float() if is_widened and is_rounded(x) else x, copy(batch)))
+
+    try:
+        with as_evaluation(model):
+            for norm in norms:
+                norm.training = True
+            error = rounding_error(model, loss, scales_loss=trainer.accelerator.scaler is not None)
+    except RuntimeError as failure:  # such as a lack of memory, which should not end a run that fits
+        warnings.warn(f"The Hessian-vector product in {kind} could not be checked: {abridged(failure)}", stacklevel=2)
+        return
+    if error > MAX_USEFUL_ERROR:
+        warnings.warn(
+            f"In {kind}, this model's exact Hessian-vector product is mostly rounding error: on the first batch it "
+            f"differs from float32's by {error:.1f} times its size. Load the model with dtype=torch.float32, and "
+            "train without bf16 or fp16.",
+            stacklevel=2,
+        )

@@ -1,0 +1,97 @@
+"""pythia-14m, which is stored in fp16 and has attention scores in the thousands."""
+
+import warnings
+
+import pytest
+import torch
+import transformers as tf
+
+from hf_sgdhess import SGDHess
+from hf_sgdhess.trainer.table import CHOICES
+from tests.hub import published
+from tests.trainer import zoo
+from tests.trainer.running import by_hand, make_trainer, relative_gap
+
+TEXT = (
+    "The ferry leaves the harbour at seven, crosses the bay in about an hour, and stops at two small islands on the "
+    "way. In winter it runs only when the wind is light, so most people take the long road around the coast instead. "
+    "A bakery beside the pier opens early, and sells coffee and warm bread to those who wait for the first boat."
+)
+
+
+@pytest.fixture(scope="module")
+def folder():
+    return published("EleutherAI/pythia-14m")
+
+
+@pytest.fixture(scope="module")
+def ids(folder):
+    return tf.AutoTokenizer.from_pretrained(folder)(TEXT, return_tensors="pt").input_ids[0]
+
+
+def rows_of(ids, length):
+    return [{"input_ids": row, "labels": row} for row in ids[: len(ids) // length * length].view(-1, length)]
+
+
+def test_the_gradient_and_product_in_float32_are_those_of_float64(folder, ids):
+    rows = rows_of(ids, 32)  # a shorter row than a head is wide does not reach the rule for attention
+    expected = by_hand(tf.AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float64), rows, 1, lr=1e-4)[1][1]
+    model = tf.AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
+    optimizer = SGDHess(model.parameters(), lr=1e-4)
+    for row in rows:
+        optimizer.zero_grad()
+        optimizer.backward(lambda row=row: model(**tf.default_data_collator([row])).loss)
+        optimizer.step()
+    g, hd, u = (
+        torch.cat([tensor.detach().flatten() for tensor in tensors])
+        for tensors in (expected["g"], expected["Hd"], [param.grad for param in model.parameters()])
+    )
+    assert relative_gap(u, g + 0.9 * hd) < 0.03 < relative_gap(g, g + 0.9 * hd) / 3
+
+
+@pytest.mark.parametrize("optim", ["soaphess", "adamw", "muon"])
+def test_it_learns_in_the_type_that_it_loads_in(optim, folder, ids):
+    model, rows = tf.AutoModelForCausalLM.from_pretrained(folder), rows_of(ids, 4)[:1]
+    trainer = make_trainer(model, rows, optim=optim, learning_rate=None, adam_epsilon=1e-8, max_steps=2)
+    before = trainer.evaluate(rows)["eval_loss"]
+    trainer.train()
+    assert model.dtype == torch.float16 and trainer.evaluate(rows)["eval_loss"] < before - 0.1
+
+
+@pytest.mark.parametrize("optim", [name for name, choice in CHOICES.items() if name.startswith("sgdhess")])
+def test_a_default_learning_rate_lowers_the_loss(optim, folder, ids):
+    model, rows = tf.AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32), rows_of(ids, 8)
+    defaults = {"learning_rate": None, "max_grad_norm": 1.0, "lr_scheduler_type": "linear"}
+    trainer = make_trainer(model, rows, 2, optim=optim, max_steps=4, **defaults)
+    before = trainer.evaluate(rows)["eval_loss"]
+    trainer.train()
+    assert trainer.evaluate(rows)["eval_loss"] < before
+
+
+def warnings_of(model, rows, **options):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        make_trainer(model, rows, max_steps=1, learning_rate=1e-4, **options).train()
+    return [str(warning.message) for warning in caught if "Hessian-vector product" in str(warning.message)]
+
+
+@pytest.mark.parametrize("options", [{"dtype": torch.float32}, {"dtype": torch.bfloat16}], ids=["autocast", "weights"])
+def test_the_user_is_told_that_its_product_in_bf16_is_noise(options, folder, ids):
+    model = tf.AutoModelForCausalLM.from_pretrained(folder, **options)
+    model.resize_token_embeddings(1024)  # the head is most of the time, and none of the noise
+    (said,) = warnings_of(model, rows_of(ids % 1024, 32)[:1], bf16=model.dtype == torch.float32)
+    assert "In bfloat16" in said and "mostly rounding error" in said
+
+
+@pytest.mark.parametrize("name", ["llama", "resnet"])
+def test_nothing_is_said_of_a_model_whose_product_survives_bf16(name):
+    model, rows = zoo.build(name, 0.1, torch.float32), zoo.examples(name, 4, torch.float32)
+    assert not warnings_of(model, rows, bf16=True)
+
+
+def test_that_check_changes_no_step():
+    def trained(**options):
+        model, rows = zoo.build("vit", 0.1, torch.bfloat16), zoo.examples("vit", 8, torch.bfloat16)
+        assert not warnings_of(model, rows, **options)
+        return model.state_dict()
+
+    torch.testing.assert_close(trained(), trained(check_hvp=False), rtol=0, atol=0)

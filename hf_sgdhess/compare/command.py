@@ -5,6 +5,7 @@ import dataclasses
 import os
 from pathlib import Path
 
+from hf_sgdhess.compare import fingerprint
 from hf_sgdhess.compare.arms import parse_arms
 from hf_sgdhess.compare.folder import claim, write_report
 from hf_sgdhess.compare.recipe_runs import RecipeRuns
@@ -39,7 +40,12 @@ def compare(argv: list[str], description: str) -> None:
     for arm in study.arms:  # a mistake in the last arm should not wait for the runs of the first
         build_settings(task, study.values(arm))
 
-    settings = {"task": task.name, "config": config, "flags": flags}
+    every = [values for values in map(study.values, study.arms) if values.get("model_name_or_path")]
+    pretrained = {
+        f"{values['model_name_or_path']}@{values.get('model_revision') or 'main'}": values for values in every
+    }
+    fingerprints = {source: fingerprint.of_checkpoint(values) for source, values in pretrained.items()}
+    settings = {"task": task.name, "config": config, "flags": flags, "fingerprints": fingerprints}
     claim(folder, settings, overwrite)
     runs = study.run(Runner(RecipeRuns(task.name), folder / "runs"))
     write_report(folder, settings, plan, runs, task.metric)

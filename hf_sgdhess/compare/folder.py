@@ -4,6 +4,7 @@ import dataclasses
 import json
 import os
 import platform
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -26,18 +27,28 @@ def claim(folder: Path, settings: dict[str, Any], overwrite: bool) -> None:
     if overwrite:
         for path in finished:
             path.unlink()
-    elif finished and record.exists() and _identity(read_versioned(record)["settings"]) != _identity(settings):
-        raise UsageError(
-            f"{folder} holds another comparison. Choose another output_dir, or give the command --overwrite_output_dir."
-        )
+    elif finished and record.exists():
+        settings = _continuing(read_versioned(record)["settings"], settings, folder)
     make_folder(folder / "runs")
     write_json(record, {"format_version": FORMAT_VERSION, "settings": settings})
+
+
+def _continuing(stored: dict[str, Any], settings: dict[str, Any], folder: Path) -> dict[str, Any]:
+    fix = "Choose another output_dir, or give the command --overwrite_output_dir."
+    if _identity(stored) != _identity(settings):
+        raise UsageError(f"{folder} holds another comparison. {fix}")
+    known, given = stored.get("fingerprints", {}), settings["fingerprints"]
+    if any(known.get(source, digest) != digest for source, digest in given.items()):
+        raise UsageError(f"{folder} holds a comparison on another checkpoint or adapter. {fix}")
+    if given and "fingerprints" not in stored:
+        warnings.warn(f"{folder} does not record its model's weights. If they have changed: {fix}", stacklevel=4)
+    return settings | {"fingerprints": known | given}
 
 
 def _identity(settings: dict[str, Any]) -> dict[str, Any]:
     """Each run's own key has these two options. Earlier releases stored another default for one, and not the other."""
     flags = {key: value for key, value in settings["flags"].items() if key not in ("hvp", "rank")}
-    return json.loads(json.dumps({**settings, "flags": flags}))
+    return json.loads(json.dumps({**settings, "flags": flags, "fingerprints": None}))
 
 
 def write_report(

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from transformers import DefaultFlowCallback, EarlyStoppingCallback, TrainerCallback, TrainingArguments
 
+from hf_sgdhess.compare import fingerprint
 from hf_sgdhess.compare.arms import Arm, parse_arms
 from hf_sgdhess.compare.folder import claim, write_report
 from hf_sgdhess.compare.measure import measured_training
@@ -20,6 +21,7 @@ from hf_sgdhess.compare.runner import Runner, Trial
 from hf_sgdhess.compare.study import CompareArguments, Study
 from hf_sgdhess.compare.table import Runs
 from hf_sgdhess.errors import UsageError
+from hf_sgdhess.optim.float32_steps import Float32Steps
 from hf_sgdhess.optim.wrappers import unwrapped
 from hf_sgdhess.tasks.flags import Flags
 from hf_sgdhess.tasks.recipes import Recipe
@@ -118,6 +120,7 @@ def _settings_of(trainer: SGDHessMixin) -> dict[str, Any]:
         "examples": [
             len(data) if isinstance(data, Sized) else None for data in (trainer.train_dataset, trainer.eval_dataset)
         ],
+        "fingerprints": {"model_init": fingerprint.of_new_model(trainer)},
         "flags": {key: value for key, value in arguments.items() if not key.startswith(_INCIDENTAL)},
     }
 
@@ -159,7 +162,7 @@ def _shapes_training(callback: TrainerCallback) -> bool:
 
 class _UsesTheArm(TrainerCallback):
     def on_train_begin(self, args: TrainingArguments, *_: Any, optimizer: Any, **__: Any) -> None:
-        if not isinstance(built := unwrapped(optimizer), CHOICES[args.optim].optimizer):
+        if not isinstance(built := unwrapped(optimizer), CHOICES[args.optim].optimizer | Float32Steps):
             raise UsageError(
                 f"The arm is {args.optim}, but create_optimizer built {type(built).__name__}. Remove that override."
             )

@@ -9,7 +9,8 @@ from peft import LoraConfig, get_peft_model
 from transformers import EarlyStoppingCallback, Trainer, TrainerCallback, TrainingArguments
 
 from hf_sgdhess import SGDHessMixin, SGDHessTrainer, SGDHessTrainingArguments, UsageError, compare_optimizers
-from hf_sgdhess.compare import folder
+from hf_sgdhess.compare import fingerprint, folder
+from hf_sgdhess.compare.runner import Trial
 from tests.trainer import zoo
 from tests.trainer.running import QUIET, weights
 
@@ -117,6 +118,58 @@ def test_it_resumes_and_leaves_the_trainer_as_it_was(tmp_path):
     trainer.train_dataset = DATA[:16]
     with pytest.raises(UsageError, match="another comparison"):
         compare_optimizers(trainer, arms, output_dir=tmp_path / "other")
+
+
+def shifted():
+    (model := fresh()).classifier.bias.data += 1e-3
+    return model
+
+
+def adapted_with(**options):
+    return lambda: get_peft_model(fresh(), LoraConfig(r=2, task_type="SEQ_CLS", **options))
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (fresh, shifted),
+        (fresh, lambda: zoo._bert(0.2).double()),
+        (adapted_with(lora_alpha=2), adapted_with(lora_alpha=4)),
+        (adapted_with(target_modules=["query", "key"]), adapted_with(target_modules=["query", "value"])),
+    ],
+    ids=["weights", "dropout", "alpha", "targets"],
+)
+def test_a_folder_does_not_answer_for_another_checkpoint_or_adapter(first, second, tmp_path):
+    def compare(model_init):
+        trainer = trainer_of(tmp_path, model_init=model_init, settings={"max_steps": 1})
+        return compare_optimizers(trainer, ["adamw:learning_rate=0.01"], seeds=[0])["runs"]
+
+    assert compare(first) == compare(first)
+    with pytest.raises(UsageError, match="another checkpoint or adapter"):
+        compare(second)
+
+
+def test_a_folder_of_the_earlier_release_goes_on_but_for_soaphess_whose_defaults_have_changed(tmp_path):
+    trainer = trainer_of(tmp_path, settings={"max_steps": 1}, callbacks=[counter := Counting()])
+    arms = ["adamw:learning_rate=0.01", "soaphess:learning_rate=0.01"]
+    compare_optimizers(trainer, arms, seeds=[0])
+    record = json.loads((tmp_path / "settings.json").read_text())
+    del record["settings"]["fingerprints"], record["settings"]["flags"]["rank"]
+    (tmp_path / "settings.json").write_text(json.dumps(record))
+    for path in list(tmp_path.glob("runs/*")):
+        values = {key: value for key, value in json.loads(path.read_text())["settings"].items() if key != "rank"}
+        path.rename(path.with_stem(Trial("", "", values).key))
+    with pytest.warns(UserWarning, match="does not record its model's weights"):
+        compare_optimizers(trainer, arms, seeds=[0])
+    assert counter.runs == 3
+
+
+def test_a_models_folder_is_told_by_its_content(tmp_path):
+    def digest(model):
+        model.save_pretrained(tmp_path)
+        return fingerprint.of_checkpoint({"model_name_or_path": str(tmp_path)})
+
+    assert digest(zoo.build("bert")) == digest(zoo.build("bert")) != digest(zoo.build("bert").float())
 
 
 class OwnOptimizer(SGDHessMixin, Trainer):

@@ -28,6 +28,6 @@ optimizers:
   sgdhess_normalized: {learning_rate: 0.1, correction: 0.1, hvp: extrapolate}
   sgdhess_adaptive: {learning_rate: 1, correction: 0.1, hvp: extrapolate}
   adamhess: {learning_rate: 0.005, weight_decay: 0.05, hvp: extrapolate}
-  soaphess: {learning_rate: 0.03, weight_decay: 0.05}
+  soaphess: {learning_rate: 0.03, weight_decay: 0.05, max_side: 1024, rank: 0, hvp: extrapolate}
   soap: {learning_rate: 0.015, weight_decay: 0.05}
   muon: {learning_rate: 0.015, weight_decay: 0.05}

@@ -25,4 +25,4 @@ optimizers:
   nesterov: {max_steps: 8300, learning_rate: 0.2, weight_decay: 5e-4}
   sgdhess: {max_steps: 8080, learning_rate: 0.2, weight_decay: 5e-4, hvp: extrapolate}
   muon: {max_steps: 7860, learning_rate: 0.0375, weight_decay: 0.05}
-  soaphess: {max_steps: 7480, learning_rate: 0.0375, weight_decay: 0.05}
+  soaphess: {max_steps: 7480, learning_rate: 0.0375, weight_decay: 0.05, max_side: 1024, rank: 0, hvp: extrapolate}

@@ -38,6 +38,6 @@ optimizers:
   sgdhess_normalized: {learning_rate: 0.25, correction: 0.1, hvp: extrapolate}
   sgdhess_adaptive: {learning_rate: 6, correction: 0.1, hvp: extrapolate}
   adamhess: {learning_rate: 0.004, weight_decay: 0.01, hvp: extrapolate}
-  soaphess: {learning_rate: 0.006, weight_decay: 0.3}
+  soaphess: {learning_rate: 0.006, weight_decay: 0.3, max_side: 1024, rank: 0, hvp: extrapolate}
   soap: {learning_rate: 0.006, weight_decay: 0.3}
   muon: {learning_rate: 0.006, weight_decay: 0.3}

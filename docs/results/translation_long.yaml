@@ -36,4 +36,4 @@ optimizers:
   adamw: {max_steps: 3900, learning_rate: 0.0024, weight_decay: 0.1, adam_beta2: 0.98}
   sgdhess: {max_steps: 3940, learning_rate: 0.6, weight_decay: 1e-4, hvp: extrapolate}
   muon: {max_steps: 3790, learning_rate: 0.005, weight_decay: 0.1, adam_beta2: 0.98}
-  soaphess: {max_steps: 3320, learning_rate: 0.005, weight_decay: 0.1}
+  soaphess: {max_steps: 3320, learning_rate: 0.005, weight_decay: 0.1, max_side: 1024, rank: 0, hvp: extrapolate}

@@ -23,6 +23,8 @@ ARMS = [
     "muon:time_of=soaphess",
     "sgdhess_extrapolate:time_of=soaphess,start_rate=0.1,weight_decay=1e-4",
 ]
+# The published runs are from before `rank`.
+SOAPHESS_OPTIONS = {"max_side": 1024, "rank": 0, "hvp": "extrapolate"}
 
 
 def read_pairs(folder: Path, split: str, count: int, tokenizer: Any) -> list[dict[str, list[int]]]:
@@ -53,7 +55,8 @@ def build_trainer(model: Path, data: Path, output_dir: Path, lora: bool) -> Seq2
     tokenizer = AutoTokenizer.from_pretrained(model)
     args = Seq2SeqSGDHessTrainingArguments(
         str(output_dir),
-        optim="adamw",
+        optim="soaphess",
+        **SOAPHESS_OPTIONS,
         learning_rate=3e-3 if lora else 1e-3,
         weight_decay=0.1,
         max_steps=200,

@@ -49,6 +49,7 @@ class Muon(Optimizer):
         weight_decay: Decoupled, as in AdamW.
         embeddings_and_heads: Matrices that get AdamW, in groups of their own.
         embedding_adapters: Matrices that get AdamW and stay in Muon's groups, where stored states have them.
+        keeps_empty_groups: Stored states have such groups, but FSDP cannot load a state that does.
     """
 
     # Positions, as (group, index), of the parameters in Muon's groups that get AdamW. FSDP replaces the parameters.
@@ -66,6 +67,7 @@ class Muon(Optimizer):
         *,
         embeddings_and_heads: Collection[Tensor] = (),
         embedding_adapters: Collection[Tensor] = (),
+        keeps_empty_groups: bool = True,
     ) -> None:
         options = {"lr": lr, "momentum": momentum, "betas": betas, "eps": eps, "weight_decay": weight_decay}
         self._outer = frozenset(embeddings_and_heads)
@@ -75,7 +77,7 @@ class Muon(Optimizer):
             for use in (True, False)
         ]
         self._outer |= frozenset(embedding_adapters)
-        super().__init__(groups, options)
+        super().__init__([group for group in groups if group["params"] or keeps_empty_groups], options)
 
     def add_param_group(self, param_group: Group) -> None:
         check_groups([self.defaults | param_group], self.defaults, ())

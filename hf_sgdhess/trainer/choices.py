@@ -1,6 +1,7 @@
 """From the training arguments to an optimizer's class and options."""
 
 import difflib
+import os
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -124,6 +125,8 @@ def optimizer_class_and_options(
     if "embeddings_and_heads" in choice.defaults and model is not None:
         options["embeddings_and_heads"] = _embeddings_and_heads(model)
         options["embedding_adapters"] = _embedding_adapters(model)
+        if args.fsdp or os.environ.get("ACCELERATE_USE_FSDP", "").lower() == "true":
+            options["keeps_empty_groups"] = False
     trains_16_bits = model is not None and any(p.requires_grad and is_rounded(p) for p in model.parameters())
     # DeepSpeed keeps float32 weights itself.
     if trains_16_bits and choice.optimizer.__module__.startswith("torch.") and not args.deepspeed_plugin:

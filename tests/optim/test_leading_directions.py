@@ -31,14 +31,14 @@ def llama_layer(width, inner, keys):
 @pytest.mark.parametrize(
     ("shape", "sides"),
     [
-        ((256, 257), {"left": (256, 256), "right_leading": (257, 32)}),
-        ((28672, 8192), {"left_leading": (28672, 32), "right_leading": (8192, 32)}),
-        ((8, 4096), {"left": (8, 8), "right_leading": (4096, 32)}),  # a LoRA factor
-        ((32, 1), {"left": (32, 32)}),
-        ((1, 768), {"right_leading": (768, 32)}),
-        ((30522, 768), {"right_leading": (768, 32)}),  # a vocabulary
-        ((8, 1024, 128), {"left_leading": (8, 1024, 32), "right": (8, 128, 128)}),  # experts
-        ((512, 512, 3), {"left_leading": (512, 32), "right_leading": (1536, 32)}),  # a convolution
+        ((256, 257), {"left": (256, 256), "right_leading": (257, 16)}),
+        ((28672, 8192), {"left_leading": (28672, 16), "right_leading": (8192, 16)}),
+        ((8, 4096), {"left": (8, 8), "right_leading": (4096, 16)}),  # a LoRA factor
+        ((16, 1), {"left": (16, 16)}),
+        ((1, 768), {"right_leading": (768, 16)}),
+        ((30522, 768), {"right_leading": (768, 16)}),  # a vocabulary
+        ((8, 1024, 128), {"left_leading": (8, 1024, 16), "right": (8, 128, 128)}),  # experts
+        ((512, 512, 3), {"left_leading": (512, 16), "right_leading": (1536, 16)}),  # a convolution
     ],
 )
 def test_which_basis_each_side_gets(shape, sides):

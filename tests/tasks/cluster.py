@@ -13,7 +13,9 @@ import torch
 import torch.distributed as dist
 from accelerate.state import AcceleratorState, PartialState
 from accelerate.utils import DistributedType, patch_environment
+from transformers import Trainer
 
+from hf_sgdhess import UsageError
 from hf_sgdhess.cli import main
 from hf_sgdhess.tasks.image import task as image_task
 from hf_sgdhess.tasks.trainer import TaskTrainer
@@ -23,7 +25,9 @@ from tests.trainer import zoo
 from tests.trainer.running import RATES, make_trainer, weights
 
 TASKS = ("translation", "image")
-CASES = [*(("marian", optim) for optim in RATES), *((name, "soaphess") for name in ("resnet", "t5", "lora", "vit"))]
+CASES = [("marian", optim) for optim in (*RATES, "muon")]
+CASES += [(name, "soaphess") for name in ("resnet", "t5", "lora", "vit")]
+BF16_BASELINES = ("adamw", "muon")
 # A command's run: its task, its launcher's settings, and its flags.
 RUNS = {
     "translation": ("translation", {}, ["--optim", "soaphess", "--dtype", "float64", "--max_side", 4, "--rank", 2]),
@@ -54,7 +58,7 @@ def as_ddp():
 
 def trainers(folder, corpora):
     def trained(name, optim):
-        hvp = "lookahead" if optim == "soaphess" else "extrapolate"
+        hvp = {"soaphess": "lookahead", "muon": None}.get(optim, "extrapolate")
         options = {"optim": optim, "hvp": hvp, "gradient_accumulation_steps": 2, "max_grad_norm": 1.0}
         trainer = make_trainer(model := zoo.build(name), zoo.examples(name, 24), 2, **options)
         trainer.train()
@@ -63,6 +67,29 @@ def trainers(folder, corpora):
     sharded = {case: trained(*case) for case in CASES}
     with as_ddp():
         return {case: (sharded[case], trained(*case)) for case in CASES}
+
+
+def baselines(folder, corpora):
+    def trained(optim, resume=None, **options):
+        model = zoo.build("llama", dtype=torch.bfloat16)
+        make_trainer(model, zoo.examples("llama", 16), 2, optim=optim, **options).train(resume)
+        dist.barrier()
+        return weights(model) - weights(zoo.build("llama", dtype=torch.bfloat16))
+
+    outcomes, saving = {}, {"save_strategy": "steps", "save_steps": 2}
+    with patch_environment(fsdp_state_dict_type="SHARDED_STATE_DICT"):
+        for optim in BF16_BASELINES:
+            sharded = trained(optim, output_dir=folder / optim, **saving)
+            resumed = trained(optim, folder / optim / "checkpoint-2")
+            with as_ddp():
+                outcomes[optim] = sharded, resumed, trained(optim)
+        stock = trained("adamw_torch", trainer_class=Trainer, output_dir=folder / "stock", **saving)
+        outcomes["stock"] = trained("adamw", folder / "stock" / "checkpoint-2"), stock
+    try:
+        trained("soap")
+    except UsageError as error:
+        outcomes["soap"] = str(error)
+    return outcomes
 
 
 @contextlib.contextmanager
@@ -167,7 +194,7 @@ if __name__ == "__main__":
     gc.freeze()  # see conftest.py
     folder, corpora = Path(sys.argv[1]), dict(zip(TASKS, map(Path, sys.argv[2:4]), strict=True))
     PartialState(cpu=True)
-    jobs = (trainers, released_checkpoints, commands, separate_folders, slow_preparation, doctor)
+    jobs = (trainers, baselines, released_checkpoints, commands, separate_folders, slow_preparation, doctor)
     with with_fsdp_on_cpus():
         results = {
             job.__name__: job(folder, corpora) for job in jobs if job.__name__ in sys.argv[4:] or not sys.argv[4:]

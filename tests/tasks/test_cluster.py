@@ -30,6 +30,21 @@ def test_the_trainers_own_fsdp_takes_the_steps_of_ddp(ranks, case):
     assert relative_gap(sharded, replicated) < 1e-6
 
 
+@pytest.mark.parametrize("optim", cluster.BF16_BASELINES)
+def test_a_baseline_on_sharded_bf16_weights_takes_the_steps_of_ddp_and_resumes(ranks, optim):
+    sharded, resumed, replicated = ranks[1]["baselines"][optim]
+    assert relative_gap(sharded, replicated) < 1e-6
+    assert torch.equal(resumed, sharded)
+
+
+def test_adamw_continues_a_sharded_bf16_checkpoint_of_the_stock_trainer(ranks):
+    assert relative_gap(*ranks[1]["baselines"]["stock"]) < 0.1  # the stock run goes on rounding its steps
+
+
+def test_soap_is_refused_under_fsdp(ranks):
+    assert "soap cannot run on a model sharded by FSDP" in ranks[1]["baselines"]["soap"]
+
+
 @pytest.mark.parametrize("files", soaphess_runs.FSDP_FILES)
 def test_a_released_fsdp_checkpoint_of_soaphess_continues_under_the_new_defaults(ranks, files):
     expected = torch.load(soaphess_runs.FOLDER / "loops.pt")["defaults", "trainer"]["end"]

@@ -92,6 +92,8 @@ def traffic(folder):
     elements = {}
     for optim, hvp in [("sgd", "exact"), *VARIANTS]:
         options = {"optim": optim, "hvp": hvp, "gradient_accumulation_steps": 2}
+        if hvp == "lookahead":
+            options["rank"] = None  # or the ranks would compare it once, before training
         trainer = make_trainer(zoo.build("marian"), zoo.examples("marian", 24), 2, **options)
         with profile(record_shapes=True) as recording:
             trainer.train()

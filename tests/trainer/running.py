@@ -102,7 +102,8 @@ def soaphess_by_hand(model, data, lr, hvp):
     params = [param for param in model.train().parameters() if param.requires_grad]
     start, shifts = weights(model), [torch.zeros_like(param) for param in params]
     options = {"lookahead": 0.3, **SMALL_BASES} if hvp == "lookahead" else {}
-    twins = [Twin(param.shape, eps=1e-3, **options) for param in params]
+    shapes = [param.shape[1:] if param.ndim == 3 and len(param) == 1 else param.shape for param in params]  # ViT's
+    twins = [Twin(shape, eps=1e-3, **options) for shape in shapes]
     for index in range(0, len(data), 4):
         here = [param.data for param in params]
         for param, shift in zip(params, shifts, strict=True):

@@ -20,9 +20,9 @@ def run(name="marian", device="cpu", scale=None, **options):
         with_cpu_scaler(trainer, scale) if device == "cpu" else trainer.accelerator.scaler.load_state_dict(
             {**trainer.accelerator.scaler.state_dict(), "scale": scale}
         )
-    dtypes = set()
+    dtypes = []  # the last is of training: the check of the product's precision comes before it
     linear = next(module for module in model.modules() if isinstance(module, nn.Linear))
-    linear.register_forward_hook(lambda module, inputs, output: dtypes.add(output.dtype))
+    linear.register_forward_hook(lambda module, inputs, output: dtypes.append(output.dtype))
     moved = movement(trainer)
     assert trainer.state.log_history[-1]["skipped_steps"] == 0
     return moved, dtypes.pop()

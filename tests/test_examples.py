@@ -1,0 +1,56 @@
+"""The files in examples/ run, and report what they did."""
+
+import csv
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import transformers as tf
+from peft import AutoPeftModelForSequenceClassification
+
+from tests.trainer import zoo
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def run_example(name, monkeypatch, *flags):
+    monkeypatch.setattr(sys, "argv", [name, *map(str, flags)])
+    runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+
+
+@pytest.fixture
+def lora_flags(tmp_path):
+    """A sentence's class is told by its first word."""
+    torch.manual_seed(0)
+    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 16}
+    config = tf.BertConfig(vocab_size=zoo.VOCABULARY, initializer_range=0.3, **sizes)
+    for part in (tf.BertModel(config), zoo.tokenizer()):
+        part.save_pretrained(tmp_path / "model")
+    (tmp_path / "data").mkdir()
+    for split, count in (("train", 320), ("test", 20)):
+        rows = [(f"{3 + index % 3} {6 + index % 4}", "cba"[index % 3]) for index in range(count)]
+        with (tmp_path / "data" / f"{split}.csv").open("w", newline="") as file:
+            csv.writer(file).writerows([("text", "category"), *rows])
+    return ["--dataset", tmp_path / "data", "--model", tmp_path / "model", "--output_dir", tmp_path / "out"]
+
+
+def test_finetune_lora_prints_the_accuracies_of_the_adapters_that_it_saves(lora_flags, tmp_path, monkeypatch, capsys):
+    flags = ["--label_column", "category", "--soaphess_lr", 0.03, "--epochs", 2]
+    run_example("finetune_lora.py", monkeypatch, *lora_flags, *flags)
+    printed = dict(re.findall(r"^(\w+) +[\d.]+ +([\d.]+%) +\d+$", capsys.readouterr().out, re.M))
+    assert list(printed) == ["soaphess", "adamw_torch_fused"] and printed["soaphess"] == "100.00%"
+    rows = list(csv.DictReader((tmp_path / "data" / "test.csv").read_text().splitlines()))
+    for optim, accuracy in printed.items():
+        model = AutoPeftModelForSequenceClassification.from_pretrained(tmp_path / "out" / optim, num_labels=3)
+        chosen = model(**zoo.tokenizer()([row["text"] for row in rows], return_tensors="pt")).logits.argmax(-1)
+        right = sum("abc"[index] == row["category"] for index, row in zip(chosen, rows, strict=True))
+        assert f"{right / len(rows):.2%}" == accuracy
+
+
+def test_finetune_lora_names_the_columns_if_one_is_missing(lora_flags, monkeypatch, capsys):
+    with pytest.raises(SystemExit):
+        run_example("finetune_lora.py", monkeypatch, *lora_flags)
+    assert "'label' is none of ['text', 'category']" in capsys.readouterr().err

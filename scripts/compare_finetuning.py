@@ -24,7 +24,7 @@ ARMS = [
     "sgdhess_extrapolate:time_of=soaphess,start_rate=0.1,weight_decay=1e-4",
 ]
 # The published runs are from before `rank`.
-SOAPHESS_OPTIONS = {"max_side": 1024, "rank": 0, "hvp": "extrapolate"}
+SOAPHESS_OPTIONS: dict[str, Any] = {"max_side": 1024, "rank": 0, "hvp": "extrapolate"}
 
 
 def read_pairs(folder: Path, split: str, count: int, tokenizer: Any) -> list[dict[str, list[int]]]:

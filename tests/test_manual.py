@@ -99,6 +99,12 @@ def test_the_table_of_the_long_runs_is_that_of_their_results_and_settings(task, 
         assert f"| {chosen} | {reached} |" in (ROOT / "docs/results.md").read_text()
 
 
+@pytest.mark.parametrize(("task", "metric"), [("translation", "bleu"), ("image", "accuracy")])
+def test_the_tables_of_the_defaults_are_those_of_their_runs(task, metric):
+    runs = json.loads((ROOT / f"docs/results/{task}_defaults.json").read_text())["runs"]
+    assert markdown_table(runs, metric).split("\n\n")[0] in (ROOT / "docs/results.md").read_text()
+
+
 @pytest.mark.parametrize("kind", ["full", "lora"])
 def test_the_tables_of_fine_tuning_are_those_of_its_runs_without_their_costs(kind):
     runs = json.loads((ROOT / f"docs/results/finetune_{kind}.json").read_text())["runs"]

@@ -88,6 +88,14 @@ def summed(tensor: Tensor, ranks: Ranks | None) -> Task[Tensor]:
     return tensor if ranks is None else (yield Sum(ranks, tensor))
 
 
+def summed_product(first: Tensor, second: Tensor, ranks: Ranks | None) -> Task[Tensor]:
+    """A matrix product whose inner axis is divided among the ranks. In bf16 it is rounded once, as on one device."""
+    if ranks is None:
+        return first @ second
+    wide = torch.promote_types(first.dtype, torch.float32)
+    return (yield Sum(ranks, first.to(wide) @ second.to(wide))).to(first.dtype)
+
+
 def run_together(tasks: Iterable[Task[None]]) -> None:
     """Run the tasks to their ends. Every rank must give the same ones, in the same order.
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from hf_sgdhess.curvature.tensors import copy_, local_part
-from hf_sgdhess.optim.collectives import Reshard, Task, summed
+from hf_sgdhess.optim.collectives import Reshard, Task, summed, summed_product
 from hf_sgdhess.optim.matrix_layout import COLUMNS, ROWS, SIDES, MatrixLayout, block_prefixes
 from hf_sgdhess.optim.orthogonal import cholesky_q, householder_q
 
@@ -48,7 +48,7 @@ class _Side:
 
     def _add_to_mean(self, sample: Tensor, decay: float) -> None:
         means = self._entries(self.mean_key)
-        torch._foreach_lerp_(means, unstacked(sample, like=means), 1 - decay)
+        torch._foreach_lerp_(means, unstacked(sample.to(means[0].dtype), like=means), 1 - decay)
 
     def _side_first(self, matrices: Tensor) -> Tensor:
         return matrices if self._axis == ROWS else matrices.mT
@@ -76,9 +76,8 @@ class WholeBasis(_Side):
 
     def observe(self, gradients: Tensor, decay: float) -> Task[None]:
         parts = self._in_blocks(self._side_first((yield from self._with_whole_side(gradients))))
-        sample = (parts @ parts.mT).to(self._entries(self.mean_key)[0].dtype)
         ranks = self._ranks or self._layout.ranks_along(self._other_axis)
-        self._add_to_mean((yield from summed(sample, ranks)), decay)
+        self._add_to_mean((yield from summed_product(parts, parts.mT, ranks)), decay)
 
     def refresh(self, householder: bool) -> Task[None]:
         """Q becomes the orthogonal factor of (C / mean(diag C) + damping · I) Q."""
@@ -118,9 +117,8 @@ class LeadingDirections(_Side):
 
     def observe(self, gradients: Tensor, decay: float) -> Task[None]:
         coordinates = yield from self._coordinates(gradients)
-        sample = self._side_first(gradients) @ self._side_first(coordinates).mT
-        sample = sample.to(self._entries(self.mean_key)[0].dtype)
-        self._add_to_mean((yield from summed(sample, self._layout.ranks_along(self._other_axis))), decay)
+        factors = (self._side_first(gradients), self._side_first(coordinates).mT)
+        self._add_to_mean((yield from summed_product(*factors, self._layout.ranks_along(self._other_axis))), decay)
 
     def refresh(self, householder: bool) -> Task[None]:
         """Q becomes the orthogonal factor of Y / mean(diag QᵀY) + damping · Q."""
@@ -130,8 +128,8 @@ class LeadingDirections(_Side):
         self._store_basis((yield from cholesky_q(iterated, self._ranks)))
 
     def _coordinates(self, matrices: Tensor) -> Task[Tensor]:
-        product = self._basis.mT @ matrices if self._axis == ROWS else matrices @ self._basis
-        return (yield from summed(product, self._ranks))
+        factors = (self._basis.mT, matrices) if self._axis == ROWS else (matrices, self._basis)
+        return (yield from summed_product(*factors, self._ranks))
 
 
 class Eigenbases:

@@ -59,7 +59,7 @@ def large_models() -> None:
     table("State of soaphess, and what its step() dispatches", header, (row(*case) for case in cases))
 
 
-def _shapes(name: str, lora: bool) -> list[tuple[int, ...]]:
+def _shapes(name: str, lora: bool) -> Sequence[tuple[int, ...]]:
     width, inner, keys, layers, vocabulary = _LLAMAS[name]
     matrices = [(width, width), (keys, width), (inner, width)] * 2 + [(width, inner)]
     if lora:

@@ -23,5 +23,10 @@ def listed(names: Sequence[str], most: int = 10) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
+def listed_classes(names: Sequence[str]) -> str:
+    """ImageNet's names have commas of their own."""
+    return listed([repr(name) if "," in name else name for name in names])
+
+
 def quoted(text: str) -> str:
     return repr(textwrap.shorten(text, 100, placeholder="...") if " " in text else text[:100])

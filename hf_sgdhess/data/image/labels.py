@@ -1,15 +1,23 @@
 """One label map for all splits: that of the training split, or of a saved model."""
 
+import logging
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 from datasets import ClassLabel
 
 from hf_sgdhess.data.layout import natural_order
+from hf_sgdhess.data.summary import listed_classes
 from hf_sgdhess.errors import UsageError
+
+logger = logging.getLogger(__name__)
+
+MODEL = "the model"  # as the owner of the classes
 
 
 def class_name(value: Any, feature: Any) -> str | None:
@@ -46,7 +54,7 @@ def _loose(name: str) -> str:
 
 def is_among(name: str, names: Sequence[str]) -> bool:
     """By its name or, as an id, by its number."""
-    return name.isdecimal() or _loose(name) in map(_loose, names)
+    return name.isdecimal() or bool(_ClassIndex(names).by_name(name))
 
 
 def _is_nameless(names: Sequence[str]) -> bool:
@@ -64,19 +72,60 @@ def _same_order(declared: list[str], names: list[str]) -> bool:
     return all(theirs == ours or uses[ours] > 1 for theirs, ours in zip(declared, names, strict=True))
 
 
+@cache
+def _imagenet_ids() -> dict[str, int]:
+    ids = re.findall(r"n\d{8}", Path(__file__).with_name("imagenet_ids.txt").read_text(encoding="utf-8"))
+    return {name: index for index, name in enumerate(ids)}
+
+
+class _ClassIndex:
+    """Finds a class by its name, by one of the synonyms that its name lists, or by its WordNet id."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = names
+        self._similar: dict[str, list[int]] = {}
+        self._synonyms: dict[str, list[int]] = {}
+        for index, name in enumerate(names):
+            self._similar.setdefault(_loose(name), []).append(index)
+            for synonym in set(map(_loose, name.split(","))):
+                self._synonyms.setdefault(synonym, []).append(index)
+        self.has_numbers = any(name.isdecimal() for name in names)
+        # Some ImageNet models have a class "background" before the thousand.
+        extra = len(names) - len(_imagenet_ids())
+        is_imagenet = extra in (0, 1) and (names[extra].startswith("tench") or _is_nameless(names))
+        self._ids = {name: [extra + index] for name, index in _imagenet_ids().items()} if is_imagenet else {}
+
+    def by_name(self, name: str) -> list[int]:
+        similar = self._similar.get(key := _loose(name), [])
+        same = [index for index in similar if self.names[index] == name]
+        return same or similar or self._synonyms.get(key) or self._ids.get(key, [])
+
+    def by_number(self, name: str) -> list[int]:
+        number = name.removeprefix("LABEL_")
+        return [int(number)] if number.isdecimal() and int(number) < len(self.names) and not self.has_numbers else []
+
+
+def positions_among(names: list[str], known: list[str]) -> list[int | None]:
+    """For each of the data's classes, its position among a model's, or None if that does not have it."""
+    if _same_order(names, known):
+        return list(range(len(names)))
+    index = _ClassIndex(known)
+    # A few numbered classes beside a model of a thousand are other classes.
+    found = [index.by_name(name) or (index.by_number(name) if len(names) == len(known) else []) for name in names]
+    return [positions[0] if len(positions) == 1 else None for positions in found]
+
+
 class LabelMap:
     """Turns one split's label cells into positions in `names`."""
 
     def __init__(self, names: list[str], owner: str, feature: Any, where: str) -> None:
         self.names, self.owner, self.feature, self.where = names, owner, feature, where
         self._ids: dict[Any, int | None] = {}
-        self._similar: dict[str, list[int]] = {}
-        for index, name in enumerate(names):
-            self._similar.setdefault(_loose(name), []).append(index)
+        self._index = _ClassIndex(names)
         declared = names_from((), feature)
         self._by_position = _same_order(declared, names)
         has_ids = _is_nameless(declared) if declared else "string" not in feature.dtype
-        self._numbers_are_ids = (has_ids or _is_nameless(names)) and not any(name.isdecimal() for name in names)
+        self._numbers_are_ids = has_ids or _is_nameless(names)
 
     def __call__(self, value: Any) -> int | None:
         if value not in self._ids:
@@ -87,17 +136,20 @@ class LabelMap:
     def _find(self, name: str, value: Any) -> int:
         if self._by_position and value < len(self.names):
             return value
-        similar = self._similar.get(_loose(name), [])
-        matches = [index for index in similar if self.names[index] == name] or similar
+        matches, numbered = self._index.by_name(name), self._index.by_number(name)
+        if not matches and numbered and (self._numbers_are_ids or self.owner == MODEL):
+            if not self._numbers_are_ids:
+                meant = self.names[numbered[0]]
+                logger.warning(f"{self.where}: classes are read as the model's numbers, from 0. {name} is {meant!r}.")
+            self._numbers_are_ids, matches = True, numbered
         if len(matches) == 1:
             return matches[0]
         if matches:
-            raise UsageError(f"{self.where} has the class {name!r}, which fits several of {self.owner}. Use class ids.")
-        number = name.removeprefix("LABEL_")
-        if self._numbers_are_ids and number.isdecimal() and int(number) < len(self.names):
-            return int(number)
-        shown = ", ".join(self.names[:10]) + (", ..." if len(self.names) > 10 else "")
+            fitting = ", ".join(f"{index} for {self.names[index]!r}" for index in matches)
+            raise UsageError(
+                f"{self.where} has the class {name!r}, which fits several of {self.owner}. Use its number: {fitting}."
+            )
         raise UsageError(
             f"{self.where} has the class {name!r}, which is not among the {len(self.names)} of {self.owner} "
-            f"({shown}). Rename or remove it."
+            f"({listed_classes(self.names)}). Rename or remove it."
         )

@@ -18,7 +18,7 @@ from hf_sgdhess.data.hub.splits import fetch
 from hf_sgdhess.data.image.corrupt import bits_needed, without_corrupt
 from hf_sgdhess.data.image.folders import ImageFolders
 from hf_sgdhess.data.image.label_files import LABEL_COLUMNS
-from hf_sgdhess.data.image.labels import LabelMap, class_name, is_among, names_from
+from hf_sgdhess.data.image.labels import MODEL, LabelMap, class_name, is_among, names_from
 from hf_sgdhess.data.part import Part
 from hf_sgdhess.data.sources import Sources
 from hf_sgdhess.data.subsets import STREAM_POOL, deliver, head, hold_out, iterate, on_disk, spread_rows
@@ -170,7 +170,7 @@ def load_images(args: ImageDataArguments, splits: Iterable[str], label_names: Se
     parts: dict[str, Part] = {}
 
     if label_names is not None:
-        names, owner = [str(name) for name in label_names], "the model"
+        names, owner = [str(name) for name in label_names], MODEL
     else:
         first = next((split for split in ("train", *sources.wanted) if split in sources), None)
         names, owner = _class_names(opened(first), args, cache) if first else [], f"the {first} split"
@@ -191,7 +191,10 @@ def load_images(args: ImageDataArguments, splits: Iterable[str], label_names: Se
             part = _unless_only_a_container(part, names)
         ready[split] = deliver(_numbered(part, split, names, owner, cache), split, args.streaming, cache)
     bits = _pixel_bits(args.pixel_bits, depths)
-    lines = [*summary.split_lines(ready, sources.origins, "images"), summary.line("classes", summary.listed(names))]
+    lines = [
+        *summary.split_lines(ready, sources.origins, "images"),
+        summary.line("classes", summary.listed_classes(names)),
+    ]
     for rows in islice(ready.values(), 1):
         example = next(iterate(rows))
         label = f" is {names[example['label']]}" if "label" in example else ""

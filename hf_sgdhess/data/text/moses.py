@@ -24,6 +24,14 @@ def look_tokenized(sentences: list[str]) -> bool:
     return 2 * ends.count(" .") > len(ends) > 0
 
 
+def is_abbreviation(word: str, language: str, before_number: bool, has_capitals: bool) -> bool:
+    """Whether a full stop after the word belongs to it, as in Dr., e.g. and the German 3. Mai."""
+    tool = _tool("MosesTokenizer", language)
+    known = [*tool.NONBREAKING_PREFIXES, *(tool.NUMERIC_ONLY_PREFIXES if before_number else ())]
+    is_initials = re.fullmatch(r"([^\W\d]{1,2}\.)+[^\W\d]", word) is not None
+    return is_initials or word in known or (not has_capitals and word.capitalize() in known)
+
+
 @cache
 def _tool(name: str, language: str) -> Any:
     import sacremoses  # slow to import, and rarely needed

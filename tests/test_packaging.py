@@ -60,4 +60,4 @@ def test_an_accelerate_that_hides_the_plain_forward_is_refused():
     model = Accelerator(cpu=True, mixed_precision="bf16").prepare(torch.nn.Linear(1, 1))
     del model._original_forward
     with pytest.raises(RuntimeError, match="This accelerate"):
-        map_batches(model, [0], 1, list, False)
+        map_batches(model, [[0]], list, False)

@@ -8,7 +8,8 @@ import torch
 import hf_sgdhess as hs
 from hf_sgdhess.compare.runner import Runner, Trial
 from hf_sgdhess.compare.table import markdown_table
-from hf_sgdhess.tasks.models import read_notes
+from hf_sgdhess.tasks.adapters import Adapter
+from hf_sgdhess.tasks.models import PretrainedArguments, read_notes
 from hf_sgdhess.trainer.record import read_record
 
 _GROUP = {"format_version": 1, "params": [0], "lr": 0.5, "weight_decay": 0}
@@ -127,6 +128,17 @@ def test_checkpoint_record(tmp_path):
     (tmp_path / "sgdhess_state.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(hs.UsageError, match="Upgrade"):
         read_record(tmp_path)
+
+
+def test_an_adapters_changes_to_the_configuration(tmp_path):
+    changes = {"id2label": {"0": "a", "1": "b", "2": "c"}, "hf_sgdhess": {"format_version": 1, "pixel_bits": 12}}
+    adapter = Adapter(PretrainedArguments(str(tmp_path)), None, {})
+    (path := tmp_path / "hf_sgdhess_config.json").write_text(json.dumps({"format_version": 1, "changes": changes}))
+    config = adapter.model_config(hs.CifarResNetConfig(depth=8))
+    assert (config.depth, config.id2label[2], read_notes(config)) == (8, "c", {"pixel_bits": 12})
+    path.write_text(json.dumps({"format_version": 99}))
+    with pytest.raises(hs.UsageError, match="Upgrade"):
+        adapter.model_config(config)
 
 
 def test_cifar_resnet_and_scoring_notes():

@@ -14,6 +14,7 @@ Comparison
 --do_predict | Score the final runs on the test split too
 {usual.DATA}
 {usual.TEXT}
+{usual.LORA}
 Training
 {usual.LENGTH}"""
 

@@ -14,6 +14,7 @@ _RUN = """\
 --eval_steps N, --save_steps N | How often to validate, and to save
 --push_to_hub | Upload the model and its card"""
 _TRAINING = f"""\
+{usual.LORA}
 Optimizer
 --optim NAME | sgdhess, soaphess, adamhess, adamw, nesterov, muon, ...
 --learning_rate X | By default the recipe's, or else the optimizer's
@@ -25,7 +26,7 @@ Training
 {usual.LENGTH}"""
 _TRANSLATION = f"""\
 Run
---config RECIPE | translation_small, translation_finetune, iwslt14_de_en, ..., or a YAML file
+--config RECIPE | translation_small, translation_lora, iwslt14_de_en, ..., or a YAML file
 {_RUN}
 {usual.DATA}
 {usual.TEXT}
@@ -36,13 +37,13 @@ Scoring
 --bleu_tokenize NAME | sacreBLEU's tokenizer; none for tokenized text"""
 _IMAGE = f"""\
 Run
---config RECIPE | cifar10_resnet20, image_finetune, imagenet_resnet18, ..., or a YAML file
+--config RECIPE | cifar10_resnet20, image_lora, imagenet_resnet18, ..., or a YAML file
 {_RUN}
 {usual.DATA}
 --label_column_name NAME | The classes' column in a table or label file
 --skip_corrupt_images | Leave out images that cannot be decoded
 {_TRAINING}
---image_size N | From scratch: the side of the square that the model sees
+--image_size N | The side of the square that the model sees
 --augmentation NAME | pad_crop_flip, resized_crop_flip or none"""
 
 
@@ -53,6 +54,8 @@ def _run(command: Command, argv: list[str]) -> None:
     from hf_sgdhess.tasks.train import train
 
     task = TASKS[command.name.removeprefix("train-")]
+    if len(argv) == 1 and argv[0].endswith((".json", ".yaml")):  # as transformers' example scripts take it
+        argv = ["--config", *argv]
     flags = command.parse(training_flags(task, RecipeArguments), argv)
     recipe = Recipe.read(flags.pop("config", None), task)
     settings = build_settings(task, recipe.under(flags))

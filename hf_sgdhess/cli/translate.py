@@ -10,6 +10,8 @@ _FLAGS = f"""\
 --num_beams N | The beam width. By default as in training
 --encoding NAME | The code page of input that is not Unicode, such as cp1252
 --as_written | Neither tokenize nor lower-case the input, even if training's text was
+--split_sentences false | Translate each line whole
+--source_prefix TEXT, --tokenizer_name NAME | By default the model's own
 {usual.INFERENCE}"""
 
 

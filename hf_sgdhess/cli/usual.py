@@ -1,6 +1,6 @@
 """The flags that several commands show in their short help: a heading, or a flag and its meaning."""
 
-MODEL = "--model_name_or_path DIR | A folder that training wrote, or a hub id"
+MODEL = "--model_name_or_path DIR | A model's or an adapter's folder, or a hub id"
 
 INFERENCE = """\
 --per_device_eval_batch_size N | By default as in training
@@ -18,6 +18,12 @@ Data
 TEXT = """\
 --source_lang, --target_lang CODE | Such as de, deu or deu_Latn
 --encoding NAME | The code page of files that are not Unicode, such as cp1252"""
+
+LORA = """\
+LoRA
+--lora_r N | Train an adapter of this rank, and not the whole model
+--lora_alpha X, --lora_dropout X | By default 32 and 0.05
+--lora_target_modules NAME... | By default all linear layers but the head"""
 
 LENGTH = """\
 --num_train_epochs X, --max_steps N | How long to train

@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from huggingface_hub import try_to_load_from_cache
-from transformers import AutoConfig, Trainer, set_seed
+from transformers import Trainer, set_seed
 
+from hf_sgdhess.tasks.adapters import ADAPTER_CONFIG_NAME
 from hf_sgdhess.tasks.flags import build
 from hf_sgdhess.tasks.models import PretrainedArguments
+from hf_sgdhess.tasks.pretrained import Pretrained
 
 # They say where a model came from or what saved it, and change nothing in it.
 _INCIDENTAL = ("_name_or_path", "base_model_name_or_path", "transformers_version", "peft_version")
@@ -33,11 +34,16 @@ def of_new_model(trainer: Trainer) -> str:
 
 
 def of_checkpoint(flags: dict[str, Any]) -> str:
-    """Of the files in the folder that `model_name_or_path` names, or the commit of a hub model."""
-    source, name = build(PretrainedArguments, flags), flags["model_name_or_path"]
-    if not (folder := Path(name)).is_dir():
-        source.load(AutoConfig)
-        return Path(str(try_to_load_from_cache(name, "config.json", revision=source.model_revision))).parent.name
+    """Of the model that `model_name_or_path` names, and if that is an adapter, of its base model too."""
+    pretrained = Pretrained.open(build(PretrainedArguments, flags))
+    base = _of_files(pretrained.base, "config.json")
+    return base if pretrained.adapter is None else f"{base}+{_of_files(pretrained.source, ADAPTER_CONFIG_NAME)}"
+
+
+def _of_files(source: PretrainedArguments, known_file: str) -> str:
+    """Of the files in a folder, or the commit of a hub repository."""
+    if not (folder := Path(str(source.model_name_or_path))).is_dir():
+        return Path(str(source.find_file(known_file))).parent.name
     digest = hashlib.sha256()
     for path in sorted(folder.iterdir()):
         # A comparison may write into the same folder.

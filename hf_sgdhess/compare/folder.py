@@ -17,8 +17,8 @@ from hf_sgdhess.compare.study import CompareArguments
 from hf_sgdhess.compare.table import Runs, markdown_table
 from hf_sgdhess.compare.verdict import verdict
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.tasks.output import make_folder, read_versioned
-from hf_sgdhess.trainer.record import write_json
+from hf_sgdhess.tasks.output import make_folder
+from hf_sgdhess.trainer.record import read_versioned, write_json
 
 
 def claim(folder: Path, settings: dict[str, Any], overwrite: bool) -> None:
@@ -28,7 +28,7 @@ def claim(folder: Path, settings: dict[str, Any], overwrite: bool) -> None:
         for path in finished:
             path.unlink()
     elif finished and record.exists():
-        settings = _continuing(read_versioned(record)["settings"], settings, folder)
+        settings = _continuing(read_versioned(record, FORMAT_VERSION)["settings"], settings, folder)
     make_folder(folder / "runs")
     write_json(record, {"format_version": FORMAT_VERSION, "settings": settings})
 

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hf_sgdhess.tasks.output import read_versioned
-from hf_sgdhess.trainer.record import write_json
+from hf_sgdhess.trainer.record import read_versioned, write_json
 
 FORMAT_VERSION = 1
 

@@ -28,16 +28,21 @@ _MOST_WORKERS = 4
 
 @dataclass(frozen=True)
 class Budget:
-    """How much one micro-batch on one device holds: `tokens` with their padding, or else `examples`."""
+    """How much one micro-batch on one device holds: `tokens` with their padding, or else `examples`.
+
+    A last batch of fewer than `fewest` examples is left out.
+    """
 
     examples: int
     tokens: int | None = None
     drop_last: bool = False
+    fewest: int = 1
 
     def split(self, order: np.ndarray, lengths: np.ndarray | None) -> list[np.ndarray]:
         """The number of batches is the same for every order."""
         if self.tokens is None or lengths is None:
-            end = len(order) - len(order) % self.examples if self.drop_last else len(order)
+            rest = len(order) % self.examples
+            end = len(order) - rest if self.drop_last or rest < self.fewest else len(order)
             return [order[start : start + self.examples] for start in range(0, end, self.examples)]
         order = order[np.argsort(-lengths[order], kind="stable")]
         batches, start = [], 0

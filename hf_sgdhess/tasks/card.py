@@ -8,6 +8,7 @@ from huggingface_hub import EvalResult, ModelCardData
 
 from hf_sgdhess import markdown
 from hf_sgdhess.markdown import code
+from hf_sgdhess.tasks.adapters import adapter_config
 from hf_sgdhess.tasks.task import Settings, Task
 
 _SPLITS = {"eval": "validation", "predict": "test"}
@@ -19,11 +20,13 @@ def model_card(
 ) -> str:
     name, source = Path(hub_id or settings.training.output_dir).absolute().name, settings.model.model_name_or_path
     data_name, is_hub_data = _data_of(settings)
-    scores = _scores(task, data_name, results)
+    scores, adapter = _scores(task, data_name, results), adapter_config(task.model)
+    source = source if adapter is None else adapter.base_model_name_or_path
+    kinds = [] if adapter is None else [adapter.peft_type.value.lower()]
     header = ModelCardData(
-        library_name="transformers",
+        library_name="peft" if kinds else "transformers",
         pipeline_tag=task.hub_task,
-        tags=["hf_sgdhess", task.hub_task],
+        tags=["hf_sgdhess", task.hub_task, *kinds],
         language=list(task.languages) or None,
         base_model=source if source and not Path(source).exists() else None,
         datasets=[data_name] if is_hub_data else None,
@@ -31,6 +34,8 @@ def model_card(
         eval_results=scores or None,
     )
     origin = "trained from scratch" if source is None else f"fine-tuned from {_origin(source)}"
+    origin += f" as a peft adapter of {task.model.num_parameters(only_trainable=True):,} of them" if kinds else ""
+    imports = "from peft import PeftConfig, PeftModel\n" if kinds else ""
     data = f"the hub data set {code(data_name)}" if is_hub_data else f"the local data {code(data_name)}"
     size = f", {results['train_samples']:,} examples" if "train_samples" in results else ""
     model = f"A {code(task.model.config.model_type)} model with {task.model.num_parameters():,} parameters"
@@ -38,17 +43,18 @@ def model_card(
         [str(s.dataset_split), s.metric_type, f"{s.metric_value:.4g}", code(s.metric_config) if s.metric_config else ""]
         for s in scores
     ]
+    packages = [*_PACKAGES, "peft"] if kinds else _PACKAGES
     sections = [
         f"---\n{header.to_yaml()}\n---",
         f"# {code(name)}",
         f"{model}, {origin} on {data}{size}. {task.describe()}",
         "## Use",
-        f"```python\n{task.snippet(hub_id or '.')}```"
+        f"```python\n{imports}{task.snippet(hub_id or '.')}```"
         + ("" if hub_id else "\n\nRun it in this folder, or give the folder's path."),
         *(["## Scores", markdown.table(["split", "metric", "value", "signature"], rows).rstrip()] if scores else []),
         "## Training",
         "\n".join(f"- {key}: {value}" for key, value in training.items() if value is not None),
-        f"Trained with {', '.join(f'{package} {metadata.version(package)}' for package in _PACKAGES)}.",
+        f"Trained with {', '.join(f'{package} {metadata.version(package)}' for package in packages)}.",
     ]
     return "\n\n".join(sections) + "\n"
 

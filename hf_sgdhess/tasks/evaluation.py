@@ -5,27 +5,29 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from transformers import AutoModelForImageClassification, AutoModelForSeq2SeqLM, AutoTokenizer
-from transformers.models.auto.image_processing_auto import AutoImageProcessor
-
 from hf_sgdhess.data import ImageDataArguments, TranslationDataArguments, load_images, load_translation
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.options import option
 from hf_sgdhess.tasks import output
 from hf_sgdhess.tasks.extra_metrics import load_extra_metrics
 from hf_sgdhess.tasks.flags import Flags, build
-from hf_sgdhess.tasks.image.scoring import ImageScorer
-from hf_sgdhess.tasks.image.task import ImageTask, class_names
-from hf_sgdhess.tasks.image.transforms import ImageCollator
+from hf_sgdhess.tasks.image.model import class_names, trained_classifier
+from hf_sgdhess.tasks.image.predict import image_scorer
+from hf_sgdhess.tasks.image.processor import ProcessorArguments
+from hf_sgdhess.tasks.image.task import ImageTask
 from hf_sgdhess.tasks.models import PretrainedArguments
+from hf_sgdhess.tasks.pretrained import Loaded, model_line
 from hf_sgdhess.tasks.saved import InferenceArguments, SavedModel
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.task import Task
-from hf_sgdhess.tasks.translation.arguments import DecodingArguments
+from hf_sgdhess.tasks.translation.arguments import DecodingArguments, TokenizerArguments
+from hf_sgdhess.tasks.translation.predict import load_for_translating
 from hf_sgdhess.tasks.translation.scoring import TranslationScorer
 from hf_sgdhess.tasks.translation.task import TranslationTask
 from hf_sgdhess.tasks.waiting import first_on_each_machine
 
+_TEXT_FLAGS = (DecodingArguments, TokenizerArguments, TranslationDataArguments)
+_IMAGE_FLAGS = (ProcessorArguments, ImageDataArguments)
 _PREFIXES = {"validation": "eval", "test": "predict"}
 
 
@@ -39,9 +41,7 @@ class EvaluationArguments(InferenceArguments):
 
 
 def evaluation_flags() -> Flags:
-    return Flags(
-        [PretrainedArguments, EvaluationArguments, DecodingArguments, TranslationDataArguments, ImageDataArguments]
-    )
+    return Flags([PretrainedArguments, EvaluationArguments, *_TEXT_FLAGS, *_IMAGE_FLAGS])
 
 
 def evaluate_model(flags: dict[str, Any]) -> dict[str, Any]:
@@ -53,14 +53,17 @@ def evaluate_model(flags: dict[str, Any]) -> dict[str, Any]:
         output.make_folder(folder)
     extras = load_extra_metrics(args.metrics or [])
 
-    task: type[Task] = TranslationTask if saved.config.is_encoder_decoder else ImageTask
+    task: type[Task] = TranslationTask if saved.translates else ImageTask
+    text, image = {*Flags(_TEXT_FLAGS).fields, "generation_max_length"}, set(Flags(_IMAGE_FLAGS).fields)
+    saved.warn_of_unused(flags, image - text if saved.translates else text - image)
     wanted = _splits(args, saved.values)
     with first_on_each_machine():
-        model, data, scorer = (_translation if task is TranslationTask else _image)(saved, args, wanted)
-    state.print("\n".join(data.summary) + "\n")
+        loaded, summary, splits, scorer = (_translation if saved.translates else _image)(saved, wanted)
+    model = saved.on_device(loaded)
+    state.print("\n".join([model_line(saved.pretrained, loaded), *summary]) + "\n")
     results: dict[str, Any] = {}
     for name in wanted:
-        scores = scorer(model, data.splits[name])
+        scores = scorer(model, splits[name])
         if folder is not None and state.is_main_process:
             output.write_predictions(folder, task.prediction_files(model, scores))
         for extra in extras if scores.references is not None else ():
@@ -79,27 +82,15 @@ def _splits(args: EvaluationArguments, values: dict[str, Any]) -> list[str]:
     return ["validation"] * validation + ["test"] * test
 
 
-def _translation(
-    saved: SavedModel, args: EvaluationArguments, wanted: list[str]
-) -> tuple[Any, Any, Callable[..., Scores]]:
-    data_args = build(TranslationDataArguments, saved.values)
-    data = load_translation(data_args, wanted)
-    scorer = TranslationScorer(
-        saved.source.load(AutoTokenizer),
-        build(DecodingArguments, saved.values),
-        data_args.source_lang,
-        data_args.target_lang,
-        args.per_device_eval_batch_size,
-        args.generation_max_length,
-        progress=not args.disable_tqdm,
-        intervals=True,
-    )
-    scorer.warn_of_missing_prefix(saved.config)
-    return saved.load(AutoModelForSeq2SeqLM), data, scorer
+def _translation(saved: SavedModel, wanted: list[str]) -> tuple[Loaded, list[str], Any, Callable[..., Scores]]:
+    data = load_translation(build(TranslationDataArguments, saved.values), wanted)
+    loaded, scorer = load_for_translating(saved, TranslationScorer, intervals=True)
+    scorer.progress = not saved.values.get("disable_tqdm")
+    scorer.warn_of_unknown_tokens_in(data.splits)
+    return loaded, [*scorer.summary(), *data.summary], data.splits, scorer
 
 
-def _image(saved: SavedModel, args: EvaluationArguments, wanted: list[str]) -> tuple[Any, Any, Callable[..., Scores]]:
-    model = saved.load(AutoModelForImageClassification)
-    data = load_images(build(ImageDataArguments, saved.values), wanted, class_names(saved.config))
-    collator = ImageCollator(saved.source.load(AutoImageProcessor), pixel_bits=data.pixel_bits)
-    return model, data, ImageScorer(collator, args.per_device_eval_batch_size, progress=not args.disable_tqdm)
+def _image(saved: SavedModel, wanted: list[str]) -> tuple[Loaded, list[str], Any, Callable[..., Scores]]:
+    loaded = trained_classifier(saved.pretrained)
+    data = load_images(build(ImageDataArguments, saved.values), wanted, class_names(loaded.model.config))
+    return loaded, data.summary, data.splits, image_scorer(saved, loaded, data.pixel_bits)

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
 from hf_sgdhess.errors import UsageError
+from hf_sgdhess.tasks.example_flags import REFUSED, RENAMED, UNNEEDED, with_our_names
 from hf_sgdhess.trainer.choices import did_you_mean
 
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
@@ -67,10 +68,18 @@ class Flags:
             parser.add_argument(
                 *spellings, help=entry.metadata.get("help", "").replace("%%", "%").replace("%", "%%"), **options
             )
+        counterparts = [name for name, own in RENAMED.items() if own in self.fields]
+        for name in {*counterparts, *UNNEEDED, *REFUSED} - self.fields.keys():
+            spellings = dict.fromkeys((f"--{name}", f"--{name.replace('_', '-')}"))
+            hidden: dict[str, Any] = {"default": argparse.SUPPRESS, "help": argparse.SUPPRESS}
+            if name not in RENAMED or bool in self._kinds[RENAMED[name]]:
+                hidden |= {"nargs": "?", "const": "true"}
+            parser.add_argument(*spellings, dest=name, **hidden)
         given, unknown = parser.parse_known_args(argv)
         return self.checked(vars(given), "the command line"), unknown
 
     def checked(self, values: dict[Any, Any], origin: str) -> dict[str, Any]:
+        values = with_our_names(values, self.fields, origin)
         for name in values:
             if name not in self.fields:
                 raise UsageError(

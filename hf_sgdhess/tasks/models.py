@@ -1,28 +1,37 @@
-"""Where a model comes from, for either task: a pretrained one, or a configuration to train from scratch."""
+"""The flags that say where a model comes from, for either task: files to load, or a configuration to train."""
 
 import json
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from huggingface_hub import hf_hub_download
+from huggingface_hub.errors import EntryNotFoundError
 from safetensors import SafetensorError
 from transformers import CONFIG_MAPPING, AutoConfig, PreTrainedConfig
 
 import hf_sgdhess.tasks.image.resnet  # noqa: F401  (registers its model type)
-from hf_sgdhess.data.hub.access import trouble_with_model
+from hf_sgdhess.data.hub.access import Unreachable, trouble_with_model
 from hf_sgdhess.errors import UsageError, abridged, refuse_newer_format
 from hf_sgdhess.options import option
 from hf_sgdhess.trainer.choices import did_you_mean
 
 NOTES_KEY = "hf_sgdhess"
 NOTES_VERSION = 1
+WEIGHT_FILES = ("model*.safetensors*", "pytorch_model*.bin*")
+# A recipe's values for these describe its own new model, and not a pretrained one that takes its place.
+FROM_SCRATCH_FLAGS = ("image_size", "image_mean", "image_std", "bpe_merges")
 
 
 @dataclass
 class PretrainedArguments:
     model_name_or_path: str | None = option(None, "A hub id or a folder. Training without it starts from scratch.")
+    base_model_name_or_path: str | None = option(None, "For an adapter: its base model, if that has moved.")
     model_revision: str | None = option(None, "The branch, tag or commit of a hub model.")
     trust_remote_code: bool = option(False, "Allow a model to run the code that comes with it.")
     attn_implementation: str | None = option(None, "As in from_pretrained.")
@@ -36,14 +45,34 @@ class PretrainedArguments:
     def model_options(self) -> dict[str, Any]:
         return {"dtype": self.dtype, "attn_implementation": self.attn_implementation}
 
-    def load(self, auto_class: Any, source: str | Path | None = None, **options: Any) -> Any:
-        name = str(source or self.model_name_or_path)
-        is_local = Path(name).exists()
-        if not is_local and (name.startswith((".", "/", "~")) or name.count("/") > 1):
+    def at(self, name: str | Path | None, revision: str | None = None) -> "PretrainedArguments":
+        """The same options for another folder or repository."""
+        if str(name) == self.model_name_or_path:
+            return self
+        return replace(self, model_name_or_path=str(name), model_revision=revision)
+
+    @cached_property
+    def _trouble(self) -> Unreachable | None:
+        """What keeps us from asking the hub. The cache may still have the files."""
+        name = str(self.model_name_or_path)
+        if Path(name).exists():
+            return None
+        if name.startswith((".", "/", "~")) or name.count("/") > 1:
             raise UsageError(f"There is no model folder {name}. Give a folder written by save_pretrained, or a hub id.")
-        trouble = None if is_local else trouble_with_model(name)
-        revision = self.model_revision if name == self.model_name_or_path else None
-        options |= {"revision": revision or "main", "trust_remote_code": self.trust_remote_code}
+        return trouble_with_model(name)
+
+    def find_file(self, file_name: str) -> Path | None:
+        name, offline = str(self.model_name_or_path), self._trouble is not None
+        if Path(name).exists():
+            return path if (path := Path(name, file_name)).is_file() else None
+        try:
+            return Path(hf_hub_download(name, file_name, revision=self.model_revision, local_files_only=offline))
+        except (OSError, ValueError, EntryNotFoundError):  # `load` explains a repository that cannot be read
+            return None
+
+    def load(self, auto_class: Any, **options: Any) -> Any:
+        name, trouble = str(self.model_name_or_path), self._trouble
+        options |= {"revision": self.model_revision or "main", "trust_remote_code": self.trust_remote_code}
         try:
             return auto_class.from_pretrained(name, local_files_only=trouble is not None, **options)
         except (OSError, ValueError, ImportError, SafetensorError) as error:
@@ -58,18 +87,29 @@ class PretrainedArguments:
 @dataclass
 class ModelArguments(PretrainedArguments):
     model_type: str | None = option(None, "From scratch: the architecture, such as marian or cifar_resnet.")
-    config_name: str | None = option(None, "From scratch: a hub id or folder whose config.json gives the architecture.")
+    config_name: str | None = option(None, "A hub id or folder whose config.json gives the architecture.")
     config_overrides: dict[str, Any] | str | None = option(
         None, "Changes to the configuration: d_model=256,dropout=0.1"
     )
 
-    def build_config(self, default_type: str, **fixed: Any) -> PreTrainedConfig:
-        """`fixed` holds what the data decides, such as the number of classes."""
+    def build_config(self, default_type: str, saved: PreTrainedConfig | None = None, **fixed: Any) -> PreTrainedConfig:
+        """`saved` is a pretrained model's own. `fixed` holds what the data decides, such as the classes."""
         overrides = key_values(self.config_overrides, "config_overrides")
-        source, model_type = self.model_name_or_path or self.config_name, self.model_type or default_type
-        if source is None and model_type not in CONFIG_MAPPING:
+        given = self.at(self.config_name).load(AutoConfig) if self.config_name else deepcopy(saved)
+        model_type = self.model_type or default_type
+        if given is None and model_type not in CONFIG_MAPPING:
             raise UsageError(f"Unknown model_type {model_type!r}.{did_you_mean(model_type, CONFIG_MAPPING.keys())}")
-        template = CONFIG_MAPPING[model_type]() if source is None else self.load(AutoConfig, source)
+        template = CONFIG_MAPPING[model_type]() if given is None else given
+        if saved is not None and template.model_type != saved.model_type:
+            raise UsageError(
+                f"--config_name is of a {template.model_type} model, and the weights are of a {saved.model_type} one. "
+                "Leave out one of the two."
+            )
+        if given is not None and self.model_type not in (None, given.model_type):
+            warnings.warn(f"--model_type has no effect: the model is a {given.model_type} one.", stacklevel=2)
+        for key in overrides.keys() & {*fixed, *(["num_labels"] if "id2label" in fixed else [])}:
+            warnings.warn(f"{key} in config_overrides has no effect: the data decides it.", stacklevel=2)
+            del overrides[key]
         for key in overrides:
             if not hasattr(template, key):
                 raise UsageError(
@@ -77,7 +117,7 @@ class ModelArguments(PretrainedArguments):
                     f"{did_you_mean(key, template.to_dict())} It has: {', '.join(sorted(template.to_diff_dict()))}."
                 )
         with explaining_bad_architecture():
-            if source is None:
+            if given is None:
                 return type(template)(**{**overrides, **fixed})
             template.update({**overrides, **fixed})
             return template

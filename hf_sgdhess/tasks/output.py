@@ -6,16 +6,20 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from hf_sgdhess.errors import UsageError, refuse_newer_format
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.tasks.adapters import ADAPTER_CONFIG_NAME, CHANGES_NAME
+from hf_sgdhess.tasks.models import FROM_SCRATCH_FLAGS, WEIGHT_FILES
 from hf_sgdhess.tasks.task import Settings
 from hf_sgdhess.trainer.checkpoints import checkpoints_in, is_complete, last_complete_checkpoint
-from hf_sgdhess.trainer.record import write_json
+from hf_sgdhess.trainer.record import read_versioned, write_json
 
 FORMAT_VERSION = 1
 RESULTS_NAME = "all_results.json"
 SETTINGS_NAME = "run_settings.json"
 _PRODUCTS = (RESULTS_NAME, "generated_predictions.txt", "predictions.txt", "predictions.tsv", "trainer_state.json")
 _MODEL_FILES = ("config.json", "*.safetensors", "pytorch_model*.bin")
+_WHOLE_MODEL_FILES = ("config.json", *WEIGHT_FILES)
+_ADAPTER_FILES = (ADAPTER_CONFIG_NAME, "adapter_model.*", CHANGES_NAME)
 _LATEST = ("true", "last", "latest")
 # A rerun that differs only in these trains the same weights.
 _INCIDENTAL = (
@@ -50,7 +54,9 @@ def checkpoint_to_resume(settings: Settings) -> Path | None:
     if (folder / RESULTS_NAME).exists() or not record.exists():
         refuse_to_overwrite(folder, allowed=False)
         return None
-    earlier, now = read_versioned(record)["settings"], _identity(settings)
+    earlier, now = read_versioned(record, FORMAT_VERSION)["settings"], _identity(settings)
+    if settings.model.model_name_or_path:  # earlier releases kept these of a recipe, without using them
+        earlier = {key: value for key, value in earlier.items() if key in now or key not in FROM_SCRATCH_FLAGS}
     if changed := sorted(key for key in {*earlier, *now} if earlier.get(key) != now.get(key)):
         if _holds_a_run(folder):
             raise UsageError(
@@ -78,6 +84,13 @@ def claim(settings: Settings, checkpoint: Path | None) -> None:
     write_json(folder / SETTINGS_NAME, {"format_version": FORMAT_VERSION, "settings": _identity(settings)})
 
 
+def remove_other_kind_of_model(folder: Path, saved_adapter: bool) -> None:
+    """Left over from an overwritten run, a whole model and an adapter would be loaded together."""
+    for pattern in _WHOLE_MODEL_FILES if saved_adapter else _ADAPTER_FILES:
+        for path in folder.glob(pattern):
+            path.unlink()
+
+
 def make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -93,15 +106,6 @@ def write_results(folder: Path, results: dict[str, Any]) -> None:
 def write_predictions(folder: Path, files: dict[str, list[str]]) -> None:
     for name, lines in files.items():
         (folder / name).write_text("".join(f"{line}\n" for line in lines), encoding="utf-8", newline="\n")
-
-
-def read_versioned(path: Path, version: int = FORMAT_VERSION) -> dict[str, Any]:
-    try:
-        content = dict(json.loads(path.read_text(encoding="utf-8")))
-    except ValueError as error:
-        raise UsageError(f"{path} is damaged ({error}). Delete it, or choose another --output_dir.") from None
-    refuse_newer_format(path, content.get("format_version", 0), version)
-    return content
 
 
 def summary(results: dict[str, Any]) -> str:

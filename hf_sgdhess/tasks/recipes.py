@@ -8,10 +8,11 @@ from typing import Any
 from hf_sgdhess.data import read_yaml
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.options import option
+from hf_sgdhess.tasks.adapters import LoraArguments
 from hf_sgdhess.tasks.arguments import RunArguments, require_positive
 from hf_sgdhess.tasks.flags import Flags, build
 from hf_sgdhess.tasks.image.task import ImageTask
-from hf_sgdhess.tasks.models import ModelArguments, key_values
+from hf_sgdhess.tasks.models import FROM_SCRATCH_FLAGS, ModelArguments, key_values
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.translation.task import TranslationTask
 from hf_sgdhess.trainer.choices import did_you_mean, differing_defaults, optimizer_name, options_of
@@ -37,7 +38,7 @@ class RecipeArguments:
 
 def training_flags(task: type[Task], *more: type) -> Flags:
     data, options, training = task.argument_classes
-    return Flags([*more, ModelArguments, data, options, RunArguments, training])
+    return Flags([*more, ModelArguments, LoraArguments, data, options, RunArguments, training])
 
 
 def find_recipe(name: str) -> Path:
@@ -76,6 +77,8 @@ class Recipe:
     def under(self, flags: dict[str, Any]) -> dict[str, Any]:
         """The recipe's values, without those that the flags make pointless, and then the flags."""
         values = self._for_optimizer(flags.get("optim"))
+        if flags.get("model_name_or_path") and "model_name_or_path" not in values:
+            values = {key: value for key, value in values.items() if key not in FROM_SCRATCH_FLAGS}
         if flags.keys() & {"model_name_or_path", "model_type", "config_name"}:
             for key in ("model_name_or_path", "model_type", "config_name"):
                 values.pop(key, None)
@@ -128,7 +131,7 @@ def build_settings(task: type[Task], values: dict[str, Any]) -> Settings:
     require_positive(**{name: values.get(name) for name in _POSITIVE})
     if values.get("max_steps") == 0:
         raise UsageError("max_steps must be above 0, or -1 to count epochs.")
-    model, run, data, options, training = (
-        build(kind, values) for kind in (ModelArguments, RunArguments, *task.argument_classes)
+    model, lora, run, data, options, training = (
+        build(kind, values) for kind in (ModelArguments, LoraArguments, RunArguments, *task.argument_classes)
     )
-    return Settings(model, run, data, options, training, values)
+    return Settings(model, lora, run, data, options, training, values)

@@ -1,29 +1,25 @@
 """A trained model, with the flags that it carries: what `evaluate`, `translate` and `classify` start from."""
 
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from accelerate import PartialState
-from transformers import AutoConfig
 
-from hf_sgdhess.data.languages import distance
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.options import option
 from hf_sgdhess.tasks.arguments import require_positive
 from hf_sgdhess.tasks.flags import build
-from hf_sgdhess.tasks.models import PretrainedArguments, read_notes
+from hf_sgdhess.tasks.models import PretrainedArguments
+from hf_sgdhess.tasks.pretrained import Loaded, Pretrained
 from hf_sgdhess.tasks.progress import silence_other_bars
-
-_ONLY_FOR_ITS_LANGUAGE = {
-    "source_lang": ("source_lang_code", "source_prefix"),
-    "target_lang": ("target_lang_code", "source_prefix", "bleu_tokenize"),
-}
 
 
 @dataclass
 class InferenceArguments:
-    per_device_eval_batch_size: int = option(32, "By default what training used.")
+    per_device_eval_batch_size: int = option(32, "By default what training used. Long sentences get smaller batches.")
     generation_max_length: int | None = option(
         None, "Most tokens in a translation. By default twice the source's + 20."
     )
@@ -38,8 +34,7 @@ class InferenceArguments:
 
 @dataclass(frozen=True)
 class SavedModel:
-    source: PretrainedArguments
-    config: Any
+    pretrained: Pretrained
     values: dict[str, Any]  # its own flags, with the user's on top
     state: PartialState
 
@@ -49,20 +44,19 @@ class SavedModel:
         if source.model_name_or_path is None:
             raise UsageError("Name the model with --model_name_or_path.")
         silence_other_bars(not args.disable_tqdm)
-        config = source.load(AutoConfig)
-        values = {**_still_valid(read_notes(config), flags), **flags}
+        pretrained = Pretrained.open(source)
+        values = {**pretrained.carried_flags(flags), **flags}
         state = PartialState(cpu=args.use_cpu or not torch.accelerator.is_available())
-        return cls(build(PretrainedArguments, values), config, values, state)
+        return cls(pretrained.with_options(build(PretrainedArguments, values)), values, state)
 
-    def load(self, auto_class: Any) -> Any:
-        return self.source.load(auto_class, **self.source.model_options).to(self.state.device)
+    @property
+    def translates(self) -> bool:
+        return bool(self.pretrained.config.is_encoder_decoder)
 
+    def warn_of_unused(self, flags: dict[str, Any], other_tasks: Iterable[str]) -> None:
+        kind = "a translation model" if self.translates else "an image classifier"
+        for name in sorted(flags.keys() & set(other_tasks)):
+            warnings.warn(f"--{name} has no effect on {kind}.", stacklevel=2)
 
-def _still_valid(notes: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
-    """A new language drops what was saved for the old one."""
-    outdated: set[str] = set()
-    for flag, keys in _ONLY_FOR_ITS_LANGUAGE.items():
-        if flags.get(flag) and notes.get(flag) and distance(flags[flag], notes[flag]) > 2:
-            outdated.update(key for key in keys if notes.get(key) != "none")  # that is about the text, not its language
-    # Before `pixel_bits` was noted, every deep image was taken to use all 16.
-    return ({"pixel_bits": 16} if notes else {}) | {key: value for key, value in notes.items() if key not in outdated}
+    def on_device(self, loaded: Loaded) -> Any:
+        return loaded.model.to(self.state.device)

@@ -15,6 +15,8 @@ from tqdm.auto import tqdm
 from hf_sgdhess.tasks.progress import shows_bars
 from hf_sgdhess.trainer.overriding import overridden
 
+_FULL_BATCH_TOKENS = 128  # the longest rows of which a batch holds its full size
+
 
 @dataclass
 class Scores:
@@ -27,21 +29,30 @@ class Scores:
         return {f"{prefix}_{name}": value for name, value in self.metrics.items()}
 
 
+def batches_by_length(lengths: Sequence[int], batch_size: int) -> list[list[int]]:
+    """Row numbers, longest first. Attention takes memory by the square of the length, so long rows get fewer others."""
+    order, batches, start = sorted(range(len(lengths)), key=lambda row: -lengths[row]), [], 0
+    while start < len(order):
+        share = (_FULL_BATCH_TOKENS / max(lengths[order[start]], _FULL_BATCH_TOKENS)) ** 2
+        batches.append(order[start : start + max(1, int(batch_size * share))])
+        start += len(batches[-1])
+    return batches
+
+
 def map_batches(
-    model: nn.Module, order: Sequence[int], batch_size: int, work: Callable[[list[int]], list[Any]], progress: bool
+    model: nn.Module, batches: list[list[int]], work: Callable[[list[int]], list[Any]], progress: bool
 ) -> list[Any]:
     """Apply `work` to batches of row numbers. Every rank gets one result per row, in the rows' own order."""
     state = PartialState()
-    batches = [list(order[start : start + batch_size]) for start in range(0, len(order), batch_size)]
     # A sharded model needs as many passes on each rank. A repeated row only overwrites its own result.
-    batches += batches[-1:] * (-len(batches) % state.num_processes)
+    batches = batches + batches[-1:] * (-len(batches) % state.num_processes)
     results: list[tuple[int, Any]] = []
     with _for_scoring(model, state):
         ours = batches[state.process_index :: state.num_processes]
         for rows in tqdm(ours, "Scoring", leave=False, disable=not (shows_bars(progress) and state.is_main_process)):
             results += zip(rows, work(rows), strict=True)
     by_row = dict(gather_object(results))
-    return [by_row[row] for row in range(len(order))]
+    return [by_row[row] for row in range(len(by_row))]
 
 
 @contextmanager

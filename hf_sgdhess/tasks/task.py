@@ -8,9 +8,12 @@ from typing import Any, ClassVar
 from datasets import Dataset, IterableDataset
 from transformers import PreTrainedModel
 
+from hf_sgdhess.data.summary import line
+from hf_sgdhess.tasks.adapters import LoraArguments, adapter_config, changes_from
 from hf_sgdhess.tasks.arguments import RunArguments
 from hf_sgdhess.tasks.batches import Budget, Collate
-from hf_sgdhess.tasks.models import ModelArguments, write_notes
+from hf_sgdhess.tasks.models import NOTES_KEY, ModelArguments, write_notes
+from hf_sgdhess.tasks.pretrained import Loaded, Pretrained, model_line
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments
 
@@ -20,6 +23,7 @@ class Settings:
     """A run's flags. `given` holds those that recipe and command line set, as they were set."""
 
     model: ModelArguments
+    lora: LoraArguments
     run: RunArguments
     data: Any
     task: Any
@@ -44,15 +48,17 @@ class Task:
 
     splits: dict[str, Dataset | IterableDataset]
     counts: dict[str, int]
-    summary: list[str]  # what was understood of the data
+    summary: list[str]  # what was understood of the model and the data
     languages: Sequence[str] = ()
-    model: PreTrainedModel
+    pretrained: Pretrained | None
+    model: Any  # a `PreTrainedModel`, or peft's wrapper of one
     processor: Any
     collate: Collate
     scorer: Callable[..., Scores]
+    loss_function: Callable[..., Any] | None = None  # for a model that computes no loss itself
     scores_fully_while_training: bool = True
 
-    def __init__(self, settings: Settings, checkpoint: Path | None = None) -> None:
+    def __init__(self, settings: Settings, pretrained: Pretrained | None, checkpoint: Path | None = None) -> None:
         raise NotImplementedError
 
     def budget(self, examples: int, share: float, drop_last: bool) -> Budget:
@@ -71,6 +77,37 @@ class Task:
     def snippet(self, place: str) -> str:
         """For the model card: Python that loads the model from `place` and uses it."""
         raise NotImplementedError
+
+    def _model_lines(self, settings: Settings, loaded: Loaded) -> list[str]:
+        lines, model = [model_line(self.pretrained, loaded)], loaded.model
+        if settings.training.do_train:
+            trained, total = model.num_parameters(only_trainable=True), model.num_parameters()
+            rank = getattr(adapter_config(model), "r", None)
+            share = f"all {total:,}" if trained == total else f"{trained:,} of {total:,}"
+            lines.append(line("weights", f"{share} train{f', with LoRA of rank {rank}' if rank else ''}"))
+        return lines
+
+    def _loading_code(self, auto_class: str, place: str, options: str = "") -> str:
+        if self.pretrained is None or (adapter := adapter_config(self.model)) is None:
+            return f"model = {auto_class}.from_pretrained({place!r}{options})"
+        changes = changes_from(self.pretrained.base_config, self.model.config)
+        changes = {key: value for key, value in changes.items() if key not in (NOTES_KEY, "label2id")}
+        if "id2label" in changes:
+            changes |= {"id2label": self.model.config.id2label, "num_labels": self.model.config.num_labels}
+        changes |= {"ignore_mismatched_sizes": True} if changes else {}
+        changes |= {"revision": adapter.revision} if adapter.revision else {}
+        options += "".join(f", {key}={value!r}" for key, value in changes.items())
+        lines = [
+            f"base = PeftConfig.from_pretrained({place!r}).base_model_name_or_path",
+            f"model = {auto_class}.from_pretrained(base{options})",
+            *self._changes_to_base(place),
+            f"model = PeftModel.from_pretrained(model, {place!r})",
+        ]
+        return "\n".join(lines)
+
+    def _changes_to_base(self, place: str) -> list[str]:
+        """Lines of Python that come between loading the base model and its adapter."""
+        return []
 
     def _note_scoring(self, settings: Settings, notes: dict[str, Any]) -> None:
         """Save with the model the flags that `evaluate` needs to arrive at the same figures."""

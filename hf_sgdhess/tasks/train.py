@@ -4,10 +4,14 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from transformers import TrainerState, set_seed
+from transformers import AutoConfig, TrainerState, set_seed
 
 from hf_sgdhess.errors import UsageError, abridged
 from hf_sgdhess.tasks import output
+from hf_sgdhess.tasks.adapters import adapter_config, require_peft
+from hf_sgdhess.tasks.flags import build
+from hf_sgdhess.tasks.models import read_notes
+from hf_sgdhess.tasks.pretrained import Pretrained, still_valid
 from hf_sgdhess.tasks.progress import Progress
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.trainer import TaskTrainer
@@ -16,15 +20,37 @@ from hf_sgdhess.trainer.choices import optimizer_name
 from hf_sgdhess.trainer.overriding import overridden
 from hf_sgdhess.trainer.record import require_same_optimizer
 
+# They say how an earlier run handled its data and its memory, which does not bind a new one.
+_NOT_CARRIED_INTO_TRAINING = ("dtype", "per_device_eval_batch_size", "train_val_split", "prepare_iwslt14")
+
 
 def prepare(kind: type[Task], settings: Settings, checkpoint: Path | None = None) -> Task:
+    """Build the task. `settings` gains the flags that its pretrained model carries, where none replaces them."""
     _check_settings(kind, settings)
+    pretrained = Pretrained.open(settings.model) if settings.model.model_name_or_path else None
+    _check_lora(settings, pretrained)
+    if pretrained is not None:
+        is_resumed = checkpoint is not None and (checkpoint / "config.json").exists()
+        config = settings.model.at(checkpoint).load(AutoConfig) if is_resumed else pretrained.config
+        _adopt(still_valid(read_notes(config), settings.given), settings)
+        pretrained = pretrained.with_options(settings.model)
     set_seed(settings.training.seed)
-    return kind(settings, checkpoint)
+    return kind(settings, pretrained, checkpoint)
+
+
+def _adopt(carried: dict[str, Any], settings: Settings) -> None:
+    dropped = [*settings.given, *(_NOT_CARRIED_INTO_TRAINING if settings.training.do_train else ())]
+    dropped += ["num_beams"] if "generation_num_beams" in settings.given else []
+    carried = {key: value for key, value in carried.items() if key not in dropped}
+    settings.model, settings.data, settings.task = (
+        build(type(part), carried | settings.given) for part in (settings.model, settings.data, settings.task)
+    )
+    for key in carried.keys() & vars(settings.training).keys():
+        setattr(settings.training, key, carried[key])
 
 
 def train(kind: type[Task], settings: Settings, *, reports: bool = False) -> dict[str, Any]:
-    """With `reports`, it says what it understood of the data, and shows its progress."""
+    """With `reports`, it says what it understood of the model and the data, and shows its progress."""
     args, folder = settings.training, Path(settings.training.output_dir)
     checkpoint = output.checkpoint_to_resume(settings)
     if checkpoint is not None:
@@ -53,6 +79,8 @@ def train(kind: type[Task], settings: Settings, *, reports: bool = False) -> dic
             results["train_loss"] = None  # it covers the steps since resuming, and there were none
         with overridden(args, "push_to_hub", False):  # the push follows, with the results
             trainer.save_model()
+        if args.should_save:
+            output.remove_other_kind_of_model(folder, adapter_config(task.model) is not None)
         trainer.save_state()
     if args.do_eval:
         results |= task.scorer(task.model, task.splits["validation"]).named("eval")
@@ -84,6 +112,21 @@ def _trainer_for(task: Task, settings: Settings) -> TaskTrainer:
         if isinstance(error, ValueError | TypeError | ImportError | RuntimeError):
             raise UsageError(f"Trainer rejects these settings: {cause}.") from error
         raise
+
+
+def _check_lora(settings: Settings, pretrained: Pretrained | None) -> None:
+    lora, args = settings.lora, settings.training
+    if pretrained is not None and pretrained.adapter is not None:
+        pretrained.adapter.require_settings(lora)
+    elif not lora.lora_r:
+        if lora.peft_options() and lora.lora_r is None:
+            raise UsageError("The other lora_ flags need --lora_r, which turns LoRA on.")
+        return
+    if pretrained is None:
+        raise UsageError("LoRA adapts a pretrained model. Give --model_name_or_path, or --lora_r 0.")
+    require_peft("--lora_r")
+    if args.do_train and Path(args.output_dir).resolve() == Path(str(pretrained.base.model_name_or_path)).resolve():
+        raise UsageError("The adapter would replace the model that it needs. Choose another --output_dir.")
 
 
 def _check_settings(kind: type[Task], settings: Settings) -> None:

@@ -9,6 +9,7 @@ from torch import nn
 from transformers import PrinterCallback, ProgressCallback, get_scheduler
 
 from hf_sgdhess.optim.wrappers import unwrapped
+from hf_sgdhess.tasks.adapters import adapter_config, save_beside_adapter
 from hf_sgdhess.tasks.batches import BatchLoader, default_workers
 from hf_sgdhess.tasks.card import model_card
 from hf_sgdhess.tasks.task import Settings, Task
@@ -26,6 +27,7 @@ _ON_THE_CARD = (
     "mixed_precision",
     "seed",
 )
+_LORA = ("r", "lora_alpha", "lora_dropout")
 
 
 class TaskTrainer(SGDHessTrainer):
@@ -33,12 +35,14 @@ class TaskTrainer(SGDHessTrainer):
         self._task, self._settings, self._run = task, settings, settings.run
         self.results: dict[str, Any] = {}  # for the model card
         self._workers = settings.given.get("dataloader_num_workers", default_workers(settings.training.device))
+        settings.training.label_names = settings.training.label_names or ["labels"]
         super().__init__(
             model=task.model,
             args=settings.training,
             train_dataset=task.splits.get("train"),
             eval_dataset=task.splits.get("validation"),
             processing_class=task.processor,
+            compute_loss_func=task.loss_function,
         )
         for printer in (PrinterCallback, ProgressCallback):
             self.remove_callback(printer)
@@ -74,9 +78,13 @@ class TaskTrainer(SGDHessTrainer):
             self.lr_scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer or self.optimizer, multiplier)
         return super().create_scheduler(num_training_steps, optimizer)
 
-    def save_model(self, *args: Any, **kwargs: Any) -> None:
+    def save_model(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> None:
+        model, pretrained = self._task.model, self._task.pretrained
+        if self.args.should_save and pretrained is not None and adapter_config(model) is not None:
+            (folder := Path(output_dir or self.args.output_dir)).mkdir(parents=True, exist_ok=True)
+            save_beside_adapter(model, pretrained.base_config, folder)
         with whole_state_dict(self.accelerator):
-            super().save_model(*args, **kwargs)
+            super().save_model(output_dir, *args, **kwargs)
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         if self._max_tokens() is not None:  # Trainer derives it from a batch size that is not used
@@ -89,6 +97,10 @@ class TaskTrainer(SGDHessTrainer):
         tokens, args = self._max_tokens(), self.args
         training = {
             "optim": self._planned_optimizer()[0],
+            **{
+                f"lora_{key.removeprefix('lora_')}": getattr(adapter_config(self._task.model), key, None)
+                for key in _LORA
+            },
             **optimizer_settings(unwrapped(self.optimizer), self.args),
             "steps": self.state.global_step,
             **({"per_device_train_batch_size": self._train_batch_size} if tokens is None else {"max_tokens": tokens}),

@@ -99,6 +99,15 @@ def write_json(path: Path, content: Any) -> None:
     draft.replace(path)
 
 
+def read_versioned(path: Path, version: int, fix: str = "Delete it, or choose another --output_dir.") -> dict[str, Any]:
+    try:
+        content = dict(json.loads(path.read_text(encoding="utf-8")))
+    except (ValueError, TypeError) as error:
+        raise UsageError(f"{path} is damaged ({error}). {fix}") from None
+    refuse_newer_format(path, content.get("format_version", 0), version)
+    return content
+
+
 def _reset(optimizer: Any) -> None:
     if isinstance(optimizer := unwrapped(optimizer), CorrectedOptimizer):
         optimizer.reset()

@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import io
+import itertools
 import sys
 import time
 from datetime import timedelta
@@ -138,6 +139,18 @@ def commands(folder, corpora):
     return printed
 
 
+def adapters(folder, corpora):
+    """On the models that `commands` saved."""
+    for task, kind in itertools.product(TASKS, ("fsdp", "ddp")):
+        lora = ["--model_name_or_path", folder / task / "ddp", "--lora_r", 2, "--optim", "soaphess", "--do_predict"]
+        place = folder / "lora" / task / kind
+        with patch_environment(accelerate_mixed_precision="bf16", accelerate_use_fsdp=str(kind == "fsdp").lower()):
+            command(*flags(task, corpora, place / "whole", *lora))
+            with stopping_after(2):
+                command(*flags(task, corpora, place / "resumed", *lora), status=130)
+            assert "Resuming from" in command(*flags(task, corpora, place / "resumed", *lora)) or dist.get_rank()
+
+
 def released_checkpoints(folder, corpora):
     reached = {}
     for files in soaphess_runs.FSDP_FILES:
@@ -194,7 +207,7 @@ if __name__ == "__main__":
     gc.freeze()  # see conftest.py
     folder, corpora = Path(sys.argv[1]), dict(zip(TASKS, map(Path, sys.argv[2:4]), strict=True))
     PartialState(cpu=True)
-    jobs = (trainers, baselines, released_checkpoints, commands, separate_folders, slow_preparation, doctor)
+    jobs = (trainers, baselines, released_checkpoints, commands, adapters, separate_folders, slow_preparation, doctor)
     with with_fsdp_on_cpus():
         results = {
             job.__name__: job(folder, corpora) for job in jobs if job.__name__ in sys.argv[4:] or not sys.argv[4:]

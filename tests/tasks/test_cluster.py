@@ -85,6 +85,19 @@ def test_a_model_from_fsdp_opens_in_one_process(folder, corpora, name, tmp_path)
     )
 
 
+@pytest.mark.parametrize("kind", ["ddp", "fsdp"])
+@pytest.mark.parametrize("task", cluster.TASKS)
+def test_an_adapter_from_two_ranks_in_bf16_resumes_and_opens_in_one_process(folder, corpora, task, kind, tmp_path):
+    place = folder / "lora" / task / kind
+    whole, resumed = (load_file(place / name / "adapter_model.safetensors") for name in ("whole", "resumed"))
+    torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
+    assert all(tensor.any() for name, tensor in whole.items() if "lora_B" in name)
+    data = ["--dataset_name", corpora[task], "--max_eval_samples", 13, "--output_dir", tmp_path]
+    run("evaluate", "--model_name_or_path", place / "whole", *data)
+    expected = results(place / "whole")["eval_loss"]
+    assert results(tmp_path)["eval_loss"] == pytest.approx(expected, rel=1e-2 if kind == "fsdp" else 1e-5)
+
+
 def test_machines_with_their_own_checkpoints_resume(folder, ranks):
     assert "Resuming from resumed/checkpoint-2" in ranks[0]["separate_folders"][0]
     for machine in ("machine0", "machine1"):

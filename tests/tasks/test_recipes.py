@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from hf_sgdhess.data import read_yaml
-from hf_sgdhess.tasks.image.task import _build_model
+from hf_sgdhess.tasks.image.model import build_config, new_classifier
 from hf_sgdhess.tasks.recipes import RECIPE_FOLDER, TASKS, Recipe, build_settings
 from hf_sgdhess.tasks.train import prepare
 from hf_sgdhess.tasks.trainer import TaskTrainer
@@ -26,8 +26,10 @@ def test_every_recipe_runs_on_local_data(name, corpora, trained, tmp_path):
         if task == "translation"
         else ["--per_device_train_batch_size", 2, "--dataloader_num_workers", 0]
     )
-    if name.endswith("finetune"):
+    if name.endswith(("finetune", "lora")):
         flags += ["--model_name_or_path", trained[task]]
+    if name == "image_lora":
+        flags += ["--train_val_split", 9]
     limits = ["--max_steps", 3, "--max_train_samples", 20, "--max_eval_samples", 2, "--save_strategy", "no"]
     run(
         f"train-{task}",
@@ -42,7 +44,8 @@ def test_every_recipe_runs_on_local_data(name, corpora, trained, tmp_path):
         *flags,
     )
     outcome = results(tmp_path)
-    assert (outcome["optim"], outcome["train_steps"], outcome["skipped_steps"]) == ("sgdhess", 3, 0)
+    optim = "soaphess" if name.endswith("lora") else "sgdhess"
+    assert (outcome["optim"], outcome["train_steps"], outcome["skipped_steps"]) == (optim, 3, 0)
     assert outcome["eval_loss"] > 0 and f"eval_{TASKS[task].metric}" in outcome
 
 
@@ -51,11 +54,10 @@ def test_every_recipe_runs_on_local_data(name, corpora, trained, tmp_path):
     [("cifar10_resnet20", 10, 272_474), ("cifar10_resnet32", 10, 466_906), ("imagenet_resnet18", 1000, 11_689_512)],
 )
 def test_the_papers_parameter_counts(name, classes, count):
+    args = settings_of(name).model
     with torch.device("meta"):
-        assert (
-            _build_model(settings_of(name).model, [str(index) for index in range(classes)], 32).num_parameters()
-            == count
-        )
+        config = build_config(args, None, [str(index) for index in range(classes)])
+        assert new_classifier(args, config, 32).model.num_parameters() == count
 
 
 def test_the_iwslt_model_is_fairseqs(corpora):
@@ -102,7 +104,8 @@ def test_a_recipes_momentum_reaches_only_optimizers_with_the_same_default(optim,
 @pytest.mark.parametrize("name", RECIPES)
 def test_every_listed_optimizer_has_valid_settings(name):
     listed = read_yaml(RECIPE_FOLDER / f"{name}.yaml")["optimizers"]
-    assert {"sgd", "adamw", "adahessian", "soaphess", "muon", "soap"} <= listed.keys()
+    others = {"sgdhess"} if name.endswith("lora") else {"sgd", "adahessian", "soaphess", "soap"}
+    assert {"adamw", "muon", *others} <= listed.keys()
     for optim, entry in listed.items():
         assert settings_of(name, optim=optim).training.learning_rate == entry["learning_rate"]
 

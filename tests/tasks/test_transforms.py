@@ -8,7 +8,8 @@ import torch
 import transformers as tf
 from PIL import Image
 
-from hf_sgdhess.tasks.image.transforms import ImageCollator, new_processor
+from hf_sgdhess.tasks.image.processor import new_processor
+from hf_sgdhess.tasks.image.transforms import ImageCollator
 
 PROCESSORS = {
     "ours": lambda: new_processor(24, "pad_crop_flip", [0.4, 0.5, 0.6], [0.2, 0.25, 0.3]),

@@ -1,7 +1,6 @@
 """From a trained model to its use: translate, classify, the card, and what the commands print."""
 
 import io
-import json
 import os
 import re
 import shutil
@@ -18,7 +17,7 @@ from hf_sgdhess import markdown
 from hf_sgdhess.cli import COMMANDS, main
 from hf_sgdhess.compare.plots import write_plots
 from hf_sgdhess.compare.table import markdown_table
-from hf_sgdhess.tasks.saved import _still_valid
+from hf_sgdhess.tasks.pretrained import still_valid
 from hf_sgdhess.tasks.translation.metrics import TranslationQuality
 from hf_sgdhess.tasks.translation.translator import Translation, Translator
 from tests.data.samples import parallel, write
@@ -159,28 +158,8 @@ def test_a_new_language_drops_what_was_saved_for_the_old_one():
         "source_lang_code": "de_DE",
         "source_prefix": "into English: ",
     }
-    assert _still_valid(notes, {"target_lang": "eng"}).items() >= notes.items()
-    assert _still_valid(notes, {"target_lang": "fr"}).keys() & notes.keys() == {"target_lang", "source_lang_code"}
-
-
-def test_a_model_that_expects_a_prefix_says_so_until_it_is_trained_without(trained, corpora, tmp_path, capsys):
-    def warnings(*words):
-        run(*words)
-        return [line for line in capsys.readouterr().err.splitlines() if "--source_prefix" in line]
-
-    model = shutil.copytree(trained["translation"], tmp_path / "pretrained")
-    config = json.loads((model / "config.json").read_text())
-    del config["hf_sgdhess"]
-    config["task_specific_params"] = {"summarization": {"prefix": "tl;dr "}, "translation_de_to_en": {"prefix": "en: "}}
-    (model / "config.json").write_text(json.dumps(config))
-    translate = ["translate", write(tmp_path, {"letter": "ja\n"}) / "letter"]
-    evaluate = ["evaluate", "--dataset_name", corpora["translation"], "--source_lang", "de", "--target_lang", "en"]
-    train = [*tiny("translation", corpora, tmp_path / "tuned"), "--config_overrides", "", "--max_steps", 1]
-    for command in (translate, evaluate, train):
-        (warning,) = warnings(*command, "--model_name_or_path", model)
-        assert warning.endswith("lists 'en: '.")
-    assert not warnings(*translate, "--model_name_or_path", model, "--source_prefix", "en: ")
-    assert not warnings(*translate, "--model_name_or_path", tmp_path / "tuned")
+    assert still_valid(notes, {"target_lang": "eng"}).items() >= notes.items()
+    assert still_valid(notes, {"target_lang": "fr"}).keys() & notes.keys() == {"target_lang", "source_lang_code"}
 
 
 def test_intervals_of_a_tiny_test_set_with_two_references():

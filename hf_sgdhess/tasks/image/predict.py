@@ -5,9 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from transformers import AutoModelForImageClassification
-from transformers.models.auto.image_processing_auto import AutoImageProcessor
-
 from hf_sgdhess.data import ImageDataArguments
 from hf_sgdhess.data.image.corrupt import examined_paths
 from hf_sgdhess.data.image.tree import images_under
@@ -15,9 +12,12 @@ from hf_sgdhess.data.layout import natural_order
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.options import option
 from hf_sgdhess.tasks.flags import Flags, build
+from hf_sgdhess.tasks.image.model import smallest_batch, trained_classifier
+from hf_sgdhess.tasks.image.processor import ProcessorArguments, adjusted, load_processor
 from hf_sgdhess.tasks.image.scoring import ImageScorer, prediction_rows
 from hf_sgdhess.tasks.image.transforms import ImageCollator
 from hf_sgdhess.tasks.models import PretrainedArguments
+from hf_sgdhess.tasks.pretrained import Loaded
 from hf_sgdhess.tasks.saved import InferenceArguments, SavedModel
 
 
@@ -28,21 +28,28 @@ class ClassifyArguments:
 
 
 def classify_flags() -> Flags:
-    return Flags([PretrainedArguments, ClassifyArguments, InferenceArguments])
+    return Flags([PretrainedArguments, ClassifyArguments, ProcessorArguments, InferenceArguments])
 
 
 def classify(flags: dict[str, Any], places: Sequence[str]) -> list[str]:
     """A line of path, class and probability for each image."""
     paths = [path for place in places for path in _images_at(Path(place))]
     saved = SavedModel.open(flags)
-    if saved.config.is_encoder_decoder:
-        raise UsageError(f"{saved.source.model_name_or_path} is no image classifier. For text, use translate.")
-    args, inference = build(ImageDataArguments, saved.values), build(InferenceArguments, saved.values)
+    if saved.translates:
+        raise UsageError(f"{saved.pretrained.name} is no image classifier. For text, use translate.")
+    saved.warn_of_unused(flags, ["generation_max_length"])
+    args, loaded = build(ImageDataArguments, saved.values), trained_classifier(saved.pretrained)
     images, bits = examined_paths(paths, args.skip_corrupt_images)
-    collator = ImageCollator(saved.source.load(AutoImageProcessor), pixel_bits=args.pixel_bits or bits)
-    model = saved.load(AutoModelForImageClassification)
-    scorer = ImageScorer(collator, inference.per_device_eval_batch_size, progress=not inference.disable_tqdm)
+    model, scorer = saved.on_device(loaded), image_scorer(saved, loaded, args.pixel_bits or bits)
     return prediction_rows(model, scorer(model, images)) if len(images) else []
+
+
+def image_scorer(saved: SavedModel, loaded: Loaded, pixel_bits: int | None) -> ImageScorer:
+    pretrained, inference = saved.pretrained, build(InferenceArguments, saved.values)
+    processor = load_processor(pretrained.source, pretrained, saved.values.get("image_processor_name"))
+    collator = ImageCollator.for_model(pretrained.config, adjusted(processor, pretrained.config), "none", pixel_bits)
+    smallest_batch(loaded.model, collator)  # which shows that the two fit
+    return ImageScorer(collator, inference.per_device_eval_batch_size, progress=not inference.disable_tqdm)
 
 
 def _images_at(place: Path) -> list[Path]:

@@ -1,5 +1,6 @@
 """Classifies a split and scores it."""
 
+import re
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,9 +10,10 @@ from datasets import Dataset
 from transformers import PreTrainedModel
 
 from hf_sgdhess.tasks.image.transforms import ImageCollator
-from hf_sgdhess.tasks.scoring import Scores, map_batches
+from hf_sgdhess.tasks.scoring import Scores, batches_by_length, map_batches
 
 _ESCAPES = str.maketrans({"\t": "\\t", "\n": "\\n", "\r": "\\r"})
+_FORMULA = re.compile(r'(?![+-]?[\d.]+$)\s*"?\s*[=+@-]')
 
 
 @dataclass
@@ -22,7 +24,7 @@ class ImageScorer:
 
     def __call__(self, model: PreTrainedModel, images: Dataset, loss_only: bool = False) -> Scores:
         work = partial(self._classify, model, images)
-        results = map_batches(model, range(len(images)), self.batch_size, work, self.progress)
+        results = map_batches(model, batches_by_length([1] * len(images), self.batch_size), work, self.progress)
         ranked, losses, details = zip(*results, strict=True)
         scores = Scores({"samples": len(images)}, [classes[0] for classes in ranked], details=list(details))
         if "label" in images.column_names:
@@ -40,13 +42,26 @@ class ImageScorer:
         """For each image: the likeliest classes, the loss, and its name with the first class's probability."""
         batch = self.collator(records := images[rows])
         logits = model(pixel_values=batch["pixel_values"].to(model.device, model.dtype)).logits.float().cpu()
-        losses = F.cross_entropy(logits, batch["labels"], reduction="none") if "labels" in batch else logits[:, 0] * 0
+        labels = batch.get("labels", logits.argmax(1))
+        # As in transformers' pipeline, such a model's classes do not exclude each other.
+        if model.config.problem_type == "multi_label_classification" or logits.shape[1] == 1:
+            truth = F.one_hot(labels, logits.shape[1]).float()
+            chances, losses = (
+                logits.sigmoid(),
+                F.binary_cross_entropy_with_logits(logits, truth, reduction="none").sum(1),
+            )
+        else:
+            chances, losses = logits.softmax(1), F.cross_entropy(logits, labels, reduction="none")
         names = [record["path"] or f"row {row + 1}" for record, row in zip(records["image"], rows, strict=True)]
-        details = zip(names, logits.softmax(1).amax(1).tolist(), strict=True)
+        details = zip(names, chances.amax(1).tolist(), strict=True)
         return list(zip(logits.topk(min(5, logits.shape[1])).indices.tolist(), losses.tolist(), details, strict=True))
 
 
-def prediction_rows(model: PreTrainedModel, scores: Scores) -> list[str]:
+def prediction_rows(model: PreTrainedModel, scores: Scores, *, for_spreadsheets: bool = False) -> list[str]:
     """path, class and probability, with tabs between. One inside a name is written as \\t."""
+
+    def cell(text: str) -> str:
+        return ("'" if for_spreadsheets and _FORMULA.match(text) else "") + text.translate(_ESCAPES)
+
     named = zip(scores.details, (model.config.id2label[index] for index in scores.predictions), strict=True)
-    return [f"{path.translate(_ESCAPES)}\t{name.translate(_ESCAPES)}\t{chance:.4f}" for (path, chance), name in named]
+    return [f"{cell(path)}\t{cell(name)}\t{chance:.4f}" for (path, chance), name in named]

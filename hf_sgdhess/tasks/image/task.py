@@ -1,26 +1,31 @@
 """Image classification: from labelled images to a model and its batches."""
 
-from dataclasses import dataclass, field, replace
+import inspect
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
-from transformers import AutoModelForImageClassification, PreTrainedModel
-from transformers.models.auto.image_processing_auto import AutoImageProcessor
+from transformers import PreTrainedModel
+from transformers.trainer_utils import unwrap_peft_model
 
 from hf_sgdhess.data import ImageDataArguments, load_images
-from hf_sgdhess.data.summary import listed
+from hf_sgdhess.data.summary import line, listed
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.markdown import code
 from hf_sgdhess.options import option
 from hf_sgdhess.tasks.arguments import require_positive
-from hf_sgdhess.tasks.batches import Rows
+from hf_sgdhess.tasks.batches import Budget, Rows
+from hf_sgdhess.tasks.image import model as classifiers
+from hf_sgdhess.tasks.image.processor import ProcessorArguments, adjusted, load_processor, new_processor
 from hf_sgdhess.tasks.image.scoring import ImageScorer, prediction_rows
-from hf_sgdhess.tasks.image.transforms import AUGMENTATIONS, ImageCollator, new_processor
-from hf_sgdhess.tasks.models import ModelArguments, explaining_bad_architecture, read_notes
+from hf_sgdhess.tasks.image.transforms import AUGMENTATIONS, ImageCollator
+from hf_sgdhess.tasks.models import key_values
+from hf_sgdhess.tasks.pretrained import Pretrained
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.waiting import first_on_each_machine
@@ -32,29 +37,29 @@ from transformers import AutoModelForImageClassification
 from transformers.models.auto.image_processing_auto import AutoImageProcessor
 
 processor = AutoImageProcessor.from_pretrained({place!r}{options})
-model = AutoModelForImageClassification.from_pretrained({place!r}{options})
+{loading}
 
-image = Image.new("RGB", (224, 224))  # or Image.open("photo.jpg").convert("RGB")
+image = Image.new({mode!r}, (224, 224))  # or Image.open("photo.jpg").convert({mode!r})
 logits = model(**processor(image, return_tensors="pt")).logits
 print(model.config.id2label[int(logits.argmax())])
 """
+_NEW_SIZE, _NEW_MEAN, _NEW_STD = 32, [0.5] * 3, [0.25] * 3
 
 
 @dataclass
-class ImageArguments:
+class ImageArguments(ProcessorArguments):
     augmentation: str = option("pad_crop_flip", f"For training: {', '.join(AUGMENTATIONS)}.")
     channels_last: bool = option(False, "Train on batches in that memory format, which most convolutions take sooner.")
-    image_processor_name: str | None = option(None, "A hub id or folder. By default the model's, or a new one.")
-    image_size: int = option(32, "From scratch: the side of the square that the model sees.")
-    image_mean: list[float] = field(default_factory=lambda: [0.5] * 3, metadata={"help": "From scratch: per channel."})
-    image_std: list[float] = field(default_factory=lambda: [0.25] * 3, metadata={"help": "From scratch: per channel."})
+    image_size: int | None = option(None, "The side of the square that the model sees. By default its own, or 32.")
+    image_mean: list[float] | None = option(None, "For red, green and blue. By default the model's, or 0.5.")
+    image_std: list[float] | None = option(None, "For red, green and blue. By default the model's, or 0.25.")
 
     def __post_init__(self) -> None:
         if self.augmentation not in AUGMENTATIONS:
             raise UsageError(f"augmentation must be one of {', '.join(AUGMENTATIONS)}, got {self.augmentation!r}.")
-        if len(self.image_mean) != 3 or len(self.image_std) != 3:
+        if any(values is not None and len(values) != 3 for values in (self.image_mean, self.image_std)):
             raise UsageError("image_mean and image_std take three numbers each: red, green and blue.")
-        require_positive(image_size=self.image_size, image_std=min(self.image_std))
+        require_positive(image_size=self.image_size, image_std=min(self.image_std or [1]))
 
 
 class ImageTask(Task):
@@ -64,48 +69,76 @@ class ImageTask(Task):
     metrics = ("loss", "accuracy", "top5_accuracy")
     argument_classes = (ImageDataArguments, ImageArguments, SGDHessTrainingArguments)
 
-    def __init__(self, settings: Settings, checkpoint: Path | None = None) -> None:
-        args, options, model_args = settings.training, settings.task, settings.model
-        if source := options.image_processor_name or model_args.model_name_or_path:
-            self.processor = model_args.load(AutoImageProcessor, source)
-        else:
-            self.processor = new_processor(
-                options.image_size, options.augmentation, options.image_mean, options.image_std
-            )
-        # A model that is not trained here keeps its classes and its scale.
-        known, data_args = None, settings.data
-        if not args.do_train:
-            config = model_args.build_config("cifar_resnet")
-            known, bits = class_names(config), data_args.pixel_bits or read_notes(config).get("pixel_bits")
-            data_args = replace(data_args, pixel_bits=bits)
+    def __init__(self, settings: Settings, pretrained: Pretrained | None, checkpoint: Path | None = None) -> None:
+        args, options, self.pretrained = settings.training, settings.task, pretrained
+        own_config = settings.model.build_config("cifar_resnet", pretrained and pretrained.config)
+        self.processor = _processor(settings, pretrained, own_config, checkpoint)
+        # A model that is not trained here keeps its classes.
+        loaded = None if args.do_train or pretrained is None else classifiers.trained_classifier(pretrained, own_config)
+        known = None if loaded is None else classifiers.class_names(loaded.model.config)
         with first_on_each_machine():
-            data = load_images(data_args, settings.splits, known)
-        self.splits, self.counts = dict(data.splits), dict(data.counts)
-        self.model = _build_model(model_args, list(data.label_names), options.image_size)
-        self.summary, self._bits = data.summary, data.pixel_bits
+            data = load_images(settings.data, settings.splits, known)
+        self.splits, self.counts, self._bits = dict(data.splits), dict(data.counts), data.pixel_bits
+        collator = ImageCollator.for_model(own_config, self.processor, options.augmentation, data.pixel_bits)
+        if loaded is None:
+            config = classifiers.build_config(settings.model, pretrained, list(data.label_names))
+            if pretrained is None:
+                loaded = classifiers.new_classifier(settings.model, config, collator.size[0])
+            else:
+                loaded = classifiers.classifier_to_train(pretrained, config, settings.lora, collator)
+        self.model, self._smallest_batch = loaded.model, classifiers.smallest_batch(loaded.model, collator)
+        self._mode = collator.mode
+        self.summary = [*self._model_lines(settings, loaded), image_line(collator), *data.summary]
+        if args.do_train and self._smallest_batch > 1:
+            if args.per_device_train_batch_size == 1:
+                raise UsageError(
+                    "At this image size the model's BatchNorm needs two images in a batch. "
+                    "Raise --per_device_train_batch_size or --image_size."
+                )
+            self.summary.append(line("batches", "a last batch of one image is left out, since BatchNorm needs two"))
         self._note_scoring(settings, {"pixel_bits": data.pixel_bits})
-        collator = ImageCollator(self.processor, options.augmentation, data.pixel_bits)
         self.scorer = ImageScorer(collator, args.per_device_eval_batch_size, progress=not args.disable_tqdm)
         layout = torch.channels_last if options.channels_last else torch.preserve_format
         self.collate = partial(_collate, collator, {"dtype": self.model.dtype, "memory_format": layout})
+        computes_loss = "labels" in inspect.signature(unwrap_peft_model(self.model).forward).parameters
+        if not (computes_loss or args.label_smoothing_factor):  # label smoothing starts from the logits anyway
+            self.loss_function = _cross_entropy
+
+    def budget(self, examples: int, share: float, drop_last: bool) -> Budget:
+        return Budget(examples, None, drop_last, self._smallest_batch)
 
     @staticmethod
     def prediction_files(model: PreTrainedModel, scores: Scores) -> dict[str, list[str]]:
         classes = [model.config.id2label[index] for index in scores.predictions]
-        return {"predictions.txt": classes, "predictions.tsv": prediction_rows(model, scores)}
+        return {"predictions.txt": classes, "predictions.tsv": prediction_rows(model, scores, for_spreadsheets=True)}
 
     def describe(self) -> str:
-        names = class_names(self.model.config)
+        names = classifiers.class_names(self.model.config)
         deep = f" Its images had {self._bits} bits, which `hf-sgdhess classify` scales to 8." if self._bits else ""
         return f"It tells {len(names):,} classes apart: {listed([code(name) for name in names], most=100)}.{deep}"
 
     def snippet(self, place: str) -> str:
-        has_own_code = self.model.is_remote_code()
-        return _SNIPPET.format(place=place, options=", trust_remote_code=True" if has_own_code else "")
+        options = ", trust_remote_code=True" if self.model.is_remote_code() else ""
+        loading = self._loading_code("AutoModelForImageClassification", place, options)
+        return _SNIPPET.format(place=place, options=options, loading=loading, mode=self._mode)
 
 
-def class_names(config: Any) -> list[str]:
-    return [config.id2label[index] for index in range(config.num_labels)]
+def image_line(collator: ImageCollator) -> str:
+    return line("input", f"{collator.size[0]}×{collator.size[1]} pixels, {'grey' if collator.mode == 'L' else 'RGB'}")
+
+
+def _processor(settings: Settings, pretrained: Pretrained | None, config: Any, checkpoint: Path | None) -> Any:
+    options, source = settings.task, settings.model
+    size = key_values(source.config_overrides, "config_overrides").get("image_size", options.image_size)
+    if options.image_size not in (None, size) or not isinstance(size, int | None):
+        raise UsageError(f"config_overrides has image_size={size}. Give one number as --image_size instead.")
+    if checkpoint is not None and (checkpoint / "preprocessor_config.json").exists():
+        return load_processor(source, None, checkpoint)
+    if pretrained is None and options.image_processor_name is None:
+        scale = (options.image_mean or _NEW_MEAN, options.image_std or _NEW_STD)
+        return adjusted(new_processor(size or _NEW_SIZE, options.augmentation, *scale), config)
+    processor = load_processor(source, pretrained, options.image_processor_name)
+    return adjusted(processor, config, size, options.image_mean, options.image_std)
 
 
 def _collate(
@@ -115,23 +148,5 @@ def _collate(
     return {**batch, "pixel_values": batch["pixel_values"].to(**form)}
 
 
-def _build_model(args: ModelArguments, names: list[str], image_size: int) -> PreTrainedModel:
-    if len(names) < 2:
-        raise UsageError(f"Classification needs at least two classes, and the training data has only {names}.")
-    config = args.build_config(
-        "cifar_resnet",
-        id2label=dict(enumerate(names)),
-        label2id={name: index for index, name in enumerate(names)},
-        problem_type="single_label_classification",
-    )
-    if args.model_name_or_path is not None:
-        # A head for another number of classes is drawn afresh.
-        return args.load(
-            AutoModelForImageClassification, config=config, ignore_mismatched_sizes=True, **args.model_options
-        )
-    if hasattr(config, "image_size"):
-        config.image_size = image_size
-    with explaining_bad_architecture():
-        return AutoModelForImageClassification.from_config(
-            config, trust_remote_code=args.trust_remote_code, **args.model_options
-        )
+def _cross_entropy(outputs: Any, labels: Tensor, num_items_in_batch: Any = None) -> Tensor:
+    return F.cross_entropy(outputs.logits, labels)

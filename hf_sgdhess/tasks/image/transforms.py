@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from PIL import Image, ImageOps
 from torch import Tensor
-from transformers import BitImageProcessorPil
 
 from hf_sgdhess.data import decode_image
 from hf_sgdhess.tasks.batches import Rows
@@ -17,29 +16,22 @@ AUGMENTATIONS = ("pad_crop_flip", "resized_crop_flip", "none")
 _PAD = 4
 
 
-def new_processor(size: int, augmentation: str, mean: list[float], std: list[float]) -> Any:
-    """A model trained on crops of the image is scored on the central 7/8 of it, as is usual for ImageNet."""
-    edge = round(size * 8 / 7) if augmentation == "resized_crop_flip" else size
-    return BitImageProcessorPil(
-        size={"shortest_edge": edge},
-        crop_size={"height": size, "width": size},
-        resample=Image.Resampling.BILINEAR,
-        image_mean=mean,
-        image_std=std,
-    )
-
-
 @dataclass
 class ImageCollator:
     processor: Any
     augmentation: str = "none"
     pixel_bits: int | None = None
+    mode: str = "RGB"
+
+    @classmethod
+    def for_model(cls, config: Any, processor: Any, augmentation: str, pixel_bits: int | None) -> "ImageCollator":
+        return cls(processor, augmentation, pixel_bits, "L" if getattr(config, "num_channels", 3) == 1 else "RGB")
 
     def __post_init__(self) -> None:
         # Most processors only scale each channel once an image has their size, and a table does that far sooner.
         # Random pixels show whether this one does more.
-        self._size = self._processed([Image.new("RGB", (300, 300))]).shape[:1:-1]
-        ramp = np.resize(np.arange(256, dtype=np.uint8), self._size[::-1])
+        self.size = self.blank().shape[:1:-1]
+        ramp = np.resize(np.arange(256, dtype=np.uint8), self.size[::-1])
         values = self._finished([Image.fromarray(np.stack([ramp] * 3, axis=-1))])[0].flatten(1)
         probe = Image.fromarray(np.random.default_rng(0).integers(256, size=(*ramp.shape, 3), dtype=np.uint8))
         self._table: Tensor | None = values[:, :256] if values.shape[1] >= 256 and len(values) == 3 else None
@@ -54,10 +46,10 @@ class ImageCollator:
         labels = {"labels": torch.tensor(rows["label"])} if "label" in rows else {}
         if random is not None and self.augmentation != "none":
             crop = _padded_crop if self.augmentation == "pad_crop_flip" else _resized_crop
-            pixels = np.stack([crop(image, self._size, random) for image in images])
+            pixels = np.stack([crop(image, self.size, random) for image in images])
             flipped = random.random(len(images)) < 0.5
             pixels[flipped] = pixels[flipped, :, ::-1]
-        elif self._keeps_own_size and all(image.size == self._size for image in images):
+        elif self._keeps_own_size and all(image.size == self.size for image in images):
             pixels = np.stack([np.asarray(image) for image in images])
         else:
             return {"pixel_values": self._processed(images), **labels}
@@ -67,8 +59,13 @@ class ImageCollator:
             **labels,
         }
 
+    def blank(self) -> Tensor:
+        """A batch of one black image."""
+        return self._processed([Image.new("RGB", (300, 300))])
+
     def _processed(self, images: Any, **options: Any) -> Tensor:
-        return self.processor(list(images), return_tensors="pt", **options)["pixel_values"]
+        images = [image if image.mode == self.mode else image.convert(self.mode) for image in images]
+        return self.processor(images, return_tensors="pt", **options)["pixel_values"]
 
     def _finished(self, images: Any) -> Tensor:
         """What the processor does besides resizing and cropping."""

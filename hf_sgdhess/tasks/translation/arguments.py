@@ -13,7 +13,7 @@ from hf_sgdhess.tasks.arguments import require_positive
 class DecodingArguments:
     """How a model is prompted and scored. Saved with it, so that `evaluate` repeats what training did."""
 
-    source_prefix: str = option("", 'Put before each source, such as "translate German to English: " for T5.')
+    source_prefix: str | None = option(None, "Put before each source. By default what the model carries or lists.")
     source_lang_code: str | None = option(None, "The tokenizer's own code for source_lang, such as deu_Latn.")
     target_lang_code: str | None = option(None, "The tokenizer's own code for target_lang.")
     num_beams: int | None = option(None, "The beam width. By default the model's own.")
@@ -27,8 +27,12 @@ class DecodingArguments:
 
 
 @dataclass
-class TranslationArguments(DecodingArguments):
+class TokenizerArguments:
     tokenizer_name: str | None = option(None, "A hub id or folder. By default the model's, or a new BPE from scratch.")
+
+
+@dataclass
+class TranslationArguments(DecodingArguments, TokenizerArguments):
     bpe_merges: int = option(8000, "From scratch: the merges of the byte-level BPE that both languages share.")
     max_tokens: int | None = option(4096, "Tokens in a device's batch, with padding, unless a batch size is given.")
     max_source_length: int = option(256, "Longer training sources are cut to this many tokens.")

@@ -7,7 +7,10 @@ import torch
 from torch import nn
 from transformers import AutoModelForSeq2SeqLM, PreTrainedModel
 
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.tasks.adapters import LoraArguments, with_lora
 from hf_sgdhess.tasks.models import ModelArguments, explaining_bad_architecture, key_values
+from hf_sgdhess.tasks.pretrained import Loaded, Pretrained
 
 # fairseq's transformer_iwslt_de_en. Marian's own defaults are ten times as large.
 _MARIAN_DEFAULTS = {
@@ -20,12 +23,42 @@ _MARIAN_DEFAULTS = {
 }
 
 
-def build_model(args: ModelArguments, tokenizer: Any) -> PreTrainedModel:
-    if args.model_name_or_path is not None:
-        model = args.load(AutoModelForSeq2SeqLM, config=args.build_config("marian"), **args.model_options)
-        if len(tokenizer) > model.get_input_embeddings().num_embeddings:
-            model.resize_token_embeddings(len(tokenizer))
-        return model
+def trained_translator(pretrained: Pretrained, tokenizer: Any, config: Any = None) -> Loaded:
+    """The model as it was saved, for scoring. Only an adapter can bring the embeddings of new tokens."""
+    adapter = pretrained.adapter
+    has_new_tokens = adapter is not None and any(len(tokenizer) in x.shape for x in adapter.weights.values())
+    loaded = pretrained.load(AutoModelForSeq2SeqLM, config, tokens=len(tokenizer) if has_new_tokens else 0)
+    pretrained.require_complete(loaded)
+    if tokenizer.vocab_size > (rows := len(loaded.model.get_input_embeddings().weight)):
+        raise UsageError(
+            f"The tokenizer has {tokenizer.vocab_size:,} tokens, and {pretrained.name} has embeddings for {rows:,}. "
+            "Name the model's own tokenizer with --tokenizer_name."
+        )
+    return loaded
+
+
+def translator_to_train(pretrained: Pretrained, tokenizer: Any, config: Any, lora: LoraArguments) -> Loaded:
+    known_tokens = getattr(config, "vocab_size", len(tokenizer))  # loading raises it
+    loaded = pretrained.load(AutoModelForSeq2SeqLM, config, tokens=len(tokenizer), trainable=True)
+    pretrained.warn_of_random_weights(loaded.random)
+    new_tokens = list(range(known_tokens, len(tokenizer)))
+    loaded.remarks += [f"with {len(new_tokens):,} new tokens"] if new_tokens else []
+    if pretrained.adapter is None and lora.lora_r:
+        options: dict[str, Any] = {"task_type": "SEQ_2_SEQ_LM", "revision": pretrained.base.model_revision}
+        if new_tokens:
+            options["trainable_token_indices"] = dict.fromkeys(_token_layers(loaded.model), new_tokens)
+        loaded.model = with_lora(loaded.model, lora, trained_whole=loaded.random, **options)
+    return loaded
+
+
+def _token_layers(model: PreTrainedModel) -> list[str]:
+    """The embedding, and the head unless it is tied to that."""
+    inputs, outputs = model.get_input_embeddings(), model.get_output_embeddings()
+    layers = [inputs] if outputs.weight is inputs.weight else [inputs, outputs]
+    return [name for name, module in model.named_modules() if module in layers]
+
+
+def new_translator(args: ModelArguments, tokenizer: Any) -> Loaded:
     if args.config_name is None and args.model_type in (None, "marian"):
         overrides = {**_MARIAN_DEFAULTS, **key_values(args.config_overrides, "config_overrides")}
         args = dataclasses.replace(args, config_overrides=overrides)
@@ -47,7 +80,7 @@ def build_model(args: ModelArguments, tokenizer: Any) -> PreTrainedModel:
         )
     if config.model_type == "marian":
         _initialise_like_fairseq(model)
-    return model
+    return Loaded(model)
 
 
 @torch.no_grad()

@@ -9,22 +9,28 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any
-
-from transformers import AutoModelForSeq2SeqLM, AutoTokenizer
+from typing import Any, TypeVar
 
 from hf_sgdhess.data import TranslationDataArguments
+from hf_sgdhess.data.languages import bleu_language, count_words
 from hf_sgdhess.data.lines import read_lines
+from hf_sgdhess.data.text.sentences import sentences_of
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.options import option
 from hf_sgdhess.tasks.flags import Flags, build
 from hf_sgdhess.tasks.models import PretrainedArguments
+from hf_sgdhess.tasks.pretrained import Loaded
 from hf_sgdhess.tasks.saved import InferenceArguments, SavedModel
-from hf_sgdhess.tasks.translation.arguments import DecodingArguments
+from hf_sgdhess.tasks.translation.arguments import DecodingArguments, TokenizerArguments
+from hf_sgdhess.tasks.translation.model import trained_translator
 from hf_sgdhess.tasks.translation.text_form import TextForm
+from hf_sgdhess.tasks.translation.tokenizer import load_tokenizer, warn_of_unknown_tokens
 from hf_sgdhess.tasks.translation.translator import Translator
 
 _BATCHES_AT_ONCE = 32  # sorted by length together
+_LONG_LINE_WORDS, _SHORT_SHARE = 20, 0.5
+
+Kind = TypeVar("Kind", bound=Translator)
 
 
 @dataclass
@@ -33,38 +39,75 @@ class TranslateArguments:
     target_lang: str | None = option(None, "The language to translate into. By default the model's.")
     encoding: str | None = option(None, "The code page of input that is not Unicode, such as cp1252.")
     as_written: bool = option(False, "Neither tokenize nor lower-case the input, and leave the output as it comes.")
+    split_sentences: bool = option(True, "Translate a line sentence by sentence, and join the results.")
 
 
 def translate_flags() -> Flags:
-    return Flags([PretrainedArguments, TranslateArguments, DecodingArguments, InferenceArguments])
+    return Flags([PretrainedArguments, TranslateArguments, DecodingArguments, TokenizerArguments, InferenceArguments])
+
+
+def load_for_translating(saved: SavedModel, kind: type[Kind], **options: Any) -> tuple[Loaded, Kind]:
+    pretrained, values, inference = saved.pretrained, saved.values, build(InferenceArguments, saved.values)
+    tokenizer = load_tokenizer(pretrained.source, pretrained, values.get("tokenizer_name"))
+    loaded = trained_translator(pretrained, tokenizer)
+    languages = (values.get("source_lang"), values.get("target_lang"))
+    sizes = (inference.per_device_eval_batch_size, inference.generation_max_length)
+    return loaded, kind(pretrained.config, tokenizer, build(DecodingArguments, values), *languages, *sizes, **options)
 
 
 def translate(flags: dict[str, Any], file: str | None) -> Iterator[str]:
     """One line for each line."""
     saved = SavedModel.open(flags)
-    if not saved.config.is_encoder_decoder:
-        raise UsageError(f"{saved.source.model_name_or_path} is no translation model. For images, use classify.")
-    args, inference = build(TranslateArguments, saved.values), build(InferenceArguments, saved.values)
+    if not saved.translates:
+        raise UsageError(f"{saved.pretrained.name} is no translation model. For images, use classify.")
+    args = build(TranslateArguments, saved.values)
     encoding = TranslationDataArguments(encoding=args.encoding).encoding
     form = TextForm() if args.as_written else TextForm.from_notes(saved.values)
     with _as_file(file) as path:
         for _ in read_lines(path, encoding):  # a fault in the last line should not leave half of the output
             pass
-        decoding, model = build(DecodingArguments, saved.values), saved.load(AutoModelForSeq2SeqLM)
-        sizes = (inference.per_device_eval_batch_size, inference.generation_max_length)
-        translator = Translator(saved.source.load(AutoTokenizer), decoding, args.source_lang, args.target_lang, *sizes)
-        translator.warn_of_missing_prefix(saved.config)
-        lines, cut = (line.strip() for line in read_lines(path, encoding)), 0
-        while chunk := list(islice(lines, _BATCHES_AT_ONCE * inference.per_device_eval_batch_size)):
-            sources = translator.encoded(
-                model, [form.prepared(line, args.source_lang or "en") for line in chunk if line]
-            )
-            outputs = translator.translations(model, sources)
-            cut += sum(output.was_cut or output.source_was_cut for output in outputs)
-            texts = (form.finished(output.text, args.target_lang or "en") for output in outputs)
-            yield from (next(texts) if line else "" for line in chunk)
-    if cut:
-        warnings.warn(f"{cut} lines or their translations were cut off. Give one sentence a line.", stacklevel=2)
+        loaded, translator = load_for_translating(saved, Translator)
+        work = _LineTranslator(saved.on_device(loaded), translator, form, args.split_sentences)
+        lines = (line.strip() for line in read_lines(path, encoding))
+        while chunk := list(islice(lines, _BATCHES_AT_ONCE * translator.batch_size)):
+            yield from work.translated(chunk)
+    if work.cut:
+        warnings.warn(f"{work.cut} lines or their translations were cut off. Give one sentence a line.", stacklevel=2)
+    if work.shortened:
+        warnings.warn(
+            f"{work.shortened} long lines have a translation of under half their words, so the model may have "
+            "dropped a sentence. Give one sentence a line.",
+            stacklevel=2,
+        )
+
+
+@dataclass
+class _LineTranslator:
+    """Counts the lines whose translations look incomplete."""
+
+    model: Any
+    translator: Translator
+    form: TextForm
+    splits_sentences: bool
+    cut: int = 0
+    shortened: int = 0
+    has_warned: bool = False
+
+    def translated(self, lines: list[str]) -> Iterator[str]:
+        source, target = self.translator.source_lang or "en", self.translator.target_lang or "en"
+        pieces = [(sentences_of(line, source) if self.splits_sentences else [line]) if line else [] for line in lines]
+        texts = [self.form.prepared(text, source) for sentences in pieces for text in sentences]
+        encoded, tokenizer = self.translator.encoded(self.model, texts), self.translator.tokenizer
+        self.has_warned = self.has_warned or warn_of_unknown_tokens(tokenizer, encoded, "the input")
+        outputs = iter(self.translator.translations(self.model, encoded))
+        space = "" if bleu_language(target) in ("zh", "ja") else " "
+        for line, sentences in zip(lines, pieces, strict=True):
+            parts = list(islice(outputs, len(sentences)))
+            text = space.join(self.form.finished(part.text, target) for part in parts if part.text)
+            self.cut += any(part.was_cut or part.source_was_cut for part in parts)
+            words = count_words(line, source)
+            self.shortened += words >= _LONG_LINE_WORDS and count_words(text, target) < _SHORT_SHARE * words
+            yield text
 
 
 @contextmanager

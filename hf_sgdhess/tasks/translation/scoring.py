@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import torch.nn.functional as F
@@ -11,12 +12,16 @@ from sacrebleu.metrics import BLEU
 from transformers import PreTrainedModel
 
 from hf_sgdhess.data.languages import bleu_language
+from hf_sgdhess.data.subsets import iterate
 from hf_sgdhess.data.text.moses import look_tokenized
 from hf_sgdhess.errors import UsageError, abridged
 from hf_sgdhess.tasks.batches import padded
 from hf_sgdhess.tasks.scoring import Scores
+from hf_sgdhess.tasks.translation.tokenizer import warn_of_unknown_tokens
 from hf_sgdhess.tasks.translation.translator import Translator, cut_to
 from hf_sgdhess.trainer.targets import IGNORED_LABEL
+
+_SAMPLE = 1000
 
 
 @dataclass
@@ -33,13 +38,26 @@ class TranslationScorer(Translator):
                 f"sacreBLEU cannot tokenize {self.target_lang}: {abridged(error)} Or set --bleu_tokenize char."
             ) from error
 
+    def warn_of_unknown_tokens_in(self, splits: dict[str, Any]) -> None:
+        """Once for each side, from a sample of each split."""
+        sides = {"source": "text", "target": "text_target"}
+        for split, pairs in splits.items():
+            if isinstance(pairs, Dataset):
+                pairs = pairs.select(range(0, len(pairs), max(1, len(pairs) // _SAMPLE)))
+            rows = list(islice(iterate(pairs), 2 * _SAMPLE))
+            for side in [side for side in sides if rows and side in rows[0]]:
+                encoded = self.tokenizer(**{sides[side]: [row[side] for row in rows]}, verbose=False)["input_ids"]
+                if warn_of_unknown_tokens(self.tokenizer, encoded, f"the {split} split's {side}s"):
+                    del sides[side]
+
     def __call__(self, model: PreTrainedModel, pairs: Dataset, loss_only: bool = False) -> Scores:
         sources = self.encoded(model, pairs["source"])
         scores = Scores({"samples": len(sources)})
         if "target" in pairs.column_names:
             scores.references = list(pairs["target"])
             targets = self.tokenizer(text_target=scores.references, **cut_to(model))["input_ids"]
-            losses = self._longest_first(model, sources, partial(self._summed_losses, model, sources, targets))
+            lengths = list(map(max, map(len, sources), map(len, targets)))
+            losses = self._in_batches(model, lengths, partial(self._summed_losses, model, sources, targets))
             scores.metrics["loss"] = sum(losses) / sum(map(len, targets))
         if loss_only:
             return scores

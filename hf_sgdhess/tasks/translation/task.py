@@ -1,6 +1,7 @@
 """Translation: from text pairs to a model and its batches."""
 
 import dataclasses
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,29 +10,31 @@ import numpy as np
 import pyarrow.compute as pc
 from datasets import Dataset, IterableDataset
 from torch import Tensor
-from transformers import AutoTokenizer, GenerationConfig, PreTrainedModel
+from transformers import GenerationConfig, PreTrainedModel
+from transformers.trainer_utils import unwrap_peft_model
 
 from hf_sgdhess.data import TranslationDataArguments, load_translation
 from hf_sgdhess.data.languages import language_of, shortest_code
 from hf_sgdhess.markdown import code
 from hf_sgdhess.tasks.batches import Budget, Rows, padded
+from hf_sgdhess.tasks.pretrained import Loaded, Pretrained
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.translation.arguments import DecodingArguments, TranslationArguments
-from hf_sgdhess.tasks.translation.model import build_model
+from hf_sgdhess.tasks.translation.model import new_translator, trained_translator, translator_to_train
 from hf_sgdhess.tasks.translation.scoring import TranslationScorer
 from hf_sgdhess.tasks.translation.text_form import TextForm
-from hf_sgdhess.tasks.translation.tokenizer import train_bpe
+from hf_sgdhess.tasks.translation.tokenizer import load_tokenizer, train_bpe
 from hf_sgdhess.tasks.translation.translator import encoder_inputs, position_limit
 from hf_sgdhess.tasks.waiting import first_on_each_machine
 from hf_sgdhess.trainer.arguments import Seq2SeqSGDHessTrainingArguments
 from hf_sgdhess.trainer.targets import IGNORED_LABEL
 
 _SNIPPET = """\
-from transformers import AutoModelForSeq2SeqLM, AutoTokenizer
+from transformers import AutoModelForSeq2SeqLM, AutoTokenizer{imports}
 
 tokenizer = AutoTokenizer.from_pretrained({place!r}{options})
-model = AutoModelForSeq2SeqLM.from_pretrained({place!r})
+{loading}
 
 sentence = "Your sentence."
 inputs = tokenizer({text}, return_tensors="pt")
@@ -46,21 +49,24 @@ class TranslationTask(Task):
     metrics = ("loss", "bleu", "chrf")
     argument_classes = (TranslationDataArguments, TranslationArguments, Seq2SeqSGDHessTrainingArguments)
 
-    def __init__(self, settings: Settings, checkpoint: Path | None = None) -> None:
-        args, options, data_args = settings.training, settings.task, settings.data
+    def __init__(self, settings: Settings, pretrained: Pretrained | None, checkpoint: Path | None = None) -> None:
+        args, options, data_args, self.pretrained = settings.training, settings.task, settings.data, pretrained
+        _warn_of_unused_flags(settings)
         with first_on_each_machine():
             data = load_translation(data_args, settings.splits)
         self.splits, self.counts = dict(data.splits), dict(data.counts)
-        self.summary, self._direction = data.summary, (data_args.source_lang, data_args.target_lang)
+        self._direction = (data_args.source_lang, data_args.target_lang)
         self.languages = [shortest_code(name) for name in self._direction if language_of(name)]
         self._form = TextForm.of_pairs(data.splits["train"]) if "train" in data.splits else TextForm()
-        if source := checkpoint or options.tokenizer_name or settings.model.model_name_or_path:
-            self.processor = settings.model.load(AutoTokenizer, source)
+        if pretrained or checkpoint or options.tokenizer_name:
+            self.processor = load_tokenizer(settings.model, pretrained, checkpoint or options.tokenizer_name)
         else:
             self.processor = train_bpe(self.splits["train"], options.bpe_merges, options.bleu_tokenize == "none")
-        self.model = build_model(settings.model, self.processor)
+        loaded = _model(settings, pretrained, self.processor)
+        self.model = loaded.model
         if args.generation_config is not None:
-            self.model.generation_config = settings.model.load(GenerationConfig, args.generation_config)
+            generation_config = settings.model.at(args.generation_config).load(GenerationConfig)
+            unwrap_peft_model(self.model).generation_config = generation_config
 
         decoding = {entry.name: getattr(options, entry.name) for entry in dataclasses.fields(DecodingArguments)}
         decoding["num_beams"] = options.num_beams or args.generation_num_beams
@@ -70,6 +76,7 @@ class TranslationTask(Task):
             "generation_max_length": args.generation_max_length,
         }
         self.scorer = self._translator = TranslationScorer(
+            pretrained and pretrained.config,
             self.processor,
             DecodingArguments(**decoding),
             data_args.source_lang,
@@ -78,7 +85,9 @@ class TranslationTask(Task):
             args.generation_max_length,
             progress=not args.disable_tqdm,
         )
-        self._translator.warn_of_missing_prefix(self.model.config)
+        self._translator.warn_of_unknown_tokens_in(self.splits)
+        self.summary = [*self._model_lines(settings, loaded), *self._translator.summary(), *data.summary]
+        decoding["source_prefix"] = self._translator.prefix
         text = {"prepare_iwslt14": data_args.prepare_iwslt14, "text_form": dataclasses.asdict(self._form)}
         self._note_scoring(settings, {**decoding, **shared, **text})
         self._set_generation_defaults(
@@ -108,9 +117,16 @@ class TranslationTask(Task):
         return f"It translates from {source} into {target}.{needs}"
 
     def snippet(self, place: str) -> str:
-        source, prefix = getattr(self.processor, "src_lang", None), self._translator.decoding.source_prefix
+        source, prefix = getattr(self.processor, "src_lang", None), self._translator.prefix
         options, text = f", src_lang={source!r}" if source else "", f"{prefix!r} + sentence" if prefix else "sentence"
-        return _SNIPPET.format(place=place, options=options, text=text)
+        loading = self._loading_code("AutoModelForSeq2SeqLM", place)
+        imports = ", GenerationConfig" if "GenerationConfig" in loading else ""
+        return _SNIPPET.format(place=place, options=options, text=text, loading=loading, imports=imports)
+
+    def _changes_to_base(self, place: str) -> list[str]:
+        has_new_tokens = self.pretrained and len(self.processor) > self.pretrained.base_config.vocab_size
+        resizing = ["model.resize_token_embeddings(len(tokenizer))"] if has_new_tokens else []
+        return [*resizing, f"model.generation_config = GenerationConfig.from_pretrained({place!r})"]
 
     def _set_generation_defaults(self, beams: int | None, languages: dict[str, int], length: int) -> None:
         """For those who call `generate` on the saved model, which would otherwise stop after 20 tokens."""
@@ -122,11 +138,28 @@ class TranslationTask(Task):
     def _tokenized(self, pairs: Dataset | IterableDataset, options: TranslationArguments) -> Dataset | IterableDataset:
         wanted = (options.max_source_length, options.max_target_length)
         limits = [min(length, position_limit(self.model) or length) for length in wanted]
-        encode = partial(_encode, self.processor, options.source_prefix, limits[0], limits[1])
+        encode = partial(_encode, self.processor, self._translator.prefix, limits[0], limits[1])
         encoded = pairs.map(encode, batched=True, remove_columns=["source", "target"])
         if isinstance(encoded, Dataset):
             self.counts["pairs_at_length_limit"] = pc.sum(encoded.data.column("at_limit")).as_py()
         return encoded.remove_columns("at_limit")
+
+
+def _model(settings: Settings, pretrained: Pretrained | None, tokenizer: Any) -> Loaded:
+    if pretrained is None:
+        return new_translator(settings.model, tokenizer)
+    config = settings.model.build_config("marian", pretrained.config)
+    if settings.training.do_train:
+        return translator_to_train(pretrained, tokenizer, config, settings.lora)
+    return trained_translator(pretrained, tokenizer, config)
+
+
+def _warn_of_unused_flags(settings: Settings) -> None:
+    given = {key for key, value in settings.given.items() if value is not None}
+    if "bpe_merges" in given and given & {"model_name_or_path", "tokenizer_name"}:
+        warnings.warn("--bpe_merges has no effect, since an existing tokenizer is used.", stacklevel=2)
+    if {"max_tokens", "per_device_train_batch_size"} <= given:
+        warnings.warn("--per_device_train_batch_size has no effect beside --max_tokens.", stacklevel=2)
 
 
 def _encode(tokenizer: Any, prefix: str, source_limit: int, target_limit: int, rows: Rows) -> Rows:

@@ -1,5 +1,6 @@
-"""A new BPE for training from scratch, and the language settings of multilingual tokenizers."""
+"""A model's own tokenizer or a new BPE, and the language settings of multilingual tokenizers."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,13 +8,54 @@ from accelerate import PartialState
 from accelerate.utils import broadcast_object_list
 from datasets import Dataset, IterableDataset
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
-from transformers import PreTrainedTokenizerFast
+from transformers import AutoTokenizer, PreTrainedTokenizerFast
 
 from hf_sgdhess.data.languages import closest
 from hf_sgdhess.errors import UsageError
+from hf_sgdhess.tasks.models import PretrainedArguments
+from hf_sgdhess.tasks.pretrained import Pretrained
 
 _SPECIAL = {"pad_token": "<pad>", "eos_token": "</s>", "bos_token": "<s>"}
 _STREAMED_PAIRS = 1_000_000
+_TOKENIZER_FILES = ("tokenizer_config.json", "tokenizer.json")
+_FEWEST_TOKENS = 5  # without its files, transformers builds a tokenizer of the special tokens and one or two more
+_MOST_UNKNOWN = 0.01
+
+
+def load_tokenizer(source: PretrainedArguments, pretrained: Pretrained | None, name: Any) -> Any:
+    """The one that `name` gives, or else the model's."""
+    holder = source.at(name) if name or pretrained is None else pretrained.holder_of(*_TOKENIZER_FILES)
+    fix = "Name the model's tokenizer with --tokenizer_name, or save it beside the model."
+    try:
+        tokenizer = holder.load(AutoTokenizer)
+    except UsageError as error:
+        raise UsageError(f"{error} {fix}") from error
+    except (TypeError, AttributeError):  # some classes go on to open a file whose name is None
+        tokenizer = None
+    if tokenizer is None or len(tokenizer) - len(tokenizer.added_tokens_decoder) < _FEWEST_TOKENS:
+        raise UsageError(f"{holder.model_name_or_path} has no tokenizer files. {fix}")
+    if tokenizer.pad_token_id is None or tokenizer.eos_token_id is None:
+        raise UsageError(f"The tokenizer of {holder.model_name_or_path} lacks a padding or an end token. {fix}")
+    end = getattr(pretrained and pretrained.config, "eos_token_id", None)
+    if name and isinstance(end, int) and end != tokenizer.eos_token_id:
+        warnings.warn(f"The tokenizer {name} ends a sentence with another token than the model. {fix}", stacklevel=2)
+    return tokenizer
+
+
+def warn_of_unknown_tokens(tokenizer: Any, encoded: list[list[int]], what: str) -> bool:
+    """Returns whether it warned."""
+    unknown = tokenizer.unk_token_id
+    if unknown in (None, tokenizer.eos_token_id):
+        return False
+    share = sum(ids.count(unknown) for ids in encoded) / max(1, sum(map(len, encoded)))
+    if share > _MOST_UNKNOWN:
+        warnings.warn(
+            f"{share:.0%} of the tokens of {what} are {tokenizer.unk_token}, since their characters are unknown to "
+            "the tokenizer. The model can neither read nor write them, and its loss looks better than it is. Use a "
+            "model that was trained on this language.",
+            stacklevel=2,
+        )
+    return share > _MOST_UNKNOWN
 
 
 def train_bpe(pairs: Dataset | IterableDataset, merges: int, already_tokenized: bool) -> PreTrainedTokenizerFast:

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from transformers import LogitsProcessor, LogitsProcessorList, PreTrainedModel
 
 from hf_sgdhess.curvature.tensors import is_sharded
+from hf_sgdhess.data.summary import line
 from hf_sgdhess.tasks.batches import padded
-from hf_sgdhess.tasks.models import read_notes
-from hf_sgdhess.tasks.scoring import map_batches
+from hf_sgdhess.tasks.scoring import batches_by_length, map_batches
 from hf_sgdhess.tasks.translation.arguments import DecodingArguments
+from hf_sgdhess.tasks.translation.prefixes import default_prefix
 from hf_sgdhess.tasks.translation.tokenizer import set_languages
 
 
@@ -27,6 +27,7 @@ class Translation(NamedTuple):
 
 @dataclass
 class Translator:
+    config: Any  # the pretrained model's, which may list prefixes
     tokenizer: Any
     decoding: DecodingArguments
     source_lang: str | None
@@ -38,30 +39,24 @@ class Translator:
     def __post_init__(self) -> None:
         source, target = self.decoding.source_lang_code, self.decoding.target_lang_code
         self.language_options = set_languages(self.tokenizer, source or self.source_lang, target or self.target_lang)
+        if (source or target) and not hasattr(self.tokenizer, "src_lang"):
+            warnings.warn("The language codes have no effect, since this tokenizer is not multilingual.", stacklevel=2)
+        if (prefix := self.decoding.source_prefix) is None:
+            prefix = default_prefix(self.config, self.tokenizer, self.source_lang, self.target_lang)
+        self.prefix: str = prefix
 
-    def warn_of_missing_prefix(self, config: Any) -> None:
-        """Without one T5 guesses its task. Not an error, since fine-tuning can teach it to do without."""
-        tasks = getattr(config, "task_specific_params", None) or {}
-        known = [
-            task["prefix"] for name, task in tasks.items() if name.startswith("translation") and task.get("prefix")
-        ]
-        if known and not self.decoding.source_prefix and read_notes(config).get("source_prefix") != "":
-            warnings.warn(
-                "This model was trained with a prefix before each source, and may not translate without one. Give "
-                f"--source_prefix; its configuration lists {', '.join(map(repr, known))}.",
-                stacklevel=2,
-            )
+    def summary(self) -> list[str]:
+        return [line("prefix", repr(self.prefix))] if self.prefix else []
 
     def encoded(self, model: PreTrainedModel, texts: Iterable[str]) -> list[list[int]]:
-        prefixed = [self.decoding.source_prefix + text for text in texts]
+        prefixed = [self.prefix + text for text in texts]
         return self.tokenizer(prefixed, **cut_to(model))["input_ids"] if prefixed else []
 
     def translations(self, model: PreTrainedModel, sources: list[list[int]]) -> list[Translation]:
-        return self._longest_first(model, sources, partial(self._translations, model, sources))
+        return self._in_batches(model, list(map(len, sources)), partial(self._translations, model, sources))
 
-    def _longest_first(self, model: PreTrainedModel, sources: list[list[int]], work: Any) -> list[Any]:
-        order = np.argsort([-len(ids) for ids in sources], kind="stable").tolist()
-        return map_batches(model, order, self.batch_size, work, self.progress)
+    def _in_batches(self, model: PreTrainedModel, lengths: list[int], work: Any) -> list[Any]:
+        return map_batches(model, batches_by_length(lengths, self.batch_size), work, self.progress)
 
     def _inputs(self, model: PreTrainedModel, sources: list[list[int]]) -> dict[str, Tensor]:
         return {
@@ -88,8 +83,8 @@ class Translator:
         for row, ids, limit in zip(rows, generated[:, 1:].tolist(), limits, strict=True):
             ids = ids[: ids.index(end)] if end in ids else ids
             text = self.tokenizer.decode(ids, skip_special_tokens=True, clean_up_tokenization_spaces=False)
-            line = " ".join(text.split())  # one, whatever the model wrote
-            outputs.append(Translation(line, len(ids) + 1 >= limit, len(sources[row]) == position_limit(model)))
+            text = " ".join(text.split())  # one line, whatever the model wrote
+            outputs.append(Translation(text, len(ids) + 1 >= limit, len(sources[row]) == position_limit(model)))
         return outputs
 
 

@@ -27,9 +27,13 @@ parser.add_argument("--output_dir", default="runs/finetune_lora")
 options = parser.parse_args()
 
 data = load_dataset(options.dataset)
-for column in {options.text_column, options.label_column} - set(data["train"].column_names):
-    parser.error(f"Set --text_column and --label_column: {column!r} is none of {data['train'].column_names}.")
+for column in (options.text_column, options.label_column):
+    if column not in data["train"].column_names:
+        parser.error(f"Set --text_column and --label_column: {column!r} is none of {data['train'].column_names}.")
+    if any(None in split.unique(column) for split in data.values()):
+        parser.error(f"The column {column!r} has empty cells, or ones like NA that read as empty. Remove those rows.")
 classes = sorted(data["train"].unique(options.label_column))
+print(f"{len(classes)} classes: {classes}")
 if options.validation or "test" not in data:
     print("Scoring a held-out tenth of the training split.")
     data = data["train"].train_test_split(test_size=0.1, seed=0)

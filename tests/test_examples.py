@@ -50,6 +50,13 @@ def test_finetune_lora_prints_the_accuracies_of_the_adapters_that_it_saves(lora_
         assert f"{right / len(rows):.2%}" == accuracy
 
 
+def test_finetune_lora_refuses_an_empty_cell(lora_flags, tmp_path, monkeypatch, capsys):
+    (tmp_path / "data" / "test.csv").write_text("text,category\n3 6,c\n,b\n")
+    with pytest.raises(SystemExit):
+        run_example("finetune_lora.py", monkeypatch, *lora_flags, "--label_column", "category")
+    assert "'text' has empty cells" in capsys.readouterr().err
+
+
 def test_finetune_lora_names_the_columns_if_one_is_missing(lora_flags, monkeypatch, capsys):
     with pytest.raises(SystemExit):
         run_example("finetune_lora.py", monkeypatch, *lora_flags)

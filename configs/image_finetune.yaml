@@ -37,6 +37,7 @@ optimizers:
   sgdhess_normalized: {learning_rate: 0.02, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 0.1, correction: 0.1}
   soap: {learning_rate: 5e-5, weight_decay: 0.01}
-  # Their ratios to AdamW's rate are the best of docs/results/finetune_full.json, which is of translation.
-  soaphess: {learning_rate: 8.5e-5, weight_decay: 0.01}
+  # Twice AdamW's: in fine-tuning the whole of pythia-14m, 1.7 and 3 times did about equally well.
+  soaphess: {learning_rate: 1e-4, weight_decay: 0.01}
+  # AdamW's, as was best in docs/results/finetune_full.json, which is of translation.
   muon: {learning_rate: 5e-5, weight_decay: 0.01}

@@ -39,6 +39,7 @@ optimizers:
   sgdhess_normalized: {learning_rate: 0.02, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 0.1, correction: 0.1}
   soap: {learning_rate: 2e-5}
-  # Their ratios to AdamW's rate are the best of docs/results/finetune_full.json.
-  soaphess: {learning_rate: 3.5e-5}
+  # Twice AdamW's: in fine-tuning the whole of pythia-14m, 1.7 and 3 times did about equally well.
+  soaphess: {learning_rate: 4e-5}
+  # AdamW's, as was best in docs/results/finetune_full.json.
   muon: {learning_rate: 2e-5}

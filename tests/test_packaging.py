@@ -25,7 +25,8 @@ def plain(name):
 
 def test_every_import_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    declared = set(map(plain, project["dependencies"] + project["optional-dependencies"]["baselines"]))
+    extras = project["optional-dependencies"]
+    declared = set(map(plain, project["dependencies"] + extras["baselines"] + extras["lora"]))
     nodes = [node for path in ROOT.glob("hf_sgdhess/**/*.py") for node in ast.walk(ast.parse(path.read_text()))]
     names = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
     names += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from hf_sgdhess.curvature.internals import has_storage_to_itself, noting_data_access
 from hf_sgdhess.curvature.method import Method, Objective, Request
 from hf_sgdhess.curvature.tensors import Factor, StepSum, local_part, working_dtype
-from hf_sgdhess.curvature.weights import Move, Weights
+from hf_sgdhess.curvature.weights import Move, Weights, is_rounded
 
 _MIN_SWAPPED_SIZE = 2**16  # smaller tensors are copied faster all together
 
@@ -108,7 +108,7 @@ def _may_swap(param: Tensor) -> bool:
     """Not if another tensor shares its memory, or a CUDA graph could hold its address: they would miss the shift."""
     if type(param) is not nn.Parameter or not param.is_cpu or param.numel() < _MIN_SWAPPED_SIZE:
         return False
-    return param.dtype == working_dtype(param) and has_storage_to_itself(param)
+    return not is_rounded(param) and has_storage_to_itself(param)
 
 
 def _set_data(param: Tensor, data: Tensor) -> None:

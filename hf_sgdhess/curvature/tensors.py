@@ -41,22 +41,21 @@ def local_gradient(param: Any) -> Tensor:
 
 def sharded_along(param: Any, tensor: Tensor, dim: int) -> Tensor:
     """Divide a tensor that every rank holds whole, along `dim`, among the ranks that share `param`. Nothing is sent."""
-    from torch.distributed.tensor import Shard, distribute_tensor
+    from torch.distributed.tensor import Shard
 
-    placements = [place if place.is_replicate() else Shard(dim) for place in param.placements]
-    # That moves it to the mesh's device, where an offloaded parameter is not.
-    return distribute_tensor(tensor, param.device_mesh, placements, src_data_rank=None).to(param.device)
+    return _distributed(param, tensor, [place if place.is_replicate() else Shard(dim) for place in param.placements])
 
 
 def shard_of(tensor: Tensor, param: Any) -> Tensor:
     """This rank's part of a tensor that has the shape of the whole parameter."""
-    if not is_sharded(param):
-        return tensor
+    return local_part(_distributed(param, tensor, param.placements)) if is_sharded(param) else tensor
+
+
+def _distributed(param: Any, tensor: Tensor, placements: Sequence[Any]) -> Tensor:
     from torch.distributed.tensor import distribute_tensor
 
-    return (
-        distribute_tensor(tensor, param.device_mesh, param.placements, src_data_rank=None).to_local().to(param.device)
-    )
+    # That moves it to the mesh's device, where an offloaded parameter is not.
+    return distribute_tensor(tensor, param.device_mesh, placements, src_data_rank=None).to(param.device)
 
 
 def working_dtype(tensor: Tensor) -> torch.dtype:

@@ -14,6 +14,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from hf_sgdhess.curvature.tensors import working_dtype
+
 
 @dataclass(frozen=True)
 class Ranks:
@@ -92,7 +94,7 @@ def summed_product(first: Tensor, second: Tensor, ranks: Ranks | None) -> Task[T
     """A matrix product whose inner axis is divided among the ranks. In bf16 it is rounded once, as on one device."""
     if ranks is None:
         return first @ second
-    wide = torch.promote_types(first.dtype, torch.float32)
+    wide = working_dtype(first)
     return (yield Sum(ranks, first.to(wide) @ second.to(wide))).to(first.dtype)
 
 

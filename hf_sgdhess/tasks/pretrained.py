@@ -14,7 +14,7 @@ from hf_sgdhess.data.languages import distance
 from hf_sgdhess.data.summary import line, listed
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.adapters import ADAPTER_CONFIG_NAME, Adapter, require_peft
-from hf_sgdhess.tasks.models import WEIGHT_FILES, PretrainedArguments, read_notes
+from hf_sgdhess.tasks.models import WEIGHT_FILES, PretrainedArguments
 
 _ONLY_FOR_ITS_LANGUAGE = {
     "source_lang": ("source_lang_code", "source_prefix"),
@@ -73,10 +73,6 @@ class Pretrained:
     def with_options(self, options: PretrainedArguments) -> "Pretrained":
         """With the type of weights that `options` has, which the model's own flags may have set."""
         return self if options.dtype == self.source.dtype else replace(self, source=options)
-
-    def carried_flags(self, flags: dict[str, Any]) -> dict[str, Any]:
-        """The flags that the model was saved with, except those that belong to a language which `flags` replace."""
-        return still_valid(read_notes(self.config), flags)
 
     def holder_of(self, *file_names: str) -> PretrainedArguments:
         """An adapter's own tokenizer or processor comes before its base model's."""
@@ -142,6 +138,7 @@ def layers_of(parameters: set[str]) -> str:
 
 
 def still_valid(notes: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    """The flags that a model was saved with, except those that belong to a language which `flags` replace."""
     outdated: set[str] = set()
     for flag, keys in _ONLY_FOR_ITS_LANGUAGE.items():
         if flags.get(flag) and notes.get(flag) and distance(flags[flag], notes[flag]) > 2:

@@ -12,8 +12,8 @@ from hf_sgdhess.errors import UsageError
 from hf_sgdhess.options import option
 from hf_sgdhess.tasks.arguments import require_positive
 from hf_sgdhess.tasks.flags import build
-from hf_sgdhess.tasks.models import PretrainedArguments
-from hf_sgdhess.tasks.pretrained import Loaded, Pretrained
+from hf_sgdhess.tasks.models import PretrainedArguments, read_notes
+from hf_sgdhess.tasks.pretrained import Loaded, Pretrained, still_valid
 from hf_sgdhess.tasks.progress import silence_other_bars
 
 
@@ -45,7 +45,7 @@ class SavedModel:
             raise UsageError("Name the model with --model_name_or_path.")
         silence_other_bars(not args.disable_tqdm)
         pretrained = Pretrained.open(source)
-        values = {**pretrained.carried_flags(flags), **flags}
+        values = {**still_valid(read_notes(pretrained.config), flags), **flags}
         state = PartialState(cpu=args.use_cpu or not torch.accelerator.is_available())
         return cls(pretrained.with_options(build(PretrainedArguments, values)), values, state)
 

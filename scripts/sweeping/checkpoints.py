@@ -13,8 +13,8 @@ from PIL import Image
 from torch import Tensor, nn
 
 from hf_sgdhess.curvature.checks.differences import KeepFloat64
-from hf_sgdhess.curvature.checks.precision import product_along, relative_error, step_and_product, trainable
-from hf_sgdhess.curvature.checks.self_check import with_copies_in
+from hf_sgdhess.curvature.checks.precision import product_along, relative_error, step_and_product
+from hf_sgdhess.curvature.checks.self_check import trainable, with_copies_in
 from hf_sgdhess.curvature.product import twice_differentiable
 
 MODELS = {

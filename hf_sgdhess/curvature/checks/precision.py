@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from hf_sgdhess.curvature.checks.self_check import with_copies_in
+from hf_sgdhess.curvature.checks.self_check import trainable, with_copies_in
 from hf_sgdhess.curvature.internals import without_autocast, without_gradient_hooks
 from hf_sgdhess.curvature.product import directional_derivative
 from hf_sgdhess.curvature.separate import gradient_and_product
@@ -61,10 +61,6 @@ def relative_error(found: Sequence[Tensor | None], expected: Sequence[Tensor]) -
         return 0.0
     gaps = [(right if one is None else right - one).norm() for one, right in zip(found, expected, strict=True)]
     return float((global_norm(gaps) / size).nan_to_num(torch.inf, torch.inf))
-
-
-def trainable(model: nn.Module) -> list[Tensor]:
-    return [param for param in model.parameters() if param.requires_grad]
 
 
 class _NoAutocast(TorchFunctionMode):

@@ -29,7 +29,7 @@ def check_hvp(
     The loss is `loss_fn(model, batch)`, by default `model(**batch)["loss"]`. The check runs in float64, with the
     same dropout masks in every pass. It leaves weights, gradients, buffers and random state as they were.
     """
-    if not any(param.requires_grad for param in model.parameters()):
+    if not trainable(model):
         raise UsageError("check_hvp needs a model with at least one trainable parameter.")
     batch = tree_map_only(
         Tensor, partial(_at_least, torch.float64), dict(batch) if isinstance(batch, Mapping) else batch
@@ -41,7 +41,7 @@ def check_hvp(
 
     stand_ins, errors = Audit().intercept_to_stand_in, []
     with with_copies_in(torch.float64, model), torch.enable_grad(), KeepFloat64():
-        params = [param for param in model.parameters() if param.requires_grad]
+        params = trainable(model)
         differences = Differences(loss, params, _compared_entries(model, params))
         with twice_differentiable(fast_rules, stand_ins), explaining_missing_derivatives():
             product = differences.product()
@@ -57,6 +57,10 @@ def check_hvp(
         f"(relative; {tolerance:g} is allowed). The usual cause is a custom autograd.Function or kernel whose backward "
         'is not differentiable, or a detach() inside the loss. Replace it, or set hvp="extrapolate".'
     )
+
+
+def trainable(model: nn.Module) -> list[Tensor]:
+    return [param for param in model.parameters() if param.requires_grad]
 
 
 @contextmanager
@@ -92,7 +96,7 @@ def _at_least(dtype: torch.dtype | None, tensor: Tensor) -> Tensor:
     return tensor.to(torch.promote_types(tensor.dtype, dtype)) if dtype and is_number else tensor
 
 
-def _compared_entries(model: nn.Module, params: list[nn.Parameter]) -> list[Tensor]:
+def _compared_entries(model: nn.Module, params: list[Tensor]) -> list[Tensor]:
     """An embedding withholds the gradient of its padding row on purpose, so no Hessian is expected to match there."""
     masks: dict[Tensor, Tensor] = {param: param.new_ones(()) for param in params}
     for module in model.modules():

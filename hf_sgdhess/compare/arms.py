@@ -13,6 +13,7 @@ from hf_sgdhess.trainer.table import CHOICES
 ARMS: dict[str, dict[str, Any]] = {name: {"optim": name} for name in CHOICES} | {
     "sgdhess_extrapolate": {"optim": "sgdhess", "hvp": "extrapolate"}
 }
+_OF_ONE_LENGTH = ("max_steps", "num_train_epochs", "learning_rate")
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class ArmOptions:
     """What an arm can set beside the training flags."""
 
     time_of: str | None = None
+    length: float | None = None
     start_rate: float | None = None
     seed_count: int | None = None
 
@@ -34,6 +36,11 @@ class Arm:
     def is_searched(self) -> bool:
         return "learning_rate" not in self.flags
 
+    @property
+    def optimizer_flags(self) -> dict[str, Any]:
+        """The flags that two arms share if they are the same optimizer, trained for different lengths."""
+        return {key: value for key, value in self.flags.items() if key not in _OF_ONE_LENGTH}
+
 
 def parse_arms(specs: list[str], training_flags: Flags) -> list[Arm]:
     own_flags = Flags([ArmOptions])
@@ -44,7 +51,9 @@ def parse_arms(specs: list[str], training_flags: Flags) -> list[Arm]:
             raise UsageError(f"Unknown arm {name!r}.{did_you_mean(name, ARMS)} Choose from: {', '.join(ARMS)}.")
         overrides, origin = key_values(text, f"arm {spec}"), f"arm {spec}"
         own = own_flags.checked({key: overrides.pop(key) for key in own_flags.fields if key in overrides}, origin)
-        require_positive(start_rate=own.get("start_rate"), seed_count=own.get("seed_count"))
+        require_positive(**{key: own.get(key) for key in ("length", "start_rate", "seed_count")})
+        if own.get("length") and own.get("time_of"):
+            raise UsageError(f"{origin}: length and time_of both set the number of steps. Remove one of them.")
         arms.append(Arm(spec, {**ARMS[name], **training_flags.checked(overrides, origin)}, ArmOptions(**own)))
     if not specs or len(set(specs)) < len(specs):
         raise UsageError(f"Name at least one arm, and none twice. The arms are: {specs}.")

@@ -48,7 +48,7 @@ def compare(argv: list[str], description: str) -> None:
     settings = {"task": task.name, "config": config, "flags": flags, "fingerprints": fingerprints}
     claim(folder, settings, overwrite)
     runs = study.run(Runner(RecipeRuns(task.name), folder / "runs"))
-    write_report(folder, settings, plan, runs, task.metric)
+    write_report(folder, settings, study, runs, task.metric)
 
 
 def _task_of(argv: list[str]) -> type[Task]:

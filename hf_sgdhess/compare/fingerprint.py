@@ -19,9 +19,9 @@ _MODEL_FILES = (".safetensors", ".bin", ".json", ".model", ".spm", ".txt")
 
 
 def of_new_model(trainer: Trainer) -> str:
-    """Of the weights and settings that `model_init` gives for one seed. The trainer's own may be trained."""
+    """Of the weights and settings that a run starts from: what `model_init` gives for one seed, or else the model."""
     set_seed(0)
-    model, digest = trainer.call_model_init(), hashlib.sha256()
+    model, digest = trainer.model if trainer.model_init is None else trainer.call_model_init(), hashlib.sha256()
     for name, tensor in model.state_dict().items():
         if isinstance(tensor, torch.Tensor) and not tensor.is_meta:
             digest.update(f"{name} {tensor.dtype} {tuple(tensor.shape)}".encode())

@@ -11,9 +11,10 @@ from typing import Any
 import torch
 import transformers
 
+from hf_sgdhess.compare.factors import catch_up_factors, factor_table
 from hf_sgdhess.compare.plots import write_plots
 from hf_sgdhess.compare.runner import FORMAT_VERSION
-from hf_sgdhess.compare.study import CompareArguments
+from hf_sgdhess.compare.study import Study
 from hf_sgdhess.compare.table import Runs, markdown_table
 from hf_sgdhess.compare.verdict import verdict
 from hf_sgdhess.errors import UsageError
@@ -52,19 +53,21 @@ def _identity(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def write_report(
-    folder: Path, settings: dict[str, Any], plan: CompareArguments, runs: Runs, metric: str | None
+    folder: Path, settings: dict[str, Any], study: Study, runs: Runs, metric: str | None
 ) -> dict[str, Any]:
+    factors = catch_up_factors(runs, study.arms)
     results = {
         "format_version": FORMAT_VERSION,
-        "verdict": verdict(runs),
+        "verdict": verdict(runs, factors),
+        "factors": [factor._asdict() for factor in factors],
         **settings,
         "metric": f"eval_{metric or 'loss'}",
-        "plan": dataclasses.asdict(plan),
+        "plan": dataclasses.asdict(study.plan),
         "machine": _machine(),
         "runs": runs,
     }
     write_json(folder / "results.json", results)
-    report = f"{results['verdict']}\n\n{markdown_table(runs, metric)}"
+    report = f"{results['verdict']}\n\n{markdown_table(runs, metric)}{factor_table(factors)}"
     (folder / "results.md").write_text(report, encoding="utf-8")
     write_plots(runs, folder)
     print(f"\n{report}\nResults and plots are in {folder}")

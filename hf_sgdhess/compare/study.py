@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from statistics import median
 from typing import Any
 
+from transformers import TrainingArguments
+
 from hf_sgdhess.compare import search
 from hf_sgdhess.compare.arms import Arm
 from hf_sgdhess.compare.runner import Runner, Trial
@@ -16,7 +18,7 @@ from hf_sgdhess.trainer.choices import default_learning_rate, options_of
 from hf_sgdhess.trainer.options import UNSET
 from hf_sgdhess.trainer.table import CHOICES
 
-_DEFAULT_ARMS = ("sgd", "nesterov", "adamw", "sgdhess", "sgdhess_extrapolate")
+_DEFAULT_ARMS = ("sgd", "nesterov", "adamw", "sgdhess", "sgdhess_extrapolate", "soaphess")
 _TIMED_TRIES = 3
 
 
@@ -25,7 +27,7 @@ class CompareArguments:
     task: str | None = option(None, "translation or image. By default the recipe's.")
     arms: list[str] = field(
         default_factory=lambda: list(_DEFAULT_ARMS),
-        metadata={"help": "NAME or NAME:flag=value,... An arm also takes time_of=ARM, start_rate and seed_count."},
+        metadata={"help": "NAME or NAME:flag=value,... An arm also takes length, time_of, start_rate and seed_count."},
     )
     seeds: list[int] = field(default_factory=lambda: [0, 1, 2], metadata={"help": "The search uses the first."})
     tries: int = option(4, "Rates that every arm tries.")
@@ -58,6 +60,8 @@ class Study:
         flags = {key: value for key, value in self.flags.items() if key not in UNSET or key in options_of(name)}
         longer = {"max_steps": self._steps[arm.label]} if arm.label in self._steps else {}
         values = self.recipe.under({**flags, **arm.flags, **longer})
+        if arm.options.length is not None:
+            values |= _lengthened(values, arm.options.length)
         if name == "sgd":
             values.setdefault("momentum", 0.9)
         if name == "soaphess":  # so that a run which was stored before this option existed is not taken for today's
@@ -127,6 +131,12 @@ class Study:
             if not budgets or not paces:
                 raise UsageError(f"{other} or {label} diverged while being timed. Lower its start_rate.")
             self._steps[label] = max(1, round(median(budgets) * median(paces)))
+
+
+def _lengthened(values: dict[str, Any], length: float) -> dict[str, Any]:
+    if values.get("max_steps", -1) > 0:
+        return {"max_steps": max(1, round(values["max_steps"] * length))}
+    return {"num_train_epochs": values.get("num_train_epochs", TrainingArguments.num_train_epochs) * length}
 
 
 def losses_by_rate(runs: list[dict[str, Any]], label: str) -> search.Losses:

@@ -23,8 +23,9 @@ def markdown_table(runs: Runs, metric: str | None) -> str:
     columns = {"eval_loss": ("validation loss", 3)}
     if metric is not None:
         columns[f"eval_{metric}"] = (f"validation {metric}", digits)
-    if any(f"predict_{metric}" in run for run in runs):
-        columns[f"predict_{metric}"] = (f"test {metric}", digits)
+    for name, places in (("loss", 3), (metric, digits)):
+        if any(f"predict_{name}" in run for run in runs):
+            columns[f"predict_{name}"] = (f"test {name}", places)
     columns |= {"seconds": ("seconds", 0), "peak_memory_mib": ("peak MiB", 0)}
     header, rows = ["arm", "rate", "steps", "seeds", *(title for title, _ in columns.values())], []
     any_edge = False

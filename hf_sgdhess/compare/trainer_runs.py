@@ -5,12 +5,13 @@ import json
 import numbers
 import os
 import warnings
-from collections.abc import Iterator, Sequence, Sized
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence, Sized
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 from transformers import DefaultFlowCallback, EarlyStoppingCallback, TrainerCallback, TrainingArguments
 
 from hf_sgdhess.compare import fingerprint
@@ -46,21 +47,42 @@ _NOT_SCORES = ("_runtime", "_per_second", "_time", "_delta", "_num_tokens")
 
 def compare_optimizers(
     trainer: SGDHessMixin,
-    arms: Sequence[str],
+    arms: Sequence[str] = ("soaphess", "adamw", "adamw:length=1.5", "adamw:length=2"),
     *,
     seeds: Sequence[int] = (0, 1, 2),
     tries: int = 4,
+    grid_factor: float = 3.0,
+    evaluations: int = 8,
+    test_dataset: Any = None,
     output_dir: str | os.PathLike[str] | None = None,
 ) -> dict[str, Any]:
-    """Search each arm's rate on the trainer's evaluation data, repeat the best over seeds, and report.
+    """Compare optimizers on your own trainer, each at its best learning rate.
 
-    Arms are written as for `hf-sgdhess compare`: `["adamw", "soaphess", "muon:time_of=soaphess"]`. It returns what it
-    writes to `results.json`. Called again, it goes on from the runs that finished. The trainer is left as it was.
+    It searches each arm's learning rate on the trainer's evaluation data, repeats the best over seeds, and writes a
+    table and plots. Called again, it continues from the runs that finished. The trainer is left as it was.
+
+    Args:
+        trainer: A trainer with `SGDHessMixin` and one `eval_dataset`. Each run starts from a new model if it has
+            `model_init`, and otherwise from its model's present weights.
+        arms: Optimizer names, each with optional settings after a colon, such as `"muon:momentum=0.9"`. If one
+            optimizer runs at several lengths, the report says how long it needs to reach each other arm's loss.
+        seeds: The seeds of the final runs. The search uses the first.
+        tries: How many learning rates each arm tries. Up to two more follow while a best one is at its grid's edge.
+        grid_factor: The ratio between neighbouring learning rates.
+        evaluations: The number of points on each validation curve, after the one at step 0.
+        test_dataset: Data on which only the final runs are scored. It chooses nothing.
+        output_dir: The folder for the results. By default the trainer's.
+
+    Returns:
+        The content of `results.json`. Its `"verdict"` sums the comparison up.
     """
-    _check(trainer)
+    _check(trainer, test_dataset)
     labels = arms.split() if isinstance(arms, str) else list(arms)
-    plan = CompareArguments(arms=labels, seeds=[int(seed) for seed in seeds], tries=tries)
-    study = Study(_recipe_of(trainer.args), {}, parse_arms(labels, Flags([SGDHessTrainingArguments])), plan)
+    plan = CompareArguments(
+        arms=labels, seeds=[int(seed) for seed in seeds], tries=tries, grid_factor=grid_factor, evaluations=evaluations
+    )
+    flags = {"do_predict": test_dataset is not None}
+    study = Study(_recipe_of(trainer.args), flags, parse_arms(labels, Flags([SGDHessTrainingArguments])), plan)
     for arm in study.arms:  # a mistake in the last arm should not wait for the runs of the first
         _check_arm(arm)
         _arguments(trainer.args, study.values(arm))
@@ -69,22 +91,24 @@ def compare_optimizers(
     claim(folder, settings, overwrite=False)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "optim=.* does not use")  # said above
-        runs = study.run(Runner(lambda trial: _run(trainer, trial), folder / "runs"))
-    return write_report(folder, settings, plan, runs, _metric(trainer.args, runs))
+        runs = study.run(Runner(lambda trial: _run(trainer, trial, test_dataset), folder / "runs"))
+    return write_report(folder, settings, study, runs, _metric(trainer.args, runs))
 
 
-def _check(trainer: SGDHessMixin) -> None:
+def _check(trainer: SGDHessMixin, test_dataset: Any) -> None:
     if not isinstance(trainer, SGDHessMixin):
         name = type(trainer).__name__
         raise UsageError(f"{name} does not know our optimizers. Use class MyTrainer(SGDHessMixin, {name}).")
-    if trainer.model_init is None:
-        raise UsageError("Each run needs a fresh model. Build the trainer with model_init=, in place of model=.")
     if trainer.eval_dataset is None or (isinstance(trainer.eval_dataset, Sized) and not len(trainer.eval_dataset)):
         raise UsageError("Rates are chosen on evaluation data, and the trainer has none. Give it an eval_dataset.")
     if isinstance(trainer.eval_dataset, dict):
         raise UsageError("The trainer has several evaluation sets. Set eval_dataset to the one that is to choose.")
-    if trainer.optimizer_cls_and_kwargs is not None:
-        raise UsageError("The arms name the optimizers. Build the trainer without optimizer_cls_and_kwargs.")
+    if isinstance(test_dataset, dict | str) or (isinstance(test_dataset, Sized) and not len(test_dataset)):
+        raise UsageError("test_dataset must be one data set, in the form of eval_dataset, and not empty.")
+    if trainer._own_optimizer:
+        raise UsageError(
+            "The arms name the optimizers. Build the trainer without optimizers or optimizer_cls_and_kwargs."
+        )
     if trainer.args.world_size > 1:
         raise UsageError("A comparison runs on one device. Start it without a launcher.")
 
@@ -125,9 +149,11 @@ def _settings_of(trainer: SGDHessMixin) -> dict[str, Any]:
     }
 
 
-def _run(trainer: SGDHessMixin, trial: Trial) -> dict[str, Any]:
-    with _restored(trainer), _restored(handler := trainer.callback_handler):
+def _run(trainer: SGDHessMixin, trial: Trial, test_dataset: Any) -> dict[str, Any]:
+    with _restored(trainer), _restored(handler := trainer.callback_handler), ExitStack() as stack:
         trainer.args = _arguments(trainer.args, trial.values)
+        # With a model_init, Trainer seeds each run and builds a new optimizer and schedule.
+        trainer.model_init = trainer.model_init or stack.enter_context(_borrowed(trainer.model))
         trainer._train_batch_size = trainer.args.train_batch_size
         trainer.create_accelerator_and_postprocess()  # a loss scale must not pass from run to run
         handler.callbacks = [*filter(_shapes_training, handler.callbacks), _UsesTheArm()]
@@ -136,12 +162,38 @@ def _run(trainer: SGDHessMixin, trial: Trial) -> dict[str, Any]:
         if (result := measured_training(trainer))["diverged"]:
             return result
         trainer.args.prediction_loss_only = False
-        scores = {key: value for key, value in trainer.evaluate().items() if isinstance(value, numbers.Real)}
-    return result | {
+        result |= _scores(trainer.evaluate(), "eval")
+        if trainer.args.do_predict:
+            result |= _scores(trainer.evaluate(test_dataset, metric_key_prefix="predict"), "predict")
+        return result
+
+
+def _scores(metrics: dict[str, Any], prefix: str) -> dict[str, float]:
+    return {
         key: round(float(value), 5)
-        for key, value in scores.items()
-        if key.startswith("eval_") and not key.endswith(_NOT_SCORES)
+        for key, value in metrics.items()
+        if isinstance(value, numbers.Real) and key.startswith(f"{prefix}_") and not key.endswith(_NOT_SCORES)
     }
+
+
+@contextmanager
+def _borrowed(model: nn.Module) -> Iterator[Callable[[], nn.Module]]:
+    """Yield a `model_init` that returns this model, and undo the training afterwards.
+
+    A copy of the model would not do: trainers such as trl's patch its `forward` with closures over the original.
+    """
+    trained = {name for name, param in model.named_parameters(remove_duplicate=False) if param.requires_grad}
+    changing = trained | {name for name, _ in model.named_buffers(remove_duplicate=False)}
+    saved = {name: value.to("cpu", copy=True) for name, value in model.state_dict().items() if name in changing}
+    modes = {module: module.training for module in model.modules()}
+    try:
+        with _restored(model):  # Accelerate wraps `forward` for mixed precision
+            yield lambda: model
+    finally:
+        model.load_state_dict(saved, strict=False)
+        model.zero_grad()
+        for module, mode in modes.items():
+            module.training = mode
 
 
 @contextmanager

@@ -1,8 +1,10 @@
 """Which arm won, and whether by more than the seeds differ."""
 
 import math
+from collections.abc import Sequence
 from statistics import mean, stdev
 
+from hf_sgdhess.compare.factors import Factor
 from hf_sgdhess.compare.table import Runs, finals_by_arm
 from hf_sgdhess.markdown import code
 
@@ -17,7 +19,20 @@ def ranked(runs: Runs) -> dict[str, Runs]:
     return dict(sorted(finals_by_arm(runs).items(), key=place))
 
 
-def verdict(runs: Runs) -> str:
+def verdict(runs: Runs, factors: Sequence[Factor] = ()) -> str:
+    """Arms that only lengthen another with `length` are there to give the factors, and cannot win."""
+    longer = {arm for factor in factors for arm in factor.baseline_arms[1:] if "length=" in arm}
+    competing = [run for run in runs if run["arm"] not in longer]
+    winner = next(iter(ranked(competing)))
+    return " ".join([_ranking(competing), *(_catching_up(factor) for factor in factors if factor.arm == winner)])
+
+
+def _catching_up(factor: Factor) -> str:
+    time = "" if factor.time is None else f" and {factor.format(factor.time)} times the time"
+    return f"To reach that loss, {code(factor.baseline)} needs {factor.format(factor.steps)} times the steps{time}."
+
+
+def _ranking(runs: Runs) -> str:
     finished = [(arm, finals) for arm, finals in ranked(runs).items() if _losses(finals)]
     if not finished:
         return "No arm won: every run diverged."

@@ -6,7 +6,7 @@ import json
 import pytest
 import torch
 from peft import LoraConfig, get_peft_model
-from transformers import EarlyStoppingCallback, Trainer, TrainerCallback, TrainingArguments
+from transformers import EarlyStoppingCallback, Trainer, TrainerCallback, TrainingArguments, set_seed
 
 from hf_sgdhess import SGDHessMixin, SGDHessTrainer, SGDHessTrainingArguments, UsageError, compare_optimizers
 from hf_sgdhess.compare import fingerprint, folder
@@ -40,11 +40,11 @@ def trainer_of(place, kind=SGDHessTrainer, arguments=SGDHessTrainingArguments, s
     return kind(args=args, **given | options)
 
 
-def alone(place, model_init=fresh, **settings):
-    trainer = trainer_of(place, settings={"eval_on_start": True, **settings}, model_init=model_init)
+def alone(place, model_init=fresh, model=None, scored=None, **settings):
+    trainer = trainer_of(place, settings={"eval_on_start": True, **settings}, model_init=model_init, model=model)
     trainer.args.eval_strategy, trainer.args.eval_steps = "steps", 1 / 8  # an evaluation draws random numbers
     trainer.train()
-    return trainer.evaluate()
+    return trainer.evaluate(scored)
 
 
 @pytest.mark.parametrize("arguments", [SGDHessTrainingArguments, TrainingArguments])
@@ -77,6 +77,42 @@ def test_lora(tmp_path):
     results = compare_optimizers(trainer_of(tmp_path, model_init=adapted), ["soaphess:learning_rate=0.01"], seeds=[1])
     expected = alone(tmp_path, adapted, optim="soaphess", learning_rate=0.01, seed=1)
     assert results["runs"][0]["eval_loss"] == pytest.approx(expected["eval_loss"], abs=1e-5)
+
+
+def test_by_default_soaphess_races_adamw_at_three_lengths_and_only_final_runs_see_the_test_data(tmp_path):
+    settings, test = {"learning_rate": 0.01, "max_steps": 4, "optim": "adamw"}, DATA[:7]
+    results = compare_optimizers(trainer_of(tmp_path, settings=settings), seeds=[3], tries=1, test_dataset=test)
+    finals = [run for run in results["runs"] if run["stage"] == "final"]
+    assert [run["steps"] for run in finals] == [4, 4, 6, 8]
+    assert [("predict_loss" in run) for run in results["runs"]] == [run in finals for run in results["runs"]]
+    assert [(factor["arm"], factor["baseline"]) for factor in results["factors"]] == [("soaphess", "adamw")]
+
+    longest = settings | {"max_steps": 8, "seed": 3, "learning_rate": finals[-1]["learning_rate"]}
+    expected = alone(tmp_path, scored=test, **longest)
+    assert finals[-1]["predict_loss"] == pytest.approx(expected["eval_loss"], abs=1e-5)
+    assert finals[-1]["predict_accuracy"] == pytest.approx(expected["eval_accuracy"], abs=1e-5)
+    assert "| test loss | test accuracy |" in (report := (tmp_path / "results.md").read_text())
+    assert "| `soaphess` | `adamw` |" in report
+
+
+def with_running_statistics():
+    set_seed(0)
+    model = fresh()
+    model.classifier = torch.nn.Sequential(torch.nn.BatchNorm1d(model.config.hidden_size), model.classifier).double()
+    model.bert.embeddings.requires_grad_(False)
+    return model
+
+
+def test_without_model_init_each_run_starts_from_the_models_weights_which_stay_as_they_were(tmp_path):
+    model = with_running_statistics().eval()
+    trainer = trainer_of(tmp_path, model=model, model_init=None)
+    runs = compare_optimizers(trainer, ["soaphess:learning_rate=0.01", "sgdhess:learning_rate=0.01"], seeds=[1, 2])
+    for run in runs["runs"]:
+        own = {"optim": run["arm"].split(":")[0], "learning_rate": 0.01, "seed": run["seed"]}
+        expected = alone(tmp_path, model=with_running_statistics(), model_init=None, **own)
+        assert run["eval_loss"] == pytest.approx(expected["eval_loss"], abs=1e-5)
+    torch.testing.assert_close(model.state_dict(), with_running_statistics().state_dict(), rtol=0, atol=0)
+    assert trainer.model is model and trainer.model_init is None and not model.classifier.training
 
 
 def test_a_search_starts_from_the_trainers_rate_where_that_suits(tmp_path):
@@ -181,7 +217,11 @@ class OwnOptimizer(SGDHessMixin, Trainer):
 @pytest.mark.parametrize(
     ("options", "arms", "message"),
     [
-        ({"model_init": None, "model": fresh()}, ["sgd"], "model_init="),
+        (
+            {"model_init": None, "model": fresh(), "optimizers": (torch.optim.SGD(fresh().parameters()), None)},
+            ["sgd"],
+            "without optimizers",
+        ),
         ({"eval_dataset": None}, ["sgd"], "eval_dataset"),
         ({"eval_dataset": []}, ["sgd"], "eval_dataset"),
         ({"eval_dataset": {"a": DATA, "b": DATA}}, ["sgd"], "several evaluation sets"),

@@ -51,6 +51,20 @@ def test_time_of_gives_a_cheap_arm_more_steps():
     assert {(run["arm"], run["steps"]) for run in runs} == {("sgdhess", 10), ("nesterov:time_of=sgdhess", 30)}
 
 
+@pytest.mark.parametrize(
+    ("recipe", "expected"),
+    [
+        ({"max_steps": 10, "num_train_epochs": 2}, {"max_steps": 15, "num_train_epochs": 2}),
+        ({"num_train_epochs": 2}, {"max_steps": None, "num_train_epochs": 3}),
+        ({}, {"max_steps": None, "num_train_epochs": 4.5}),
+    ],
+)
+def test_length_multiplies_the_steps_or_else_the_epochs(recipe, expected):
+    (arm,) = parse_arms(["adamw:length=1.5"], training_flags(TASK))
+    values = Study(Recipe(recipe, {}), {}, [arm], CompareArguments()).values(arm)
+    assert {key: values.get(key) for key in expected} == expected
+
+
 class Disturbed(Bowl):
     """Something else has the machine during one of SGDHess's runs and one of Nesterov's."""
 
@@ -104,7 +118,13 @@ def test_every_arm_has_valid_settings_and_shared_options_go_to_those_that_take_t
 
 @pytest.mark.parametrize(
     ("spec", "message"),
-    [("nestrov", "Did you mean 'nesterov'"), ("sgd:momentun=1", "momentum"), ("sgd:time_of=adam", "another arm")],
+    [
+        ("nestrov", "Did you mean 'nesterov'"),
+        ("sgd:momentun=1", "momentum"),
+        ("sgd:time_of=adam", "another arm"),
+        ("sgd:length=0", "length"),
+        ("sgd:length=2,time_of=adam", "Remove one"),
+    ],
 )
 def test_a_bad_arm_is_named(spec, message):
     with pytest.raises(UsageError, match=message):

@@ -10,7 +10,7 @@ import transformers as tf
 import trl
 from trl.kernels import ChunkedLogProbFunction
 
-from hf_sgdhess import SGDHess, SGDHessMixin, UsageError
+from hf_sgdhess import SGDHess, SGDHessMixin, UsageError, compare_optimizers
 from hf_sgdhess.curvature.rules import trl_head
 from tests.trainer import zoo
 from tests.trainer.running import QUIET, movement, relative_gap
@@ -75,6 +75,18 @@ def test_without_a_correction_to_speak_of_the_steps_are_the_parents(name, adapte
     # 1e-9 moves no weight, but unlike 0 it runs the second-order pass.
     for ours in ("correction=0", "correction=1e-9", "correction=1e-9,hvp=extrapolate"):
         assert relative_gap(movement(trainer_for(name, adapter, folder, ours)), expected) < 1e-3
+
+
+def test_a_comparison_runs_on_a_trainer_that_takes_no_model_init(folder, tmp_path):
+    """SFTTrainer patches the model that it is built with, so each run has to train that very model."""
+    trainer, twin = (trainer_for("SFT", "lora", folder, "hvp=exact") for _ in range(2))
+    trainer.eval_dataset, test = trainer.train_dataset, datasets.Dataset.from_dict({"text": sentences(1)})
+    arms = ["adamw:learning_rate=0.1", "sgdhess:learning_rate=0.05"]
+    runs = compare_optimizers(trainer, arms, seeds=[twin.args.seed], test_dataset=test, output_dir=tmp_path)["runs"]
+    untrained = twin.evaluate(test)["eval_loss"]
+    twin.train()
+    assert runs[1]["predict_loss"] == pytest.approx(twin.evaluate(test)["eval_loss"], abs=1e-5)
+    assert abs(runs[1]["predict_loss"] - untrained) > 1e-3
 
 
 class AgainstFiniteDifferences:

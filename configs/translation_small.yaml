@@ -51,7 +51,7 @@ optimizers:
   sgdhess_normalized: {learning_rate: 0.3, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 7.5, correction: 0.1}
   adamhess: {learning_rate: 0.003}
-  # Not tuned here: scaled down from the smaller model of docs/results/translation.yaml.
+  # Not tuned here: scaled down from the smaller model of benchmarks/comparisons/multi30k_scratch.yaml.
   soaphess: {learning_rate: 0.004, weight_decay: 0.2}
   soap: {learning_rate: 0.004, weight_decay: 0.2}
   muon: {learning_rate: 0.004, weight_decay: 0.2}

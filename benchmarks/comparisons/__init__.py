@@ -1,0 +1,1 @@
+"""The comparisons of optimizers in docs/results.md."""

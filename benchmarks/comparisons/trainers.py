@@ -1,0 +1,144 @@
+"""The fine-tuning tasks that are written as trainers, for `compare_optimizers`."""
+
+import csv
+import random
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from datasets import Dataset
+from peft import LoraConfig, get_peft_model
+from peft.optimizers import create_loraplus_optimizer
+from torch import nn
+from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer, DataCollatorForSeq2Seq
+from trl import SFTConfig, SFTTrainer
+
+from hf_sgdhess import SGDHessMixin, SGDHessTrainer, SGDHessTrainingArguments
+
+Row = dict[str, Any]
+
+# The schedule is the Trainer's default, a linear decay to zero. Gradients are clipped at 1, and there is no decay.
+_SHARED: dict[str, Any] = {"warmup_steps": 0.1, "train_sampling_strategy": "group_by_length", "report_to": "none"}
+
+
+class Setup(NamedTuple):
+    trainer: SGDHessMixin
+    test_dataset: Any
+
+
+class SGDHessSFTTrainer(SGDHessMixin, SFTTrainer):
+    pass
+
+
+class Trainer(SGDHessTrainer):
+    """With a `loraplus_ratio`, AdamW is peft's LoRA+: the learning rate of each B matrix is that many times A's."""
+
+    loraplus_ratio: float | None = None
+
+    def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
+        if self.loraplus_ratio is not None:
+            kind, options = self.get_optimizer_cls_and_kwargs(self.args, self.model)
+            self.optimizer = create_loraplus_optimizer(
+                self.model, kind, loraplus_lr_ratio=self.loraplus_ratio, **options
+            )
+        return super().create_optimizer(*args, **kwargs)
+
+
+def banking77(data: Path, lora: bool, **settings: Any) -> Setup:
+    """all-MiniLM-L6-v2 classifies questions. 1,000 of the training set are held out for validation."""
+    name, rows = "sentence-transformers/all-MiniLM-L6-v2", _shuffled_rows(data / "train.csv")
+    tokenizer, classes = AutoTokenizer.from_pretrained(name), sorted({row["category"] for row in rows})
+
+    def encoded(rows: list[Row]) -> list[Row]:
+        return [{**tokenizer(row["text"]), "labels": classes.index(row["category"])} for row in rows]
+
+    def load_model() -> nn.Module:
+        model = AutoModelForSequenceClassification.from_pretrained(name, num_labels=len(classes))
+        return _with_lora(model, "SEQ_CLS") if lora else model
+
+    trainer = Trainer(
+        model_init=load_model,
+        args=SGDHessTrainingArguments(optim="adamw", per_device_eval_batch_size=50, **_SHARED, **settings),
+        train_dataset=encoded(rows[1000:]),
+        eval_dataset=encoded(rows[:1000]),
+        processing_class=tokenizer,
+        compute_metrics=lambda output: {"accuracy": (output.predictions.argmax(-1) == output.label_ids).mean()},
+    )
+    return Setup(trainer, encoded(_shuffled_rows(data / "test.csv")))
+
+
+def e2e_pythia(data: Path, lora: bool, **settings: Any) -> Setup:
+    """pythia-14m describes a restaurant from its facts. The loss is that of the description."""
+    name, splits = "EleutherAI/pythia-14m", _e2e_splits(data, validation_rows=300, test_rows=900)
+    tokenizer = AutoTokenizer.from_pretrained(name, padding_side="left")
+    tokenizer.pad_token = tokenizer.eos_token
+    pad = DataCollatorForSeq2Seq(tokenizer)
+
+    def encoded(row: Row) -> Row:
+        facts, text = tokenizer([row["mr"] + "\n", row["ref"] + tokenizer.eos_token]).input_ids
+        return {"input_ids": facts + text, "labels": [-100] * len(facts) + text}
+
+    def collate(examples: list[Row]) -> Row:
+        """The output layer is most of this model, so it skips the positions before the longest description."""
+        batch = pad(examples)
+        kept = int((batch["labels"] != -100).sum(1).max()) + 1
+        return {**batch, "labels": batch["labels"][:, -kept:], "logits_to_keep": kept}
+
+    def load_model() -> nn.Module:
+        # It is stored in fp16, and its attention scores are too large for the fused kernel's gradient on a CPU.
+        model = AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32, attn_implementation="eager")
+        return _with_lora(model, "CAUSAL_LM") if lora else model
+
+    train, validation, test = ([encoded(row) for row in rows] for rows in splits)
+    trainer = Trainer(
+        model_init=load_model,
+        args=SGDHessTrainingArguments(optim="adamw", per_device_eval_batch_size=20, **_SHARED, **settings),
+        train_dataset=train,
+        eval_dataset=validation,
+        data_collator=collate,
+    )
+    return Setup(trainer, test)
+
+
+def e2e_smollm2(data: Path, **settings: Any) -> Setup:
+    """The same task as a chat, for SmolLM2-135M-Instruct with LoRA under trl's `SFTTrainer`."""
+
+    def chat(row: Row) -> Row:
+        request = [{"role": "system", "content": "Describe."}, {"role": "user", "content": row["mr"]}]
+        return {"prompt": request, "completion": [{"role": "assistant", "content": row["ref"]}]}
+
+    splits = _e2e_splits(data, validation_rows=100, test_rows=300)
+    train, validation, test = (Dataset.from_list([chat(row) for row in rows]) for rows in splits)
+    trainer = SGDHessSFTTrainer(
+        "HuggingFaceTB/SmolLM2-135M-Instruct",
+        args=SFTConfig(bf16=False, gradient_checkpointing=False, **_SHARED, **settings),
+        optim="adamw",
+        train_dataset=train,
+        eval_dataset=validation,
+        peft_config=_lora_config("CAUSAL_LM"),
+    )
+    return Setup(trainer, test)
+
+
+def _e2e_splits(data: Path, validation_rows: int, test_rows: int) -> tuple[list[Row], list[Row], list[Row]]:
+    """E2E's development and test sets, pooled. Each list of facts has several rows, so the split is by facts."""
+    rows = _shuffled_rows(data / "devset.csv", data / "testset_w_refs.csv")
+    facts = sorted({row["mr"] for row in rows})
+    split_of = dict.fromkeys(facts[::10], "validation") | dict.fromkeys(facts[5::10], "test")
+    train, validation, test = (
+        [row for row in rows if split_of.get(row["mr"], "train") == split] for split in ("train", "validation", "test")
+    )
+    return train, validation[:validation_rows], test[:test_rows]
+
+
+def _shuffled_rows(*paths: Path) -> list[Row]:
+    rows = [row for path in paths for row in csv.DictReader(path.read_text(encoding="utf-8").splitlines(True))]
+    return random.Random(0).sample(rows, len(rows))
+
+
+def _lora_config(task_type: str) -> LoraConfig:
+    return LoraConfig(task_type=task_type, r=8, lora_alpha=16, target_modules="all-linear")
+
+
+def _with_lora(model: nn.Module, task_type: str) -> nn.Module:
+    return get_peft_model(model, _lora_config(task_type))

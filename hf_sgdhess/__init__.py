@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from hf_sgdhess.errors import DivergenceError, UsageError
 
 if TYPE_CHECKING:
-    from hf_sgdhess.compare.trainer_runs import compare_optimizers
+    from hf_sgdhess.compare.from_trainer import compare_optimizers
     from hf_sgdhess.curvature.checks.self_check import check_hvp
     from hf_sgdhess.optim.adamhess import AdamHess
     from hf_sgdhess.optim.adaptive import AdaptiveSGDHess
@@ -54,7 +54,7 @@ _HOMES = {
     "Seq2SeqSGDHessTrainer": "trainer.mixin",
     "Seq2SeqSGDHessTrainingArguments": "trainer.arguments",
     "check_hvp": "curvature.checks.self_check",
-    "compare_optimizers": "compare.trainer_runs",
+    "compare_optimizers": "compare.from_trainer",
 }
 
 

@@ -11,12 +11,12 @@ from transformers import LlamaConfig, LlamaForCausalLM, PrinterCallback
 from hf_sgdhess import SGDHessTrainer, SGDHessTrainingArguments
 from hf_sgdhess.compare.measure import measured_training
 from hf_sgdhess.compare.plots import write_plots
-from hf_sgdhess.tasks.output import make_folder
-from hf_sgdhess.tasks.progress import soaphess_unreported
+from hf_sgdhess.tasks.progress import without_soaphess_summary
+from hf_sgdhess.utils.files import make_folder
 
 _STEPS, _LENGTH, _LETTERS = 300, 32, 128
 # Each rate is the best of four that `compare_optimizers` tried on this task.
-_RACERS: dict[str, tuple[dict[str, Any], str]] = {
+_OPTIMIZERS: dict[str, tuple[dict[str, Any], str]] = {
     "sgd": ({"learning_rate": 0.2, "momentum": 0.9}, "SGD with momentum"),
     "nesterov": ({"learning_rate": 0.35}, "SGD with Nesterov's momentum"),
     "sgdhess": ({"learning_rate": 0.35}, "the paper's optimizer, with the exact product"),
@@ -32,7 +32,7 @@ def run_demo(folder: Path) -> None:
     print(f"A tiny Llama learns the next letter of Python's manual: {_STEPS} steps, the same weights and batches.\n")
     print(f"{'optimizer':<11}{'rate':<8}{'validation loss':<17}seconds")
     runs, data = [], _passages()
-    for name, (settings, description) in _RACERS.items():
+    for name, (settings, description) in _OPTIMIZERS.items():
         run = _train(*data, optim=name, **settings)
         loss = run["eval_loss"] = run["curve"][-1]["eval_loss"]
         print(f"{name:<11}{settings['learning_rate']:<8}{loss:<17.3f}{run['seconds']:<9.1f}{description}", flush=True)
@@ -66,7 +66,7 @@ def _train(training: Passages, validation: Passages, **settings: Any) -> dict[st
             model_init=lambda: LlamaForCausalLM(config), args=args, train_dataset=training, eval_dataset=validation
         )
         trainer.remove_callback(PrinterCallback)
-        with soaphess_unreported():
+        with without_soaphess_summary():
             return measured_training(trainer)
 
 

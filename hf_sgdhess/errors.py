@@ -1,6 +1,8 @@
 """The errors that a user can act on. The command line prints them without a traceback."""
 
+import difflib
 import textwrap
+from collections.abc import Iterable
 
 
 class UsageError(ValueError):
@@ -21,3 +23,8 @@ def refuse_newer_format(what: object, stored: int, newest_known: int) -> None:
         raise UsageError(
             f"{what} has format {stored}, and this release reads up to {newest_known}. Upgrade hf-sgdhess."
         )
+
+
+def did_you_mean(word: str, valid: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word, list(valid), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""

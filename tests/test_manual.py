@@ -14,7 +14,7 @@ import pytest
 import hf_sgdhess
 from hf_sgdhess.cli import main
 from hf_sgdhess.compare.arms import ARMS
-from hf_sgdhess.compare.table import markdown_table
+from hf_sgdhess.compare.report import markdown_table
 from hf_sgdhess.data import read_yaml
 
 ROOT = Path(__file__).parents[1]

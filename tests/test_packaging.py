@@ -11,10 +11,10 @@ import pytest
 import torch
 import yaml
 
-from hf_sgdhess.compare.recipe_runs import RecipeRuns
-from hf_sgdhess.tasks.flags import Flags
+from hf_sgdhess.compare.from_recipe import RecipeRuns
 from hf_sgdhess.tasks.scoring import map_batches
 from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments
+from hf_sgdhess.utils.flags import Flags
 
 ROOT = Path(__file__).parents[1]
 

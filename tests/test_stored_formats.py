@@ -6,11 +6,11 @@ import pytest
 import torch
 
 import hf_sgdhess as hs
+from hf_sgdhess.compare.report import markdown_table
 from hf_sgdhess.compare.runner import Runner, Trial
-from hf_sgdhess.compare.table import markdown_table
 from hf_sgdhess.tasks.adapters import Adapter
 from hf_sgdhess.tasks.models import PretrainedArguments, read_notes
-from hf_sgdhess.trainer.record import read_record
+from hf_sgdhess.trainer.run_state import read_run_state
 
 _GROUP = {"format_version": 1, "params": [0], "lr": 0.5, "weight_decay": 0}
 _HEAVY_BALL = {"momentum_buffer": torch.tensor([2.0]), "step": 1, "last_lr": 0.5}
@@ -124,10 +124,10 @@ def test_soaphess_state_of_format_2_has_a_block_for_the_leading_directions_and_n
 def test_checkpoint_record(tmp_path):
     record = {"format_version": 1, "optim": "adamhess", "skipped_steps": 3}
     (tmp_path / "sgdhess_state.json").write_text(json.dumps(record))
-    assert read_record(tmp_path) == record
+    assert read_run_state(tmp_path) == record
     (tmp_path / "sgdhess_state.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(hs.UsageError, match="Upgrade"):
-        read_record(tmp_path)
+        read_run_state(tmp_path)
 
 
 def test_an_adapters_changes_to_the_configuration(tmp_path):

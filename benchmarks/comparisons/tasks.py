@@ -9,7 +9,7 @@ from typing import Any
 from benchmarks.comparisons import trainers
 from hf_sgdhess import SGDHessMixin, compare_optimizers
 from hf_sgdhess.compare.arms import ARMS
-from hf_sgdhess.compare.command import compare
+from hf_sgdhess.compare.from_recipe import compare
 from hf_sgdhess.data import read_yaml
 from hf_sgdhess.tasks import recipes
 from hf_sgdhess.tasks.train import prepare
@@ -86,7 +86,7 @@ class RecipeTask(Task):
     def trainer(self, data: Path, output_dir: Path, arm: str) -> SGDHessMixin:
         kind = recipes.TASKS[read_yaml(self._path)["task"]]
         flags = {"dataset_name": str(data / self.data), "output_dir": str(output_dir), "do_train": True, **ARMS[arm]}
-        settings = recipes.build_settings(kind, recipes.Recipe.read(str(self._path), kind).under(flags))
+        settings = recipes.build_settings(kind, recipes.Recipe.read(str(self._path), kind).with_flags(flags))
         return TaskTrainer(prepare(kind, settings), settings)
 
     @property

@@ -1,13 +1,13 @@
 """`hf-sgdhess classify`."""
 
-from hf_sgdhess.cli import usual
+from hf_sgdhess.cli import shared_flags
 from hf_sgdhess.cli.command import Command, write_lines
 from hf_sgdhess.errors import UsageError
 
 _FLAGS = f"""\
-{usual.MODEL}
+{shared_flags.MODEL}
 --skip_corrupt_images | Leave out images that cannot be decoded, and do not stop
-{usual.INFERENCE}"""
+{shared_flags.INFERENCE}"""
 
 
 def _run(command: Command, argv: list[str]) -> None:

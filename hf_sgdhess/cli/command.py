@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from hf_sgdhess.tasks.flags import Flags
+    from hf_sgdhess.utils.flags import Flags
 
 _FLAG_WIDTH = 38
 
@@ -20,15 +20,15 @@ class Command:
     description: str
     run: Callable[["Command", list[str]], int | None]
     usage: str = ""
-    usual_flags: str = ""  # as in `usual`
+    common_flags: str = ""  # as in `usual`
 
     def help(self) -> str:
         lines = [f"usage: hf-sgdhess {self.name} {self.usage}".rstrip(), "", self.description]
-        for number, line in enumerate(self.usual_flags.splitlines()):
+        for number, line in enumerate(self.common_flags.splitlines()):
             flag, is_flag, meaning = line.partition(" | ")
             gap = " " * (_FLAG_WIDTH - len(flag)) if len(flag) < _FLAG_WIDTH else "\n" + " " * (_FLAG_WIDTH + 2)
             lines += [""] * (not is_flag or number == 0) + [f"  {flag}{gap}{meaning}" if is_flag else f"{line}:"]
-        return "\n".join(lines + ["", "--help-all lists every flag."] * bool(self.usual_flags))
+        return "\n".join(lines + ["", "--help-all lists every flag."] * bool(self.common_flags))
 
     def parse(self, flags: "Flags", argv: list[str]) -> dict[str, Any]:
         return flags.parse(argv, f"hf-sgdhess {self.name}", self.description)

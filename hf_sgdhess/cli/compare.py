@@ -1,6 +1,6 @@
 """`hf-sgdhess compare`."""
 
-from hf_sgdhess.cli import usual
+from hf_sgdhess.cli import shared_flags
 from hf_sgdhess.cli.command import Command
 
 _FLAGS = f"""\
@@ -12,15 +12,15 @@ Comparison
 --grid_factor X | The ratio of neighbouring rates (3)
 --output_dir DIR | Repeat the command to go on from the runs that it holds
 --do_predict | Score the final runs on the test split too
-{usual.DATA}
-{usual.TEXT}
-{usual.LORA}
+{shared_flags.DATA}
+{shared_flags.TEXT}
+{shared_flags.LORA}
 Training
-{usual.LENGTH}"""
+{shared_flags.LENGTH}"""
 
 
 def _run(command: Command, argv: list[str]) -> None:
-    from hf_sgdhess.compare.command import compare
+    from hf_sgdhess.compare.from_recipe import compare
 
     compare(argv, command.description)
 

@@ -7,7 +7,7 @@ from hf_sgdhess.cli.command import Command
 
 def _run(command: Command, argv: list[str]) -> None:
     from hf_sgdhess.demo import run_demo
-    from hf_sgdhess.tasks.flags import Flags
+    from hf_sgdhess.utils.flags import Flags
 
     command.parse(Flags([]), argv)
     run_demo(Path("runs", "demo"))

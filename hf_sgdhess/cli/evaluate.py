@@ -1,19 +1,19 @@
 """`hf-sgdhess evaluate`."""
 
-from hf_sgdhess.cli import usual
+from hf_sgdhess.cli import shared_flags
 from hf_sgdhess.cli.command import Command
 
 _FLAGS = f"""\
-{usual.MODEL}
+{shared_flags.MODEL}
 --dataset_name NAME | A folder, an archive or a hub id
 --validation_file, --test_file PATH | One split
 --do_predict | Score the test split, and not the validation split
 --max_eval_samples, --max_predict_samples N | Use at most so many
 --output_dir DIR | Where to write the results and predictions
 --metrics NAME... | More metrics of the evaluate library, such as ter
-{usual.INFERENCE}
+{shared_flags.INFERENCE}
 Translation
-{usual.TEXT}
+{shared_flags.TEXT}
 --num_beams N | The beam width. By default as in training
 --bleu_tokenize NAME | sacreBLEU's tokenizer; none for tokenized text"""
 

@@ -1,6 +1,6 @@
 """`hf-sgdhess train-translation` and `train-image`."""
 
-from hf_sgdhess.cli import usual
+from hf_sgdhess.cli import shared_flags
 from hf_sgdhess.cli.command import Command
 
 _USAGE = "[--config RECIPE] [--flag value ...]"
@@ -14,7 +14,7 @@ _RUN = """\
 --eval_steps N, --save_steps N | How often to validate, and to save
 --push_to_hub | Upload the model and its card"""
 _TRAINING = f"""\
-{usual.LORA}
+{shared_flags.LORA}
 Optimizer
 --optim NAME | sgdhess, soaphess, adamhess, adamw, nesterov, muon, ...
 --learning_rate X | By default the recipe's, or else the optimizer's
@@ -23,13 +23,13 @@ Optimizer
 --momentum X, --weight_decay X | As usual
 --max_grad_norm X | Clip the corrected gradient; 0 for no limit
 Training
-{usual.LENGTH}"""
+{shared_flags.LENGTH}"""
 _TRANSLATION = f"""\
 Run
 --config RECIPE | translation_small, translation_lora, iwslt14_de_en, ..., or a YAML file
 {_RUN}
-{usual.DATA}
-{usual.TEXT}
+{shared_flags.DATA}
+{shared_flags.TEXT}
 {_TRAINING}
 --max_tokens N | Tokens on each device, in place of a batch size
 Scoring
@@ -39,7 +39,7 @@ _IMAGE = f"""\
 Run
 --config RECIPE | cifar10_resnet20, image_lora, imagenet_resnet18, ..., or a YAML file
 {_RUN}
-{usual.DATA}
+{shared_flags.DATA}
 --label_column_name NAME | The classes' column in a table or label file
 --skip_corrupt_images | Leave out images that cannot be decoded
 {_TRAINING}
@@ -58,7 +58,7 @@ def _run(command: Command, argv: list[str]) -> None:
         argv = ["--config", *argv]
     flags = command.parse(training_flags(task, RecipeArguments), argv)
     recipe = Recipe.read(flags.pop("config", None), task)
-    settings = build_settings(task, recipe.under(flags))
+    settings = build_settings(task, recipe.with_flags(flags))
     silence_other_bars(not settings.training.disable_tqdm)
     results = train(task, settings, reports=True)
     if settings.training.process_index == 0:

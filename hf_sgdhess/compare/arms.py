@@ -3,14 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
-from hf_sgdhess.errors import UsageError
-from hf_sgdhess.tasks.arguments import require_positive
-from hf_sgdhess.tasks.flags import Flags
-from hf_sgdhess.tasks.models import key_values
-from hf_sgdhess.trainer.choices import did_you_mean
-from hf_sgdhess.trainer.table import CHOICES
+from hf_sgdhess.errors import UsageError, did_you_mean
+from hf_sgdhess.trainer.registry import OPTIMIZERS
+from hf_sgdhess.utils.flags import Flags, key_values
+from hf_sgdhess.utils.options import require_positive
 
-ARMS: dict[str, dict[str, Any]] = {name: {"optim": name} for name in CHOICES} | {
+ARMS: dict[str, dict[str, Any]] = {name: {"optim": name} for name in OPTIMIZERS} | {
     "sgdhess_extrapolate": {"optim": "sgdhess", "hvp": "extrapolate"}
 }
 _OF_ONE_LENGTH = ("max_steps", "num_train_epochs", "learning_rate")

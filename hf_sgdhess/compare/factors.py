@@ -7,9 +7,9 @@ along one longer run would understate it, as its learning rate has not yet decay
 from statistics import mean, median
 from typing import Literal, NamedTuple
 
-from hf_sgdhess import markdown
 from hf_sgdhess.compare.arms import Arm
-from hf_sgdhess.compare.table import Runs, finals_by_arm
+from hf_sgdhess.compare.results import Runs, finals_by_arm
+from hf_sgdhess.utils import markdown
 
 Bound = Literal["about", "at most", "more than"]
 

@@ -13,16 +13,15 @@ import transformers
 
 from hf_sgdhess.compare.factors import catch_up_factors, factor_table
 from hf_sgdhess.compare.plots import write_plots
+from hf_sgdhess.compare.report import markdown_table, verdict
+from hf_sgdhess.compare.results import Runs
 from hf_sgdhess.compare.runner import FORMAT_VERSION
 from hf_sgdhess.compare.study import Study
-from hf_sgdhess.compare.table import Runs, markdown_table
-from hf_sgdhess.compare.verdict import verdict
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.tasks.output import make_folder
-from hf_sgdhess.trainer.record import read_versioned, write_json
+from hf_sgdhess.utils.files import make_folder, read_versioned, write_json
 
 
-def claim(folder: Path, settings: dict[str, Any], overwrite: bool) -> None:
+def open_comparison_folder(folder: Path, settings: dict[str, Any], overwrite: bool) -> None:
     """More arms, seeds or tries may be added to a comparison, but another one may not replace it unasked."""
     record, finished = folder / "settings.json", list(folder.glob("runs/*.json"))
     if overwrite:

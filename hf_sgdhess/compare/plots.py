@@ -10,9 +10,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hf_sgdhess.compare.study import losses_by_rate
-from hf_sgdhess.compare.table import Runs
-from hf_sgdhess.compare.verdict import ranked
+from hf_sgdhess.compare.report import ranked
+from hf_sgdhess.compare.results import Runs, losses_by_rate
 
 _COLOURS = colormaps["tab10"].colors  # type: ignore[attr-defined]
 _MARKERS = "osD^v"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hf_sgdhess.trainer.record import read_versioned, write_json
+from hf_sgdhess.utils.files import read_versioned, write_json
 
 FORMAT_VERSION = 1
 

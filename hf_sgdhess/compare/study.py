@@ -1,6 +1,5 @@
 """The procedure: search each arm's rate on validation data, then repeat the best over seeds."""
 
-import math
 from dataclasses import dataclass, field
 from statistics import median
 from typing import Any
@@ -9,14 +8,13 @@ from transformers import TrainingArguments
 
 from hf_sgdhess.compare import search
 from hf_sgdhess.compare.arms import Arm
+from hf_sgdhess.compare.results import losses_by_rate
 from hf_sgdhess.compare.runner import Runner, Trial
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.options import option
-from hf_sgdhess.tasks.arguments import require_positive
-from hf_sgdhess.tasks.recipes import Recipe
-from hf_sgdhess.trainer.choices import default_learning_rate, options_of
-from hf_sgdhess.trainer.options import UNSET
-from hf_sgdhess.trainer.table import CHOICES
+from hf_sgdhess.trainer.optimizer_factory import default_learning_rate, options_of
+from hf_sgdhess.trainer.presets import Preset
+from hf_sgdhess.trainer.registry import OPTIMIZERS, UNSET_OPTIONS
+from hf_sgdhess.utils.options import option, require_positive
 
 _DEFAULT_ARMS = ("sgd", "nesterov", "adamw", "sgdhess", "sgdhess_extrapolate", "soaphess")
 _TIMED_TRIES = 3
@@ -45,7 +43,7 @@ class CompareArguments:
 
 @dataclass
 class Study:
-    recipe: Recipe
+    preset: Preset
     flags: dict[str, Any]
     arms: list[Arm]
     plan: CompareArguments
@@ -57,15 +55,15 @@ class Study:
         """The training flags of one run. Without a rate, the one at which the arm's search starts."""
         name = arm.flags["optim"]
         # An option given for all arms, such as --hvp, goes to those that have it.
-        flags = {key: value for key, value in self.flags.items() if key not in UNSET or key in options_of(name)}
+        flags = {key: value for key, value in self.flags.items() if key not in UNSET_OPTIONS or key in options_of(name)}
         longer = {"max_steps": self._steps[arm.label]} if arm.label in self._steps else {}
-        values = self.recipe.under({**flags, **arm.flags, **longer})
+        values = self.preset.with_flags({**flags, **arm.flags, **longer})
         if arm.options.length is not None:
             values |= _lengthened(values, arm.options.length)
         if name == "sgd":
             values.setdefault("momentum", 0.9)
         if name == "soaphess":  # so that a run which was stored before this option existed is not taken for today's
-            values.setdefault("rank", CHOICES[name].defaults["rank"])
+            values.setdefault("rank", OPTIMIZERS[name].defaults["rank"])
         start = arm.options.start_rate or values.get("learning_rate") or default_learning_rate(name)
         if values.get("lr_scheduler_type") != "reduce_lr_on_plateau":  # which counts the recipe's evaluations
             points = self.plan.evaluations
@@ -137,8 +135,3 @@ def _lengthened(values: dict[str, Any], length: float) -> dict[str, Any]:
     if values.get("max_steps", -1) > 0:
         return {"max_steps": max(1, round(values["max_steps"] * length))}
     return {"num_train_epochs": values.get("num_train_epochs", TrainingArguments.num_train_epochs) * length}
-
-
-def losses_by_rate(runs: list[dict[str, Any]], label: str) -> search.Losses:
-    ours = [run for run in runs if run["arm"] == label and run["stage"] == "search"]
-    return {run["learning_rate"]: math.inf if run["diverged"] else run["eval_loss"] for run in ours}

@@ -7,83 +7,83 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from hf_sgdhess.curvature.checks.audit import Audit, explaining_missing_derivatives, no_second_derivative
-from hf_sgdhess.curvature.internals import gradient_hooks
-from hf_sgdhess.curvature.method import Method, Objective, Request, gradients_of
-from hf_sgdhess.curvature.product import directional_derivative, twice_differentiable
-from hf_sgdhess.curvature.separate import carrier, gradient_and_product, unscaled
-from hf_sgdhess.curvature.singular import Singularities
+from hf_sgdhess.curvature.checks.audit import DerivativeAudit, explaining_missing_derivatives, no_second_derivative
+from hf_sgdhess.curvature.checks.nonfinite import NonFiniteHvpWatch
+from hf_sgdhess.curvature.hvp import directional_derivative, gradient_and_product, surrogate_loss, unscaled
+from hf_sgdhess.curvature.method import HvpMethod, MicroBatchContext, Objective, gradients_of
+from hf_sgdhess.curvature.second_order_mode import twice_differentiable
 from hf_sgdhess.curvature.tensors import StepSum, is_sharded, scaled
+from hf_sgdhess.curvature.torch_private import gradient_hooks
 from hf_sgdhess.curvature.weights import vectors_of
 
 _PASSES_AFTER_A_FAULT = 20
 
 
-class Exact(Method):
+class Exact(HvpMethod):
     """Differentiates L + ⟨∇L, v⟩."""
 
     name = "exact"
-    _needs_the_objective = True
+    _needs_own_backward = True
 
     def __init__(self, fast_rules: bool = True) -> None:
         super().__init__(fast_rules)
-        self._audit, self._singularities = Audit(), Singularities()
+        self._audit, self._nonfinite = DerivativeAudit(), NonFiniteHvpWatch()
         self._thorough_passes = 1
 
     def look_for_faults(self) -> None:
         self._thorough_passes = _PASSES_AFTER_A_FAULT
 
     @contextmanager
-    def _pass(self, request: Request, sums: StepSum) -> Iterator[Objective]:
-        if any(is_sharded(param) for param in request.params):
+    def _pass(self, context: MicroBatchContext, sums: StepSum) -> Iterator[Objective]:
+        if any(is_sharded(param) for param in context.params):
             raise no_second_derivative("a model with sharded parameters (FSDP, DTensor)", "Use DDP")
-        if not request.corrects:
+        if not context.corrects:
             yield lambda loss: loss
             return
         interceptor = self._audit.intercept if self.checks else self._audit.intercept_to_stand_in
         with twice_differentiable(self.fast_rules, interceptor), explaining_missing_derivatives():
-            yield partial(self._audited_objective, request, sums)
-        self._singularities.explain(gradients_of(request.params))
+            yield partial(self._audited_objective, context, sums)
+        self._nonfinite.explain(gradients_of(context.params))
 
-    def _audited_objective(self, request: Request, sums: StepSum, loss: Tensor) -> Tensor:
+    def _audited_objective(self, context: MicroBatchContext, sums: StepSum, loss: Tensor) -> Tensor:
         self._audit.require_sound(loss, tests=self.checks)
         self._thorough_passes -= 1
-        with self._singularities.watching(loss, every_operation=self._thorough_passes >= 0):
-            return self._objective(request, sums, loss)
+        with self._nonfinite.watching(loss, every_operation=self._thorough_passes >= 0):
+            return self._objective(context, sums, loss)
 
-    def _objective(self, request: Request, sums: StepSum, loss: Tensor) -> Tensor:
-        params, keep = request.params, request.observes or request.needs_gradient_norm
-        if not request.shift:
-            if not request.is_first_step:
+    def _objective(self, context: MicroBatchContext, sums: StepSum, loss: Tensor) -> Tensor:
+        params, keep = context.params, context.observes or context.needs_gradient_norm
+        if not context.shift:
+            if not context.is_first_step:
                 return loss
             # It has no correction. A pass with d = 0 finds a missing derivative before a weight changes.
             term, _ = directional_derivative(loss, params, [torch.zeros_like(param) for param in params])
             return loss if term is None else loss + term
-        if request.scaler is None:
+        if context.scaler is None:
             term, gradients = directional_derivative(
-                loss, params, vectors_of(request.shift, params), with_gradient=keep
+                loss, params, vectors_of(context.shift, params), with_gradient=keep
             )
             objective = loss if term is None else loss + term
         else:
-            gradients, totals = gradient_and_product(loss, params, request.shift, request.loss_scale(loss.device))
+            gradients, totals = gradient_and_product(loss, params, context.shift, context.loss_scale(loss.device))
             for index, g in enumerate(gradients):
                 totals[index] = g if g is None or (hv := totals[index]) is None else hv.add_(g)
-            objective = carrier(params, totals)
+            objective = surrogate_loss(params, totals)
         if keep:
-            sums.add(params, list(map(_hooked, params, gradients)) if request.needs_gradient_norm else gradients)
+            sums.add(params, list(map(_hooked, params, gradients)) if context.needs_gradient_norm else gradients)
         return objective
 
-    def _keeps_gradient_apart(self, request: Request) -> bool:
-        return bool(request.shift)
+    def _grad_includes_correction(self, context: MicroBatchContext) -> bool:
+        return bool(context.shift)
 
     @torch.no_grad()
     def diagnostics(self) -> dict[str, float]:
-        if self._pending is None or not self._pending.request.shift:
+        if self._pending is None or not self._pending.context.shift:
             return {}
-        request = self._pending.request
-        params, device, scale = request.params, request.params[0].device, request.loss_scale(request.params[0].device)
+        context = self._pending.context
+        params, device, scale = context.params, context.params[0].device, context.loss_scale(context.params[0].device)
         moves = {
-            p: (d, move.factor) for move in request.shift for p, d in zip(move.params, move.directions, strict=True)
+            p: (d, move.factor) for move in context.shift for p, d in zip(move.params, move.directions, strict=True)
         }
         rows = []
         for param, g in zip(params, self._pending.sums.total(params), strict=True):  # singly, to need no more memory
@@ -94,15 +94,15 @@ class Exact(Method):
         return {"correction_ratio": float((products / gradients).sqrt()), "curvature": float(along / shifts)}
 
 
-class ProductApart(Exact):
+class SeparateHvp(Exact):
     """Leaves the plain gradient in `.grad`, and H v in the step's sums."""
 
-    def _objective(self, request: Request, sums: StepSum, loss: Tensor) -> Tensor:
-        params = request.params
-        gradients, products = gradient_and_product(loss, params, request.shift, request.loss_scale(loss.device))
+    def _objective(self, context: MicroBatchContext, sums: StepSum, loss: Tensor) -> Tensor:
+        params = context.params
+        gradients, products = gradient_and_product(loss, params, context.shift, context.loss_scale(loss.device))
         sums.add(params, products)
         # An overflow of the product alone must also reach `.grad`, where scaler and trainer look for it.
-        return carrier(
+        return surrogate_loss(
             params, [g if g is None or hv is None else g + 0 * hv for g, hv in zip(gradients, products, strict=True)]
         )
 

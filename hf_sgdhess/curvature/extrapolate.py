@@ -7,15 +7,15 @@ from itertools import compress
 import torch
 from torch import Tensor, nn
 
-from hf_sgdhess.curvature.internals import has_storage_to_itself, noting_data_access
-from hf_sgdhess.curvature.method import Method, Objective, Request
+from hf_sgdhess.curvature.method import HvpMethod, MicroBatchContext, Objective
 from hf_sgdhess.curvature.tensors import Factor, StepSum, local_part, working_dtype
+from hf_sgdhess.curvature.torch_private import has_storage_to_itself, noting_data_access
 from hf_sgdhess.curvature.weights import Move, Weights, is_rounded
 
 _MIN_SWAPPED_SIZE = 2**16  # smaller tensors are copied faster all together
 
 
-class Extrapolate(Method):
+class Extrapolate(HvpMethod):
     """Shifts the weights for the pass, and puts them back bit for bit, after an exception too.
 
     Subtracting the shift again would round, so each parameter has a spare. Either that takes a copy of the weights,
@@ -23,24 +23,24 @@ class Extrapolate(Method):
     """
 
     name = "extrapolate"
-    _needs_the_objective = False
+    _needs_own_backward = False
 
     def __init__(self, fast_rules: bool = True) -> None:
         super().__init__(fast_rules)
         self._spares: dict[Tensor, Tensor] = {}  # kept, since mapping fresh memory takes longer than copying
         self._copied: set[Tensor] = set()
         self._swapped: dict[Tensor, Tensor] = {}  # the true data
-        self._in_force: Request | None = None
+        self._in_force: MicroBatchContext | None = None
         self._versions: dict[Tensor, int] = {}
         self._touched: set[Tensor] = set()
 
     @contextmanager
-    def _pass(self, request: Request, sums: StepSum) -> Iterator[Objective]:
+    def _pass(self, context: MicroBatchContext, sums: StepSum) -> Iterator[Objective]:
         if self._in_force is None:
-            self._in_force = request
-            for move in request.shift:
-                self._shift(move, request.weights)
-            self._versions = {param: param._version for move in request.shift for param in move.params}
+            self._in_force = context
+            for move in context.shift:
+                self._shift(move, context.weights)
+            self._versions = {param: param._version for move in context.shift for param in move.params}
             torch.clear_autocast_cache()  # an enclosing autocast region caches its casts of the weights
         with noting_data_access(self._touched.add):
             yield lambda loss: loss
@@ -72,14 +72,14 @@ class Extrapolate(Method):
     @torch.no_grad()
     def _restore(self) -> None:
         """A forward pass may write to its weights, as `max_norm` does. What it added is added to the true ones."""
-        request, self._in_force = self._in_force, None
-        if request is None:
+        context, self._in_force = self._in_force, None
+        if context is None:
             return
         touched = {param for param, version in self._versions.items() if param._version != version} | self._touched
-        for move in request.shift:
+        for move in context.shift:
             for param, direction in zip(move.params, move.directions, strict=True):
                 if param in touched and param in self._versions:
-                    self._put_back_with_writes(Move([param], [direction], move.factor), request.weights)
+                    self._put_back_with_writes(Move([param], [direction], move.factor), context.weights)
         self._put_back([*self._copied, *self._swapped])
         self._versions, self._touched = {}, set()
         torch.clear_autocast_cache()

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hf_sgdhess.curvature.internals import output_dtypes, saved_dtypes
+from hf_sgdhess.curvature.torch_private import output_dtypes, saved_dtypes
 
 
 def nodes_of(tensors: Iterable[Tensor], stop_at: Callable[[Any], bool] = lambda node: False) -> set[Any]:

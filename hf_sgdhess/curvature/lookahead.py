@@ -5,16 +5,16 @@ from contextlib import contextmanager
 
 from torch import Tensor
 
-from hf_sgdhess.curvature.method import Method, Objective, Request
+from hf_sgdhess.curvature.method import HvpMethod, MicroBatchContext, Objective
 
 
-class Lookahead(Method):
+class Lookahead(HvpMethod):
     """Leaves the passes alone. The update rule keeps the weights at the look-ahead point."""
 
     name = "lookahead"
 
     @contextmanager
-    def micro_batch(self, request: Request) -> Iterator[Objective]:
+    def micro_batch(self, context: MicroBatchContext) -> Iterator[Objective]:
         yield self._unchanged
 
     def _unchanged(self, loss: Tensor) -> Tensor:

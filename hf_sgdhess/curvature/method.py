@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.amp import GradScaler
 
 from hf_sgdhess.curvature.graph import computes_in_bfloat16
-from hf_sgdhess.curvature.strays import StrayGradients
 from hf_sgdhess.curvature.tensors import Factor, StepSum, global_norm
+from hf_sgdhess.curvature.uncorrected_grads import UncorrectedGradients
 from hf_sgdhess.curvature.weights import Move, Weights
 from hf_sgdhess.errors import UsageError
 
@@ -20,7 +20,7 @@ Objective = Callable[[Tensor], Tensor]
 
 
 @dataclass
-class Request:
+class MicroBatchContext:
     """What is asked of one micro-batch."""
 
     params: list[Tensor]
@@ -41,54 +41,54 @@ class Request:
 class PendingStep:
     """What the micro-batches of one step leave beside `.grad`."""
 
-    request: Request
+    context: MicroBatchContext
     sums: StepSum = field(default_factory=StepSum)
     known_norm: Tensor | None = None
     grads_seen: list[tuple[int, int]] = field(default_factory=list)
 
     def gradient_norm(self) -> Tensor:
         """‖g‖ over the whole batch, before clipping, if it was requested. Every rank must ask."""
-        return global_norm(self.sums.total(self.request.params)) if self.known_norm is None else self.known_norm
+        return global_norm(self.sums.total(self.context.params)) if self.known_norm is None else self.known_norm
 
 
-class Method:
+class HvpMethod:
     """One way to get u. It follows a step from its first micro-batch until the optimizer takes it."""
 
     name: ClassVar[str]
-    _needs_the_objective: ClassVar[bool]  # or else any backward pass inside `micro_batch` is corrected
+    _needs_own_backward: ClassVar[bool]  # or else any backward pass inside `micro_batch` is corrected
 
     def __init__(self, fast_rules: bool = True) -> None:
         self.fast_rules = fast_rules
         self.checks = True
         self.runs_in_bfloat16: bool | None = None  # known from the first loss on
         self._open_blocks = 0
-        self._strays = StrayGradients()
+        self._uncorrected = UncorrectedGradients()
         self._pending: PendingStep | None = None
 
     @contextmanager
-    def micro_batch(self, request: Request) -> Iterator[Objective]:
+    def micro_batch(self, context: MicroBatchContext) -> Iterator[Objective]:
         """Wraps one forward and backward pass. Yields the function that turns the loss into what is differentiated."""
         pending, self._pending = self._pending, None
-        before = versions_of(gradients_of(request.params))
+        before = versions_of(gradients_of(context.params))
         # A step that the scaler skips is never taken. The next one shows in `.grad` having been cleared.
         if pending is None or pending.grads_seen != before:
             self._restore()
-            pending = PendingStep(request)
-        pending.request = request
-        self.refuse_strays(request)
-        any_pass = not (self._needs_the_objective and request.corrects)
+            pending = PendingStep(context)
+        pending.context = context
+        self.refuse_uncorrected_gradients(context)
+        any_pass = not (self._needs_own_backward and context.corrects)
         with (
             self.accumulating(),
-            self._strays.expecting(request.params, any_pass=any_pass),
-            self._pass(request, pending.sums) as objective,
+            self._uncorrected.expecting(context.params, any_pass=any_pass),
+            self._pass(context, pending.sums) as objective,
         ):
             yield partial(self._expected, objective)
-        if not any_pass and before != versions_of(gradients_of(request.params)):
+        if not any_pass and before != versions_of(gradients_of(context.params)):
             self._require_objective()
-        refuse_sparse(grads := gradients_of(request.params))
-        if request.needs_gradient_norm and grads and not self._keeps_gradient_apart(request):
+        refuse_sparse(grads := gradients_of(context.params))
+        if context.needs_gradient_norm and grads and not self._grad_includes_correction(context):
             # Taken now, because the caller may clip `.grad` before the step.
-            pending.known_norm = global_norm(grads) / request.loss_scale(grads[0].device)
+            pending.known_norm = global_norm(grads) / context.loss_scale(grads[0].device)
         pending.grads_seen = versions_of(grads)
         self._pending = pending
 
@@ -116,8 +116,8 @@ class Method:
         """For a step whose micro-batches were all observed, before clipping. Every rank must ask."""
         return {}
 
-    def refuse_strays(self, request: Request) -> None:
-        if request.corrects and self._strays.are_present():
+    def refuse_uncorrected_gradients(self, context: MicroBatchContext) -> None:
+        if context.corrects and self._uncorrected.are_present():
             raise UsageError(
                 "Part of this step's gradient comes from a backward pass outside the optimizer's, and is not "
                 "corrected. Add that loss to the one given to optimizer.backward, or in a Trainer to compute_loss's."
@@ -127,7 +127,7 @@ class Method:
         """A step was not finite. If the method itself is the cause, the next passes raise and say so."""
 
     def _require_objective(self) -> None:
-        if self._strays.are_present() or not self._strays.saw_own_pass:
+        if self._uncorrected.are_present() or not self._uncorrected.saw_own_pass:
             raise UsageError(
                 f'hvp="{self.name}" needs the one backward pass to be its own, but this training step or loss runs '
                 "backward itself, and that gradient would not be corrected. Hand the whole loss to "
@@ -136,20 +136,20 @@ class Method:
 
     def _expected(self, objective_of: Objective, loss: Tensor) -> Tensor:
         self._note_precision(loss)
-        self._strays.expect_from(objective := objective_of(loss))
+        self._uncorrected.expect_from(objective := objective_of(loss))
         return objective
 
     def _note_precision(self, loss: Tensor) -> None:
         if self.runs_in_bfloat16 is None:
             self.runs_in_bfloat16 = computes_in_bfloat16(loss)
 
-    def _pass(self, request: Request, sums: StepSum) -> AbstractContextManager[Objective]:
+    def _pass(self, context: MicroBatchContext, sums: StepSum) -> AbstractContextManager[Objective]:
         raise NotImplementedError
 
     def _restore(self) -> None:
         """Undo what `_pass` did to the weights."""
 
-    def _keeps_gradient_apart(self, request: Request) -> bool:
+    def _grad_includes_correction(self, context: MicroBatchContext) -> bool:
         """Whether `.grad` differs from the gradient that was taken."""
         return False
 

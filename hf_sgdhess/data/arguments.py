@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.options import option
+from hf_sgdhess.utils.options import option
 
 SPLITS = ("train", "validation", "test")
 LIMIT_FLAGS = {"train": "max_train_samples", "validation": "max_eval_samples", "test": "max_predict_samples"}

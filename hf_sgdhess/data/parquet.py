@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from datasets import Features, Image, IterableDataset
 
 from hf_sgdhess.data.cache import Cache, Row, file_key
-from hf_sgdhess.data.part import Part
+from hf_sgdhess.data.raw_split import RawSplit
 from hf_sgdhess.errors import UsageError
 
 
@@ -59,7 +59,7 @@ def _column(paths: list[Path], schema: pa.Schema, name: str) -> Iterator[Any]:
     return (row[name] for row in _rows(paths, pa.schema([schema.field(name)])))
 
 
-def open_parquet(paths: list[Path], cache: Cache, streaming: bool) -> Part:
+def open_parquet(paths: list[Path], cache: Cache, streaming: bool) -> RawSplit:
     key = ["parquet", [file_key(path) for path in paths]]
     features = _features(paths[0])
     for path in paths[1:]:
@@ -70,5 +70,5 @@ def open_parquet(paths: list[Path], cache: Cache, streaming: bool) -> Part:
     if streaming:
         rows = IterableDataset.from_generator(_rows, features, {"paths": paths, "schema": schema})
         size = sum(pq.read_metadata(path).num_rows for path in paths)
-        return Part(name, key, rows, declared_size=size, read_column=partial(_column, paths, schema))
-    return Part(name, key, cache.tables(key, features, lambda: _batches(paths, schema)))
+        return RawSplit(name, key, rows, declared_size=size, read_column=partial(_column, paths, schema))
+    return RawSplit(name, key, cache.tables(key, features, lambda: _batches(paths, schema)))

@@ -12,8 +12,8 @@ from hf_sgdhess.data.arguments import SPLITS, DataArguments
 from hf_sgdhess.data.cache import Cache
 from hf_sgdhess.data.hub.splits import open_hub
 from hf_sgdhess.data.layout import NoData, entries
-from hf_sgdhess.data.part import Opener, Part
-from hf_sgdhess.data.saved import saved_splits
+from hf_sgdhess.data.raw_split import Opener, RawSplit
+from hf_sgdhess.data.save_to_disk import saved_splits
 from hf_sgdhess.errors import UsageError
 
 logger = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ class Sources:
         self,
         args: DataArguments,
         splits: Iterable[str],
-        from_file: Callable[[str, Path], Part],
+        from_file: Callable[[str, Path], RawSplit],
         from_folder: Callable[[Path], dict[str, Opener]],
         likely_configs: Iterable[str] = (),
     ) -> None:
@@ -75,7 +75,7 @@ class Sources:
         present = ", ".join(other for other in SPLITS if other in self) or "none"
         raise UsageError(f"{self._origin}: there is no {split} split (found: {present}). {fix}.")
 
-    def open(self, split: str) -> Part:
+    def open(self, split: str) -> RawSplit:
         part = self._named_file(split) if split in self._files else self._of_data_set(split)
         self.origins[split] = f"from {part.files or part.name}"
         return part
@@ -89,7 +89,7 @@ class Sources:
                 raise
         return self._from_folder(unpacked(files, self._cache))
 
-    def _named_file(self, split: str) -> Part:
+    def _named_file(self, split: str) -> RawSplit:
         if not is_archive(path := Path(self._files[split]).expanduser()):
             return self._from_file(split, path)
         found = self._splits_in(path)
@@ -99,7 +99,7 @@ class Sources:
             )
         return found.get(split, next(iter(found.values())))()
 
-    def _of_data_set(self, split: str) -> Part:
+    def _of_data_set(self, split: str) -> RawSplit:
         part = self._openers[split]()
         expected = self.args.expected_sizes().get(split)
         size = len(part.rows) if isinstance(part.rows, Dataset) else part.declared_size

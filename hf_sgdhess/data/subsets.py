@@ -10,7 +10,7 @@ from datasets import Dataset, IterableDataset
 
 from hf_sgdhess.data.cache import Cache, Row
 from hf_sgdhess.data.hub.access import explained
-from hf_sgdhess.data.part import Part
+from hf_sgdhess.data.raw_split import RawSplit
 from hf_sgdhess.errors import UsageError
 
 # A stream cannot be sampled as a whole, so samples come from this many rows at its start.
@@ -33,21 +33,21 @@ def iterate(rows: Dataset | IterableDataset) -> Iterator[Row]:
             yield from table.to_pylist()
 
 
-def head(part: Part, count: int | None) -> Iterator[Row]:
+def head(part: RawSplit, count: int | None) -> Iterator[Row]:
     with explained(part.name):
         yield from islice(part.rows, count)
 
 
-def on_disk(part: Part, cache: Cache, first: int | None = None) -> Part:
+def on_disk(part: RawSplit, cache: Cache, first: int | None = None) -> RawSplit:
     """A stream's first rows, or all of them, as a Dataset."""
     if isinstance(part.rows, Dataset):
         return part
     key = [part.key, "first", first]
-    return Part(part.name, key, cache.rows(key, part.rows.features, lambda _: head(part, first))[0])
+    return RawSplit(part.name, key, cache.rows(key, part.rows.features, lambda _: head(part, first))[0])
 
 
-def select(part: Part, indices: np.ndarray, why: object) -> Part:
-    return Part(part.name, [part.key, why], part.rows.select(indices))
+def select(part: RawSplit, indices: np.ndarray, why: object) -> RawSplit:
+    return RawSplit(part.name, [part.key, why], part.rows.select(indices))
 
 
 def _identity(row: Row) -> bytes:
@@ -59,7 +59,7 @@ def _is_kept(held: frozenset[bytes], row: Row) -> bool:
     return _identity(row) not in held
 
 
-def hold_out(part: Part, amount: float, cache: Cache) -> tuple[Part, Part]:
+def hold_out(part: RawSplit, amount: float, cache: Cache) -> tuple[RawSplit, RawSplit]:
     """Divide into training and validation rows, both in their first order."""
     pool = on_disk(part, cache, max(STREAM_POOL, 2 * int(amount)))
     total = len(pool.rows)
@@ -75,24 +75,24 @@ def hold_out(part: Part, amount: float, cache: Cache) -> tuple[Part, Part]:
         return select(part, np.delete(np.arange(total), held), ["kept", count]), validation
     # By content: positions change when a stream's shards are shuffled or shared among workers.
     kept = part.rows.filter(partial(_is_kept, frozenset(map(_identity, iterate(validation.rows)))))
-    return Part(part.name, [part.key, "kept", count], kept), validation
+    return RawSplit(part.name, [part.key, "kept", count], kept), validation
 
 
-def first_rows(part: Part, limit: int | None, cache: Cache) -> Part:
+def first_rows(part: RawSplit, limit: int | None, cache: Cache) -> RawSplit:
     if limit is None:
         return part
     part = on_disk(part, cache, limit)
-    return part if limit >= len(part.rows) else Part(part.name, [part.key, limit], part.rows.select(range(limit)))
+    return part if limit >= len(part.rows) else RawSplit(part.name, [part.key, limit], part.rows.select(range(limit)))
 
 
-def spread_rows(part: Part, limit: int | None, cache: Cache) -> Part:
+def spread_rows(part: RawSplit, limit: int | None, cache: Cache) -> RawSplit:
     if limit is None:
         return part
     part = on_disk(part, cache, max(limit, STREAM_POOL))
     return part if limit >= len(part.rows) else select(part, spread(len(part.rows), limit), ["spread", limit])
 
 
-def deliver(part: Part, split: str, streaming: bool, cache: Cache) -> Dataset | IterableDataset:
+def deliver(part: RawSplit, split: str, streaming: bool, cache: Cache) -> Dataset | IterableDataset:
     """The split in the form that callers get: only `train` is ever a stream."""
     stream = streaming and split == "train"
     if stream and isinstance(part.rows, IterableDataset):

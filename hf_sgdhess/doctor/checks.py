@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from hf_sgdhess.curvature.checks.self_check import check_hvp
-from hf_sgdhess.doctor.patient import STEPS, Patient, batch_on, pairs, translator
+from hf_sgdhess.doctor.reference_run import STEPS, ReferenceRun, batch_on, pairs, translator
+from hf_sgdhess.tasks.barrier import wait_for_all
 from hf_sgdhess.tasks.image.resnet import CifarResNetConfig, CifarResNetForImageClassification
-from hf_sgdhess.tasks.waiting import wait_for_all
 
 METHODS = (("sgdhess", "exact"), ("sgdhess", "extrapolate"), ("soaphess", "lookahead"))
 
@@ -25,25 +25,25 @@ class Check(NamedTuple):
     obstacle: str | None = None  # why it cannot be run here
 
 
-def checks_of(patient: Patient) -> Iterator[Check]:
-    device = patient.device
+def checks_of(run: ReferenceRun) -> Iterator[Check]:
+    device = run.device
     yield Check("product against finite differences", "Transformer", 1e-3, partial(_transformer_product, device))
     yield Check("product against finite differences", "ResNet", 1e-3, partial(_resnet_product, device))
     is_sharded = os.environ.get("ACCELERATE_USE_FSDP", "").lower() == "true"
-    spans_machines = int(os.environ.get("LOCAL_WORLD_SIZE", patient.ranks)) < patient.ranks
+    spans_machines = int(os.environ.get("LOCAL_WORLD_SIZE", run.ranks)) < run.ranks
     has_no_bf16 = device.type == "cuda" and not torch.cuda.is_bf16_supported(including_emulation=False)
-    precise = patient if device.type == "mps" else replace(patient, dtype=torch.float64)
+    precise = run if device.type == "mps" else replace(run, dtype=torch.float64)
     for optim, hvp in METHODS:
         subject, refused = f"{optim}, {hvp}", "refused under FSDP" if is_sharded and hvp == "exact" else None
         limit, gap = 1e-6 if precise.dtype == torch.float64 else 1e-2, partial(_split, precise, optim, hvp)
         yield Check("accumulation and ranks against one batch", subject, limit, gap, refused)
         for precision, lacking in (("bf16", has_no_bf16), ("fp16", device.type == "cpu")):
             limit = 0.6 if optim == "soaphess" else 0.1  # rounding also turns its bases, where covariances are small
-            gap, obstacle = partial(_rounded, patient, optim, hvp, precision), "not on this device" if lacking else None
+            gap, obstacle = partial(_rounded, run, optim, hvp, precision), "not on this device" if lacking else None
             yield Check(f"{precision} against fp32, in corrections", subject, limit, gap, refused or obstacle)
         obstacle = "needs a shared folder" if is_sharded and spans_machines else None
         # A GPU's kernels may add in any order.
-        limit, gap = 0.0 if device.type == "cpu" else 1e-4, partial(_resumed, patient, optim, hvp, spans_machines)
+        limit, gap = 0.0 if device.type == "cpu" else 1e-4, partial(_resumed, run, optim, hvp, spans_machines)
         yield Check("resuming against not stopping", subject, limit, gap, refused or obstacle)
 
 
@@ -58,23 +58,21 @@ def _resnet_product(device: torch.device) -> float:
     return check_hvp(model, batch)
 
 
-def _split(patient: Patient, optim: str, hvp: str) -> float:
-    return _gap(patient.trained(optim, hvp), patient.in_one_batch(optim, hvp))
+def _split(run: ReferenceRun, optim: str, hvp: str) -> float:
+    return _gap(run.trained(optim, hvp), run.in_one_batch(optim, hvp))
 
 
-def _rounded(patient: Patient, optim: str, hvp: str, precision: str) -> float:
+def _rounded(run: ReferenceRun, optim: str, hvp: str, precision: str) -> float:
     """1 is as far off as a run that lost its correction."""
-    full = patient.in_one_batch(optim, hvp)
-    rounded = patient.trained(optim, hvp, bf16=precision == "bf16", fp16=precision == "fp16")
-    return _gap(rounded, full) / _gap(patient.in_one_batch(optim, hvp, 0), full)
+    full = run.in_one_batch(optim, hvp)
+    rounded = run.trained(optim, hvp, bf16=precision == "bf16", fp16=precision == "fp16")
+    return _gap(rounded, full) / _gap(run.in_one_batch(optim, hvp, 0), full)
 
 
-def _resumed(patient: Patient, optim: str, hvp: str, spans_machines: bool) -> float:
-    whole = patient.trained(
-        optim, hvp, 0.1, save_strategy="steps", save_steps=STEPS // 2, save_on_each_node=spans_machines
-    )
+def _resumed(run: ReferenceRun, optim: str, hvp: str, spans_machines: bool) -> float:
+    whole = run.trained(optim, hvp, 0.1, save_strategy="steps", save_steps=STEPS // 2, save_on_each_node=spans_machines)
     wait_for_all()
-    return _gap(patient.trained(optim, hvp, 0.1, str(patient.folder / f"checkpoint-{STEPS // 2}")), whole)
+    return _gap(run.trained(optim, hvp, 0.1, str(run.folder / f"checkpoint-{STEPS // 2}")), whole)
 
 
 def _gap(actual: Tensor, expected: Tensor) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from hf_sgdhess.doctor.patient import batch_on, pairs, translator
+from hf_sgdhess.doctor.reference_run import batch_on, pairs, translator
 from hf_sgdhess.optim.sgdhess import SGDHess
 from hf_sgdhess.optim.soaphess import EARLY_STEPS, SOAPHess
 

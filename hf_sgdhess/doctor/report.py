@@ -14,11 +14,11 @@ from accelerate.utils import broadcast_object_list, gather_object, patch_environ
 
 from hf_sgdhess.doctor import costs
 from hf_sgdhess.doctor.checks import Check, checks_of
-from hf_sgdhess.doctor.patient import Patient
+from hf_sgdhess.doctor.reference_run import ReferenceRun
 from hf_sgdhess.errors import abridged
-from hf_sgdhess.options import option
-from hf_sgdhess.tasks.progress import soaphess_unreported
-from hf_sgdhess.tasks.waiting import wait_for_all
+from hf_sgdhess.tasks.barrier import wait_for_all
+from hf_sgdhess.tasks.progress import without_soaphess_summary
+from hf_sgdhess.utils.options import option
 
 _PACKAGES = ("hf-sgdhess", "transformers", "accelerate", "datasets")
 
@@ -28,14 +28,14 @@ class DoctorArguments:
     use_cpu: bool = option(False, "Leave the GPUs alone.")
 
 
-def examine(args: DoctorArguments) -> bool:
+def run_doctor(args: DoctorArguments) -> bool:
     """Whether every check that could be run passed."""
     transformers.logging.disable_progress_bar()
-    with soaphess_unreported():
-        return _examine(args)
+    with without_soaphess_summary():
+        return _run_checks(args)
 
 
-def _examine(args: DoctorArguments) -> bool:
+def _run_checks(args: DoctorArguments) -> bool:
     state = PartialState(cpu=args.use_cpu or not torch.accelerator.is_available())
     say = print if state.is_main_process else lambda *_, **__: None
     device, ranks = state.device, state.num_processes
@@ -44,7 +44,7 @@ def _examine(args: DoctorArguments) -> bool:
     passed = True
     # Each check chooses its own precision, whatever the launcher was told.
     with patch_environment(accelerate_mixed_precision="no"):
-        for check in checks_of(Patient(device, ranks, Path(folder))):
+        for check in checks_of(ReferenceRun(device, ranks, Path(folder))):
             gap, result = ("", f"not run: {check.obstacle}") if check.obstacle else _outcome(check)
             passed &= not result.startswith("FAILED")
             say(f"| {check.name} | {check.subject} | {gap} | {check.limit:g} | {result} |", flush=True)

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from hf_sgdhess.curvature.exact import ProductApart
-from hf_sgdhess.curvature.method import Method, PendingStep
+from hf_sgdhess.curvature.exact import SeparateHvp
+from hf_sgdhess.curvature.method import HvpMethod, PendingStep
 from hf_sgdhess.curvature.tensors import Factor, zeros_for
 from hf_sgdhess.curvature.weights import Move
 from hf_sgdhess.optim.base import CorrectedOptimizer
+from hf_sgdhess.optim.baselines import library_class
 from hf_sgdhess.optim.float32_steps import step_in_float32
-from hf_sgdhess.optim.rivals import library_class
 
 
 class WholeBatchAdaHessian(CorrectedOptimizer):
@@ -46,8 +46,8 @@ class WholeBatchAdaHessian(CorrectedOptimizer):
         for group in self.param_groups:
             group["step"] = 0
 
-    def _new_method(self, hvp: str, fast_rules: bool) -> Method:
-        return ProductApart(fast_rules)
+    def _new_method(self, hvp: str, fast_rules: bool) -> HvpMethod:
+        return SeparateHvp(fast_rules)
 
     def _coefficient(self) -> Factor:
         return 1.0
@@ -62,7 +62,7 @@ class WholeBatchAdaHessian(CorrectedOptimizer):
         return [(2 * draw - 1).to(param) for draw, param in zip(draws, params, strict=True)]
 
     def _update(self, pending: PendingStep) -> None:
-        ((params, signs, _),) = pending.request.shift
+        ((params, signs, _),) = pending.context.shift
         self._library_step(dict(zip(params, torch._foreach_mul(signs, pending.sums.total(params)), strict=True)))
 
     def _library_step(self, estimates: dict[Tensor, Tensor]) -> None:

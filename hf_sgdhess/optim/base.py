@@ -11,15 +11,15 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from hf_sgdhess.curvature import method_named
-from hf_sgdhess.curvature.internals import without_autocast
 from hf_sgdhess.curvature.lookahead import Lookahead
-from hf_sgdhess.curvature.method import Method, Objective, Request, gradients_of, refuse_sparse
+from hf_sgdhess.curvature.method import HvpMethod, MicroBatchContext, Objective, gradients_of, refuse_sparse
 from hf_sgdhess.curvature.tensors import Factor, global_norm, is_zero
+from hf_sgdhess.curvature.torch_private import without_autocast
 from hf_sgdhess.curvature.weights import Move, Weights
 from hf_sgdhess.errors import UsageError, refuse_newer_format
+from hf_sgdhess.optim.integrations import backward_pass_of, forward_backward_through_accelerate
 from hf_sgdhess.optim.loading import loading_unrounded, unshare_state
-from hf_sgdhess.optim.ranges import check_groups
-from hf_sgdhess.optim.wrappers import backward_pass_of, forward_backward_through_accelerate
+from hf_sgdhess.optim.validation import check_groups
 
 FORMAT_VERSION = 2  # the newest. Only the Adam forms need it
 
@@ -93,7 +93,7 @@ class CorrectedOptimizer(Optimizer):
         """
         self._check_options()  # schedulers write to the groups
         unshare_state(self)
-        request = Request(
+        context = MicroBatchContext(
             params=self._trainable(),
             weights=Weights(self.state),
             shift=self._shift(),
@@ -103,7 +103,7 @@ class CorrectedOptimizer(Optimizer):
             observes=observe,
             needs_gradient_norm=self._needs_gradient_norm,
         )
-        return self._method.micro_batch(request)
+        return self._method.micro_batch(context)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Update the weights from the gradients that `backward` left, or with `hvp="lookahead"` from any."""
@@ -113,7 +113,7 @@ class CorrectedOptimizer(Optimizer):
         # Lightning steps inside its autocast region, where the state's own products would be rounded.
         with torch.no_grad(), without_autocast():
             if pending is not None:
-                self._method.refuse_strays(pending.request)
+                self._method.refuse_uncorrected_gradients(pending.context)
             elif self._is_asked_to_allocate():
                 self._allocate()
                 return loss
@@ -254,7 +254,7 @@ class CorrectedOptimizer(Optimizer):
             forward_backward_through_accelerate()
         super().__setstate__(state)
 
-    def _new_method(self, hvp: str, fast_rules: bool) -> Method:
+    def _new_method(self, hvp: str, fast_rules: bool) -> HvpMethod:
         if method_named(hvp) is Lookahead and not self._has_lookahead:
             raise UsageError(
                 f'hvp="lookahead" is for soaphess and adamhess, not {self.algorithm}. Set hvp="exact" or "extrapolate".'

@@ -1,8 +1,8 @@
 """Lets the work on many sharded matrices share each collective.
 
-The work on one stack of matrices is a generator, a `Task`. Where it needs data from other ranks it yields a request,
-and is sent the result. `run_together` advances all tasks in step and joins their requests into one message, so the
-number of collectives does not depend on the number of matrices.
+The work on one stack of matrices is a generator, a `Coroutine`. Where it needs data from other ranks it yields a
+request, and is sent the result. `run_together` advances all coroutines in step and joins their requests into one
+message, so the number of collectives does not depend on the number of matrices.
 """
 
 import math
@@ -82,15 +82,15 @@ class Reshard:
 
 
 Result = TypeVar("Result")
-Task = Generator[Sum | Reshard, Tensor, Result]
+Coroutine = Generator[Sum | Reshard, Tensor, Result]
 
 
-def summed(tensor: Tensor, ranks: Ranks | None) -> Task[Tensor]:
+def summed(tensor: Tensor, ranks: Ranks | None) -> Coroutine[Tensor]:
     """The sum of the ranks' partial results. Without ranks, `tensor` is already complete."""
     return tensor if ranks is None else (yield Sum(ranks, tensor))
 
 
-def summed_product(first: Tensor, second: Tensor, ranks: Ranks | None) -> Task[Tensor]:
+def summed_product(first: Tensor, second: Tensor, ranks: Ranks | None) -> Coroutine[Tensor]:
     """A matrix product whose inner axis is divided among the ranks. In bf16 it is rounded once, as on one device."""
     if ranks is None:
         return first @ second
@@ -98,21 +98,21 @@ def summed_product(first: Tensor, second: Tensor, ranks: Ranks | None) -> Task[T
     return (yield Sum(ranks, first.to(wide) @ second.to(wide))).to(first.dtype)
 
 
-def run_together(tasks: Iterable[Task[None]]) -> None:
-    """Run the tasks to their ends. Every rank must give the same ones, in the same order.
+def run_together(coroutines: Iterable[Coroutine[None]]) -> None:
+    """Run the coroutines to their ends. Every rank must give the same ones, in the same order.
 
-    A task that requests nothing ends before the next begins, so only sharded matrices hold temporaries at once.
+    A coroutine that requests nothing ends before the next begins, so only sharded matrices hold temporaries at once.
     """
-    answers: list[tuple[Task[None], Any]] = [(task, None) for task in tasks]
+    answers: list[tuple[Coroutine[None], Any]] = [(coroutine, None) for coroutine in coroutines]
     while answers:
-        waiting: dict[tuple[Any, ...], list[tuple[Task[None], Any]]] = {}
-        for task, answer in answers:
+        waiting: dict[tuple[Any, ...], list[tuple[Coroutine[None], Any]]] = {}
+        for coroutine, answer in answers:
             try:
-                request = task.send(answer)
+                request = coroutine.send(answer)
             except StopIteration:
                 continue
             message = type(request), request.ranks, request.tensor.dtype, request.tensor.device
-            waiting.setdefault(message, []).append((task, request))
+            waiting.setdefault(message, []).append((coroutine, request))
         answers = []
         for (kind, ranks, *_), entries in waiting.items():
             senders, requests = zip(*entries, strict=True)

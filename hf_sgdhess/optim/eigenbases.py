@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from hf_sgdhess.curvature.tensors import copy_, local_part
-from hf_sgdhess.optim.collectives import Reshard, Task, summed, summed_product
+from hf_sgdhess.optim.collectives import Coroutine, Reshard, summed, summed_product
 from hf_sgdhess.optim.matrix_layout import COLUMNS, ROWS, SIDES, MatrixLayout, block_prefixes
 from hf_sgdhess.optim.orthogonal import cholesky_q, householder_q
 
@@ -59,7 +59,7 @@ class WholeBasis(_Side):
 
     basis_key, mean_key = "basis", "covariance"
 
-    def rotate(self, blocks: Blocks, back: bool = False) -> Task[None]:
+    def rotate(self, blocks: Blocks, back: bool = False) -> Coroutine[None]:
         """G becomes Qᵀ G, or with `back` Q G."""
         basis = self._in_blocks(self._basis)
         for key in blocks:
@@ -74,12 +74,12 @@ class WholeBasis(_Side):
                 )
             blocks[key] = rotated
 
-    def observe(self, gradients: Tensor, decay: float) -> Task[None]:
+    def observe(self, gradients: Tensor, decay: float) -> Coroutine[None]:
         parts = self._in_blocks(self._side_first((yield from self._with_whole_side(gradients))))
         ranks = self._ranks or self._layout.ranks_along(self._other_axis)
         self._add_to_mean((yield from summed_product(parts, parts.mT, ranks)), decay)
 
-    def refresh(self, householder: bool) -> Task[None]:
+    def refresh(self, householder: bool) -> Coroutine[None]:
         """Q becomes the orthogonal factor of (C / mean(diag C) + damping · I) Q."""
         covariance, basis = self._in_blocks(self._load(self.mean_key)), self._in_blocks(self._basis)
         scale = covariance.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
@@ -91,7 +91,7 @@ class WholeBasis(_Side):
         length, block_length = self._basis.shape[-2:]
         return matrices.unflatten(1, (length // block_length, block_length))
 
-    def _with_whole_side(self, matrices: Tensor) -> Task[Tensor]:
+    def _with_whole_side(self, matrices: Tensor) -> Coroutine[Tensor]:
         """If this side is divided among the ranks, divide the other one instead."""
         if self._ranks is None:
             return matrices
@@ -103,7 +103,7 @@ class LeadingDirections(_Side):
 
     basis_key, mean_key = "leading_basis", "leading_product"
 
-    def rotate(self, blocks: Blocks, back: bool = False) -> Task[None]:
+    def rotate(self, blocks: Blocks, back: bool = False) -> Coroutine[None]:
         """G becomes G − Q Qᵀ G and a new block Qᵀ G. With `back`, such a pair Z₂, Z₁ becomes (I − Q Qᵀ) Z₂ + Q Z₁."""
         for key in [key for key in blocks if self._name not in key]:
             leading_key = f"left_{key}" if self._axis == ROWS else f"{key}right_"
@@ -115,19 +115,19 @@ class LeadingDirections(_Side):
             factors = (self._basis, excess) if self._axis == ROWS else (excess, self._basis.mT)
             blocks[key].baddbmm_(*factors, alpha=-1)
 
-    def observe(self, gradients: Tensor, decay: float) -> Task[None]:
+    def observe(self, gradients: Tensor, decay: float) -> Coroutine[None]:
         coordinates = yield from self._coordinates(gradients)
         factors = (self._side_first(gradients), self._side_first(coordinates).mT)
         self._add_to_mean((yield from summed_product(*factors, self._layout.ranks_along(self._other_axis))), decay)
 
-    def refresh(self, householder: bool) -> Task[None]:
+    def refresh(self, householder: bool) -> Coroutine[None]:
         """Q becomes the orthogonal factor of Y / mean(diag QᵀY) + damping · Q."""
         product = self._load(self.mean_key)
         trace = yield from summed((self._basis * product).sum((-2, -1), keepdim=True), self._ranks)
         iterated = _divided(product, trace.abs() / product.shape[-1]).add_(self._basis, alpha=_DAMPING)
         self._store_basis((yield from cholesky_q(iterated, self._ranks)))
 
-    def _coordinates(self, matrices: Tensor) -> Task[Tensor]:
+    def _coordinates(self, matrices: Tensor) -> Coroutine[Tensor]:
         factors = (self._basis.mT, matrices) if self._axis == ROWS else (matrices, self._basis)
         return (yield from summed_product(*factors, self._ranks))
 
@@ -155,26 +155,26 @@ class Eigenbases:
         stack = torch.stack(list(tensors)).to(self._dtype)
         return stack.flatten(0, 1) if len(self._layout.shape) == 3 else stack.flatten(2)
 
-    def rotate(self, matrices: Tensor) -> Task[Blocks]:
+    def rotate(self, matrices: Tensor) -> Coroutine[Blocks]:
         """Into the bases. It may overwrite `matrices`."""
         blocks = {"": matrices}
         for side in self._sides:
             yield from side.rotate(blocks)
         return blocks
 
-    def rotate_back(self, blocks: Blocks) -> Task[Tensor]:
+    def rotate_back(self, blocks: Blocks) -> Coroutine[Tensor]:
         """The inverse of `rotate`. It may overwrite the blocks."""
         blocks = {key: block.to(self._dtype) for key, block in blocks.items()}
         for side in self._sides:
             yield from side.rotate(blocks, back=True)
         return blocks[""]
 
-    def observe(self, gradients: Tensor, decay: float) -> Task[None]:
+    def observe(self, gradients: Tensor, decay: float) -> Coroutine[None]:
         """Add the gradients to the running means that the bases follow."""
         for side in self._sides:
             yield from side.observe(gradients, decay)
 
-    def refresh(self, householder: bool) -> Task[None]:
+    def refresh(self, householder: bool) -> Coroutine[None]:
         """One round of orthogonal iteration on each side. The momentum is carried into the new bases."""
         prefixes = block_prefixes(self._states[0])
         momenta = yield from self.rotate_back({key: self.stacked(self.moments(key + "exp_avg")) for key in prefixes})

@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from hf_sgdhess.curvature.internals import cpu_has_bfloat16, without_autocast
 from hf_sgdhess.curvature.method import gradients_of, refuse_sparse
 from hf_sgdhess.curvature.tensors import (
     add_scaled_,
@@ -22,11 +21,12 @@ from hf_sgdhess.curvature.tensors import (
     widened,
     zeros_for,
 )
+from hf_sgdhess.curvature.torch_private import cpu_has_bfloat16, without_autocast
 from hf_sgdhess.curvature.weights import Move, Weights
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.optim.loading import loading_unrounded, unshare_state
-from hf_sgdhess.optim.ranges import check_groups
+from hf_sgdhess.optim.validation import check_groups
 
 Group = dict[str, Any]
 

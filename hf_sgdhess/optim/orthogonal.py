@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from hf_sgdhess.optim.collectives import Ranks, Task, summed
+from hf_sgdhess.optim.collectives import Coroutine, Ranks, summed
 
 _SHIFT = 1e-12  # keeps a Gram matrix positive definite through rounding
 
 
-def cholesky_q(matrices: Tensor, ranks: Ranks | None = None) -> Task[Tensor]:
+def cholesky_q(matrices: Tensor, ranks: Ranks | None = None) -> Coroutine[Tensor]:
     """Q for an R with a positive diagonal. The rows may be divided among `ranks`.
 
     Unlike `torch.linalg.qr`, every operation here is batched on CUDA. The Gram matrix squares the condition number,

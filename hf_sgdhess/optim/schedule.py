@@ -4,8 +4,8 @@ from torch import Tensor
 from torch.optim.lr_scheduler import LRScheduler
 
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.optim.ranges import POSITIVE
 from hf_sgdhess.optim.sgdhess import SGDHess
+from hf_sgdhess.optim.validation import POSITIVE
 
 
 class CubeRootSchedule(LRScheduler):

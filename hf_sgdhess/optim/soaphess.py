@@ -15,7 +15,7 @@ from hf_sgdhess.curvature.tensors import global_norm, grouped, in_chunks, local_
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.adamhess import AdamHess, Group
 from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
-from hf_sgdhess.optim.collectives import Task, run_together
+from hf_sgdhess.optim.collectives import Coroutine, run_together
 from hf_sgdhess.optim.eigenbases import Eigenbases, unstacked
 from hf_sgdhess.optim.matrix_layout import SIDES, MatrixLayout, block_prefixes, is_rotated, new_rotation_state
 
@@ -97,11 +97,11 @@ class SOAPHess(AdamHess):
                 "The weight matrices that soaphess was given have been replaced by flat vectors, as DeepSpeed does, "
                 "and cannot be preconditioned. Use DDP or FSDP2."
             )
-        tasks = []
+        coroutines = []
         for group, params in self._count_step():
             self._update_unrotated(group, [param for param in params if not is_rotated(self.state[param])])
-            tasks += [self._update_stack(group, stack) for stack in self._stacks(params)]
-        run_together(tasks)
+            coroutines += [self._update_stack(group, stack) for stack in self._stacks(params)]
+        run_together(coroutines)
         if not self._has_reported:
             self._has_reported = True
             _log_summary(self.state)
@@ -117,7 +117,7 @@ class SOAPHess(AdamHess):
             goes_alone = alike[0].is_cpu and alike[0].numel() > _MAX_STACKED_ON_CPU
             yield from in_chunks(alike, 1 if goes_alone else _MAX_STACK)
 
-    def _update_stack(self, group: Group, params: list[Tensor]) -> Task[None]:
+    def _update_stack(self, group: Group, params: list[Tensor]) -> Coroutine[None]:
         """The moments are kept in the rotated frame, which saves one rotation in three."""
         states = [self.state[param] for param in params]
         count, dtype, layout = states[0]["step"], states[0]["exp_avg"].dtype, MatrixLayout.of(params[0], states[0])

@@ -13,9 +13,10 @@ from torch import Tensor, nn
 from transformers import PreTrainedConfig, PreTrainedModel
 
 from hf_sgdhess.errors import UsageError, abridged
-from hf_sgdhess.options import option
 from hf_sgdhess.tasks.models import PretrainedArguments
-from hf_sgdhess.trainer.record import read_versioned, write_json
+from hf_sgdhess.utils.files import read_versioned, write_json
+from hf_sgdhess.utils.modules import with_running_statistics
+from hf_sgdhess.utils.options import option
 
 ADAPTER_CONFIG_NAME = "adapter_config.json"
 # Not config.json, since transformers takes a folder that has one for a whole model.
@@ -141,7 +142,7 @@ def with_lora(
     """
     peft = require_peft("--lora_r")
     # BatchNorm's statistics change in training, so the adapter must hold them too.
-    norms = {name for name, module in model.named_modules() if getattr(module, "track_running_stats", False)}
+    norms = set(with_running_statistics(model))
     whole = norms | {name.rpartition(".")[0] for name in trained_whole}
     whole = {name for name in whole if not any(name.startswith(f"{other}.") for other in whole)}
     layers = {

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.options import option
+from hf_sgdhess.utils.options import option, require_positive
 
 
 @dataclass
@@ -17,9 +17,3 @@ class RunArguments:
         if not all(0 < share < 1 for share in self.lr_milestones or []):
             raise UsageError(f"lr_milestones are shares of the run, between 0 and 1, got {self.lr_milestones}.")
         require_positive(lr_milestone_factor=self.lr_milestone_factor)
-
-
-def require_positive(**values: float | None) -> None:
-    for name, value in values.items():
-        if value is not None and not value > 0:
-            raise UsageError(f"{name} must be above 0, got {value}.")

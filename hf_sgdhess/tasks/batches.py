@@ -17,17 +17,17 @@ from torch.utils.data import DataLoader
 from transformers import TrainingArguments
 
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.trainer.targets import IGNORED_LABEL
+from hf_sgdhess.trainer.loss_weighting.target_counts import IGNORED_LABEL
 
 Rows = dict[str, list[Any]]
 Collate = Callable[[Rows, np.random.Generator], dict[str, torch.Tensor]]
 _STREAM_POOL = 4096
-_TICKETS_AHEAD = 8
+_BATCHES_AHEAD = 8
 _MOST_WORKERS = 4
 
 
 @dataclass(frozen=True)
-class Budget:
+class BatchLimit:
     """How much one micro-batch on one device holds: `tokens` with their padding, or else `examples`.
 
     A last batch of fewer than `fewest` examples is left out.
@@ -58,7 +58,7 @@ class Budget:
         return batches
 
 
-class Ticket(NamedTuple):
+class BatchSpec(NamedTuple):
     """What a worker needs to build a batch: row numbers or streamed rows, and a seed for augmentation."""
 
     rows: np.ndarray | Rows
@@ -71,7 +71,7 @@ class EpochPlan:
 
     size: int
     lengths: np.ndarray | None
-    budget: Budget
+    batch_limit: BatchLimit
     seed: int
     rank: int = 0
     ranks: int = 1
@@ -80,18 +80,18 @@ class EpochPlan:
     skip: int = 0
 
     def __len__(self) -> int:
-        return math.ceil(len(self.budget.split(np.arange(self.size), self.lengths)) / self.ranks)
+        return math.ceil(len(self.batch_limit.split(np.arange(self.size), self.lengths)) / self.ranks)
 
-    def __iter__(self) -> Iterator[Ticket]:
+    def __iter__(self) -> Iterator[BatchSpec]:
         random = np.random.default_rng((self.seed, self.epoch))
-        batches = self.budget.split(
+        batches = self.batch_limit.split(
             random.permutation(self.size) if self.shuffle else np.arange(self.size), self.lengths
         )
-        if self.shuffle and self.budget.tokens is not None:
+        if self.shuffle and self.batch_limit.tokens is not None:
             batches = [batches[index] for index in random.permutation(len(batches))]
         batches += [np.arange(0)] * (-len(batches) % self.ranks)
         for index in range(self.skip * self.ranks + self.rank, len(batches), self.ranks):
-            yield Ticket(batches[index], (self.seed, self.epoch, index))
+            yield BatchSpec(batches[index], (self.seed, self.epoch, index))
 
 
 @dataclass
@@ -99,7 +99,7 @@ class StreamPlan:
     """Reads this rank's part of a stream over and over, so that no rank runs out before `max_steps`."""
 
     stream: IterableDataset
-    budget: Budget
+    batch_limit: BatchLimit
     seed: int
     rank: int = 0
     ranks: int = 1
@@ -107,9 +107,9 @@ class StreamPlan:
     skip: int = 0
     reads_ahead: bool = False
 
-    def __iter__(self) -> Iterator[Ticket]:
-        tickets = (Ticket(rows, (self.seed, self.rank, index)) for index, rows in enumerate(self._batches()))
-        remaining = itertools.islice(tickets, self.skip, None)
+    def __iter__(self) -> Iterator[BatchSpec]:
+        specs = (BatchSpec(rows, (self.seed, self.rank, index)) for index, rows in enumerate(self._batches()))
+        remaining = itertools.islice(specs, self.skip, None)
         return _read_ahead(remaining) if self.reads_ahead else remaining
 
     def _batches(self) -> Iterator[Rows]:
@@ -119,23 +119,23 @@ class StreamPlan:
             # Dealt by examples, each rank reads every file. Each lap deals the files afresh.
             strategy = "shards" if shuffled.num_shards >= self.ranks else "examples"
             pools = split_dataset_by_node(shuffled, self.rank, self.ranks, strategy).iter(
-                self.budget.examples if self.budget.tokens is None else _STREAM_POOL
+                self.batch_limit.examples if self.batch_limit.tokens is None else _STREAM_POOL
             )
             pool = None
             for pool in pools:
                 lengths = np.array(pool["length"]) if "length" in pool else None
-                batches = self.budget.split(np.arange(len(next(iter(pool.values())))), lengths)
+                batches = self.batch_limit.split(np.arange(len(next(iter(pool.values())))), lengths)
                 for index in random.permutation(len(batches)):
                     yield {name: [column[row] for row in batches[index]] for name, column in pool.items()}
             if pool is None:
                 raise UsageError(f"The training stream has no examples for rank {self.rank}. Train without streaming.")
 
 
-def _read_ahead(endless: Iterator[Ticket]) -> Iterator[Ticket]:
-    """In a thread, since a loader draws its tickets in the training process, and these wait for the network."""
+def _read_ahead(endless: Iterator[BatchSpec]) -> Iterator[BatchSpec]:
+    """In a thread, since a loader draws its specs in the training process, and these wait for the network."""
     reader = ThreadPoolExecutor(1)
     try:
-        coming = deque(reader.submit(next, endless) for _ in range(_TICKETS_AHEAD))
+        coming = deque(reader.submit(next, endless) for _ in range(_BATCHES_AHEAD))
         while True:
             yield coming.popleft().result()
             coming.append(reader.submit(next, endless))
@@ -156,12 +156,12 @@ class _Builder(torch.utils.data.Dataset[dict[str, torch.Tensor]]):
     table: Dataset | None
     collate: Collate
 
-    def __getitem__(self, ticket: Ticket) -> dict[str, torch.Tensor]:
-        random = np.random.default_rng(ticket.seed)
-        if isinstance(ticket.rows, dict) or self.table is None:
-            return self.collate(dict(ticket.rows), random)
-        if len(ticket.rows):
-            return self.collate(self.table[ticket.rows.tolist()], random)
+    def __getitem__(self, spec: BatchSpec) -> dict[str, torch.Tensor]:
+        random = np.random.default_rng(spec.seed)
+        if isinstance(spec.rows, dict) or self.table is None:
+            return self.collate(dict(spec.rows), random)
+        if len(spec.rows):
+            return self.collate(self.table[spec.rows.tolist()], random)
         # DDP needs a pass on every rank. This one has no targets, and so no weight. BatchNorm needs two rows.
         filler = self.collate(self.table[[0, len(self.table) - 1]], random)
         return {**filler, "labels": torch.full_like(filler["labels"], IGNORED_LABEL)}
@@ -174,15 +174,20 @@ class BatchLoader(DataLoader[dict[str, torch.Tensor]]):
     """Already split over the ranks, so Accelerate must not prepare it."""
 
     def __init__(
-        self, data: Dataset | IterableDataset, collate: Collate, budget: Budget, args: TrainingArguments, workers: int
+        self,
+        data: Dataset | IterableDataset,
+        collate: Collate,
+        batch_limit: BatchLimit,
+        args: TrainingArguments,
+        workers: int,
     ) -> None:
         place = (args.seed if args.data_seed is None else args.data_seed, args.process_index, args.world_size)
         self.plan: EpochPlan | StreamPlan
         if isinstance(data, IterableDataset):
-            self.plan = StreamPlan(data, budget, *place, reads_ahead=workers > 0)
+            self.plan = StreamPlan(data, batch_limit, *place, reads_ahead=workers > 0)
         else:
             lengths = data.data.column("length").to_numpy() if "length" in data.column_names else None
-            self.plan = EpochPlan(len(data), lengths, budget, *place, args.train_sampling_strategy != "sequential")
+            self.plan = EpochPlan(len(data), lengths, batch_limit, *place, args.train_sampling_strategy != "sequential")
             if not len(self.plan):
                 raise UsageError(
                     f"The {len(data)} training examples do not fill one batch. Unset dataloader_drop_last."

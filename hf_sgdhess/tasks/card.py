@@ -6,10 +6,10 @@ from typing import Any
 
 from huggingface_hub import EvalResult, ModelCardData
 
-from hf_sgdhess import markdown
-from hf_sgdhess.markdown import code
 from hf_sgdhess.tasks.adapters import adapter_config
 from hf_sgdhess.tasks.task import Settings, Task
+from hf_sgdhess.utils import markdown
+from hf_sgdhess.utils.markdown import code
 
 _SPLITS = {"eval": "validation", "predict": "test"}
 _PACKAGES = ("hf-sgdhess", "transformers", "torch", "datasets")

@@ -7,24 +7,25 @@ from typing import Any
 
 from hf_sgdhess.data import ImageDataArguments, TranslationDataArguments, load_images, load_translation
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.options import option
 from hf_sgdhess.tasks import output
+from hf_sgdhess.tasks.barrier import first_on_each_machine
 from hf_sgdhess.tasks.extra_metrics import load_extra_metrics
-from hf_sgdhess.tasks.flags import Flags, build
 from hf_sgdhess.tasks.image.model import class_names, trained_classifier
 from hf_sgdhess.tasks.image.predict import image_scorer
 from hf_sgdhess.tasks.image.processor import ProcessorArguments
 from hf_sgdhess.tasks.image.task import ImageTask
 from hf_sgdhess.tasks.models import PretrainedArguments
-from hf_sgdhess.tasks.pretrained import Loaded, model_line
-from hf_sgdhess.tasks.saved import InferenceArguments, SavedModel
+from hf_sgdhess.tasks.pretrained import LoadedModel, model_line
+from hf_sgdhess.tasks.saved_model import InferenceArguments, SavedModel
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.task import Task
 from hf_sgdhess.tasks.translation.arguments import DecodingArguments, TokenizerArguments
 from hf_sgdhess.tasks.translation.predict import load_for_translating
 from hf_sgdhess.tasks.translation.scoring import TranslationScorer
 from hf_sgdhess.tasks.translation.task import TranslationTask
-from hf_sgdhess.tasks.waiting import first_on_each_machine
+from hf_sgdhess.utils.files import make_folder
+from hf_sgdhess.utils.flags import Flags, build
+from hf_sgdhess.utils.options import option
 
 _TEXT_FLAGS = (DecodingArguments, TokenizerArguments, TranslationDataArguments)
 _IMAGE_FLAGS = (ProcessorArguments, ImageDataArguments)
@@ -50,7 +51,7 @@ def evaluate_model(flags: dict[str, Any]) -> dict[str, Any]:
     folder = None if args.output_dir is None else Path(args.output_dir)
     if folder is not None:
         output.refuse_to_overwrite(folder, args.overwrite_output_dir)
-        output.make_folder(folder)
+        make_folder(folder)
     extras = load_extra_metrics(args.metrics or [])
 
     task: type[Task] = TranslationTask if saved.translates else ImageTask
@@ -82,7 +83,7 @@ def _splits(args: EvaluationArguments, values: dict[str, Any]) -> list[str]:
     return ["validation"] * validation + ["test"] * test
 
 
-def _translation(saved: SavedModel, wanted: list[str]) -> tuple[Loaded, list[str], Any, Callable[..., Scores]]:
+def _translation(saved: SavedModel, wanted: list[str]) -> tuple[LoadedModel, list[str], Any, Callable[..., Scores]]:
     data = load_translation(build(TranslationDataArguments, saved.values), wanted)
     loaded, scorer = load_for_translating(saved, TranslationScorer, intervals=True)
     scorer.progress = not saved.values.get("disable_tqdm")
@@ -90,7 +91,7 @@ def _translation(saved: SavedModel, wanted: list[str]) -> tuple[Loaded, list[str
     return loaded, [*scorer.summary(), *data.summary], data.splits, scorer
 
 
-def _image(saved: SavedModel, wanted: list[str]) -> tuple[Loaded, list[str], Any, Callable[..., Scores]]:
+def _image(saved: SavedModel, wanted: list[str]) -> tuple[LoadedModel, list[str], Any, Callable[..., Scores]]:
     loaded = trained_classifier(saved.pretrained)
     data = load_images(build(ImageDataArguments, saved.values), wanted, class_names(loaded.model.config))
     return loaded, data.summary, data.splits, image_scorer(saved, loaded, data.pixel_bits)

@@ -7,7 +7,7 @@ import datasets
 import evaluate
 
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.tasks.models import key_values
+from hf_sgdhess.utils.flags import key_values
 
 _ALWAYS_REPORTED = ("sacrebleu", "bleu", "chrf", "accuracy")
 

@@ -1,6 +1,5 @@
 """The flags that say where a model comes from, for either task: files to load, or a configuration to train."""
 
-import json
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,9 +16,9 @@ from transformers import CONFIG_MAPPING, AutoConfig, PreTrainedConfig
 
 import hf_sgdhess.tasks.image.resnet  # noqa: F401  (registers its model type)
 from hf_sgdhess.data.hub.access import Unreachable, trouble_with_model
-from hf_sgdhess.errors import UsageError, abridged, refuse_newer_format
-from hf_sgdhess.options import option
-from hf_sgdhess.trainer.choices import did_you_mean
+from hf_sgdhess.errors import UsageError, abridged, did_you_mean, refuse_newer_format
+from hf_sgdhess.utils.flags import key_values
+from hf_sgdhess.utils.options import option
 
 NOTES_KEY = "hf_sgdhess"
 NOTES_VERSION = 1
@@ -135,26 +134,6 @@ def explaining_bad_architecture() -> Iterator[None]:
         ) from error
 
 
-def key_values(given: dict[str, Any] | str | None, flag: str) -> dict[str, Any]:
-    """Read a mapping from JSON or from `a=1,b=[2,3],c=relu`."""
-    if not isinstance(given, str):
-        return dict(given or {})
-    if given.lstrip().startswith("{"):
-        try:
-            return dict(json.loads(given))
-        except ValueError as error:
-            raise UsageError(f"{flag} is not valid JSON: {error}.") from None
-    entries: list[str] = []
-    for piece in filter(str.strip, given.split(",")):
-        if entries and entries[-1].count("[") > entries[-1].count("]"):
-            entries[-1] += f",{piece}"
-        else:
-            entries.append(piece)
-    if bad := [entry for entry in entries if "=" not in entry]:
-        raise UsageError(f"{flag}: write name=value, with commas between, not {bad[0]!r}.")
-    return {key.strip(): _literal(value.strip()) for key, value in (entry.split("=", 1) for entry in entries)}
-
-
 def read_notes(config: PreTrainedConfig) -> dict[str, Any]:
     """How training scored this model. The notes live in its configuration, so that every copy of it has them."""
     notes = dict(getattr(config, NOTES_KEY, {}))
@@ -164,10 +143,3 @@ def read_notes(config: PreTrainedConfig) -> dict[str, Any]:
 
 def write_notes(config: PreTrainedConfig, notes: dict[str, Any]) -> None:
     setattr(config, NOTES_KEY, {"format_version": NOTES_VERSION, **notes})
-
-
-def _literal(text: str) -> Any:
-    try:
-        return json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
-    except ValueError:
-        return text

@@ -11,7 +11,7 @@ from hf_sgdhess.tasks.adapters import ADAPTER_CONFIG_NAME, CHANGES_NAME
 from hf_sgdhess.tasks.models import FROM_SCRATCH_FLAGS, WEIGHT_FILES
 from hf_sgdhess.tasks.task import Settings
 from hf_sgdhess.trainer.checkpoints import checkpoints_in, is_complete, last_complete_checkpoint
-from hf_sgdhess.trainer.record import read_versioned, write_json
+from hf_sgdhess.utils.files import read_versioned, write_json
 
 FORMAT_VERSION = 1
 RESULTS_NAME = "all_results.json"
@@ -72,7 +72,7 @@ def refuse_to_overwrite(folder: Path, allowed: bool) -> None:
         raise UsageError(f"{folder} holds an earlier run. Choose another --output_dir, or add --overwrite_output_dir.")
 
 
-def claim(settings: Settings, checkpoint: Path | None) -> None:
+def start_run_folder(settings: Settings, checkpoint: Path | None) -> None:
     """Clear what this run replaces. Called once the inputs have been read, so that a mistake in them costs nothing."""
     folder = Path(settings.training.output_dir)
     continues_here = checkpoint is not None and checkpoint.resolve().parent == folder.resolve()
@@ -89,13 +89,6 @@ def remove_other_kind_of_model(folder: Path, saved_adapter: bool) -> None:
     for pattern in _WHOLE_MODEL_FILES if saved_adapter else _ADAPTER_FILES:
         for path in folder.glob(pattern):
             path.unlink()
-
-
-def make_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise UsageError(f"Cannot create {folder}: {error.strerror}. Choose another --output_dir.") from error
 
 
 def write_results(folder: Path, results: dict[str, Any]) -> None:

@@ -23,7 +23,7 @@ _ONLY_FOR_ITS_LANGUAGE = {
 
 
 @dataclass
-class Loaded:
+class LoadedModel:
     """A model, and how it differs from the files that it came from."""
 
     model: Any
@@ -80,7 +80,7 @@ class Pretrained:
 
     def load(
         self, auto_class: Any, config: PreTrainedConfig | None = None, *, tokens: int = 0, trainable: bool = False
-    ) -> Loaded:
+    ) -> LoadedModel:
         """The model, with its adapter if it has one.
 
         Args:
@@ -99,17 +99,17 @@ class Pretrained:
         model = self.adapter.attach(loaded.model, trainable=trainable)
         return replace(loaded, model=model, random=loaded.random - self.adapter.weights.keys())
 
-    def load_base(self, auto_class: Any, config: PreTrainedConfig) -> Loaded:
+    def load_base(self, auto_class: Any, config: PreTrainedConfig) -> LoadedModel:
         options = {"config": config, "ignore_mismatched_sizes": True, "output_loading_info": True}
         with _without_load_report():
             model, report = self.base.load(auto_class, **options, **self.source.model_options)
         lacking = {*report["missing_keys"], *(name for name, *_ in report["mismatched_keys"])}
-        loaded = Loaded(model, lacking & dict(model.named_parameters()).keys())
+        loaded = LoadedModel(model, lacking & dict(model.named_parameters()).keys())
         if unused := layers_of(set(report["unexpected_keys"])):
             loaded.remarks.append(f"without the saved {unused}")
         return loaded
 
-    def require_complete(self, loaded: Loaded) -> None:
+    def require_complete(self, loaded: LoadedModel) -> None:
         if loaded.random:
             raise UsageError(
                 f"{self.name} has no weights for {layers_of(loaded.random)}, so its outputs would be random. "
@@ -125,7 +125,7 @@ class Pretrained:
             )
 
 
-def model_line(pretrained: Pretrained | None, loaded: Loaded) -> str:
+def model_line(pretrained: Pretrained | None, loaded: LoadedModel) -> str:
     kind = loaded.model.config.model_type
     if pretrained is None:
         return line("model", f"{kind}, from scratch with random weights. To fine-tune, give --model_name_or_path")

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from hf_sgdhess.optim.soaphess import SOAPHess
-from hf_sgdhess.trainer.overriding import overridden
+from hf_sgdhess.utils.overriding import overridden
 
 _NOT_SHOWN = ("epoch", "eval_runtime")
 
@@ -25,7 +25,7 @@ def silence_other_bars(wanted: bool = True) -> None:
         huggingface_hub.utils.enable_progress_bars()
 
 
-def soaphess_unreported() -> AbstractContextManager[None]:
+def without_soaphess_summary() -> AbstractContextManager[None]:
     """For runs on our own tiny models, where the line that SOAPHess logs would only break up a table."""
     return overridden(logging.getLogger(SOAPHess.__module__), "disabled", True)
 

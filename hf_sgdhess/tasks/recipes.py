@@ -1,23 +1,21 @@
 """Finds a recipe and puts the command line on top of it."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hf_sgdhess.data import read_yaml
-from hf_sgdhess.errors import UsageError
-from hf_sgdhess.options import option
+from hf_sgdhess.errors import UsageError, did_you_mean
 from hf_sgdhess.tasks.adapters import LoraArguments
-from hf_sgdhess.tasks.arguments import RunArguments, require_positive
-from hf_sgdhess.tasks.flags import Flags, build
+from hf_sgdhess.tasks.arguments import RunArguments
 from hf_sgdhess.tasks.image.task import ImageTask
-from hf_sgdhess.tasks.models import FROM_SCRATCH_FLAGS, ModelArguments, key_values
+from hf_sgdhess.tasks.models import FROM_SCRATCH_FLAGS, ModelArguments
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.translation.task import TranslationTask
-from hf_sgdhess.trainer.choices import did_you_mean, differing_defaults, optimizer_name, options_of
-from hf_sgdhess.trainer.options import UNSET
-from hf_sgdhess.trainer.table import DEFAULT_OPTIMIZER
+from hf_sgdhess.trainer.optimizer_factory import optimizer_name
+from hf_sgdhess.trainer.presets import Preset, overlaid
+from hf_sgdhess.utils.flags import Flags, build, key_values
+from hf_sgdhess.utils.options import option, require_positive
 
 TASKS: dict[str, type[Task]] = {task.name: task for task in (TranslationTask, ImageTask)}
 _PACKAGE = Path(__file__).parents[1]
@@ -53,10 +51,8 @@ def find_recipe(name: str) -> Path:
     )
 
 
-@dataclass
-class Recipe:
-    values: dict[str, Any]
-    optimizers: dict[str, dict[str, Any]]
+class Recipe(Preset):
+    """A preset from a YAML file, which also names the model and the data."""
 
     @classmethod
     def read(cls, name: str | None, task: type[Task]) -> "Recipe":
@@ -74,8 +70,8 @@ class Recipe:
         }
         return cls(flags.checked(content, str(path)), checked)
 
-    def under(self, flags: dict[str, Any]) -> dict[str, Any]:
-        """The recipe's values, without those that the flags make pointless, and then the flags."""
+    def with_flags(self, flags: dict[str, Any]) -> dict[str, Any]:
+        """As for any preset. In addition, a flag that names another model removes what described the recipe's own."""
         values = self._for_optimizer(flags.get("optim"))
         if flags.get("model_name_or_path") and "model_name_or_path" not in values:
             values = {key: value for key, value in values.items() if key not in FROM_SCRATCH_FLAGS}
@@ -87,44 +83,7 @@ class Recipe:
         if "config_overrides" in flags:
             layers = (key_values(layer.get("config_overrides"), "config_overrides") for layer in (values, flags))
             flags = {**flags, "config_overrides": {key: value for layer in layers for key, value in layer.items()}}
-        for flag, outdated in _OUTDATES.items():
-            for key in outdated if flag in flags else ():
-                values.pop(key, None)
-        for action in ("save", "eval", "logging"):
-            if f"{action}_steps" in flags:
-                values[f"{action}_strategy"] = "steps"
-        if flags.get("do_eval") is False:
-            for key in ("eval_strategy", "load_best_model_at_end"):
-                values.pop(key, None)
-        if 0 < flags.get("max_steps", 0) < values.get("max_steps", 0) and values.get("warmup_steps", 0) >= 1:
-            steps = values["warmup_steps"] * flags["max_steps"] / values["max_steps"]
-            values["warmup_steps"] = math.ceil(steps)
-        return {**values, **flags}
-
-    def _for_optimizer(self, chosen: str | None) -> dict[str, Any]:
-        values = dict(self.values)
-        own = values.get("optim", DEFAULT_OPTIMIZER)
-        name = optimizer_name(chosen or own)
-        if name != own:  # what was tuned for one optimizer would mislead another
-            unusable = [key for key in UNSET if key not in options_of(name)]
-            for key in (
-                *unusable,
-                *differing_defaults(optimizer_name(own), name),
-                "learning_rate",
-                "correction",
-                "optim_args",
-            ):
-                values.pop(key, None)
-        plain_name = "adamw" if name.startswith("adamw_torch") else name
-        return {**values, **self.optimizers.get(name, self.optimizers.get(plain_name, {}))}
-
-
-_OUTDATES = {
-    "per_device_train_batch_size": ("max_tokens",),
-    "num_train_epochs": ("max_steps",),
-    "lr_scheduler_type": ("lr_milestones", "lr_scheduler_kwargs"),
-    "generation_num_beams": ("num_beams",),
-}
+        return overlaid(values, flags)
 
 
 def build_settings(task: type[Task], values: dict[str, Any]) -> Settings:

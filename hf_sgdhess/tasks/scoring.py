@@ -13,7 +13,8 @@ from torch import nn
 from tqdm.auto import tqdm
 
 from hf_sgdhess.tasks.progress import shows_bars
-from hf_sgdhess.trainer.overriding import overridden
+from hf_sgdhess.utils.modules import with_running_statistics
+from hf_sgdhess.utils.overriding import overridden
 
 _FULL_BATCH_TOKENS = 128  # the longest rows of which a batch holds its full size
 
@@ -59,9 +60,8 @@ def map_batches(
 def _for_scoring(model: nn.Module, state: PartialState) -> Iterator[None]:
     """Make the model what its checkpoint is: rank 0's BatchNorm statistics, and no autocast."""
     if state.num_processes > 1:
-        for module in model.modules():
-            if getattr(module, "track_running_stats", False):
-                broadcast(list(module.buffers(recurse=False)))
+        for module in with_running_statistics(model).values():
+            broadcast(list(module.buffers(recurse=False)))
     was_training = model.training
     model.eval()
     with torch.no_grad(), torch.random.fork_rng([]), overridden(model, "forward", _without_autocast(model)):

@@ -11,9 +11,9 @@ from transformers import PreTrainedModel
 from hf_sgdhess.data.summary import line
 from hf_sgdhess.tasks.adapters import LoraArguments, adapter_config, changes_from
 from hf_sgdhess.tasks.arguments import RunArguments
-from hf_sgdhess.tasks.batches import Budget, Collate
+from hf_sgdhess.tasks.batches import BatchLimit, Collate
 from hf_sgdhess.tasks.models import NOTES_KEY, ModelArguments, write_notes
-from hf_sgdhess.tasks.pretrained import Loaded, Pretrained, model_line
+from hf_sgdhess.tasks.pretrained import LoadedModel, Pretrained, model_line
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments
 
@@ -61,9 +61,9 @@ class Task:
     def __init__(self, settings: Settings, pretrained: Pretrained | None, checkpoint: Path | None = None) -> None:
         raise NotImplementedError
 
-    def budget(self, examples: int, share: float, drop_last: bool) -> Budget:
+    def batch_limit(self, examples: int, share: float, drop_last: bool) -> BatchLimit:
         """`share` falls below 1 as `auto_find_batch_size` shrinks the batch."""
-        return Budget(examples, None, drop_last)
+        return BatchLimit(examples, None, drop_last)
 
     @staticmethod
     def prediction_files(model: PreTrainedModel, scores: Scores) -> dict[str, list[str]]:
@@ -78,7 +78,7 @@ class Task:
         """For the model card: Python that loads the model from `place` and uses it."""
         raise NotImplementedError
 
-    def _model_lines(self, settings: Settings, loaded: Loaded) -> list[str]:
+    def _model_lines(self, settings: Settings, loaded: LoadedModel) -> list[str]:
         lines, model = [model_line(self.pretrained, loaded)], loaded.model
         if settings.training.do_train:
             trained, total = model.num_parameters(only_trainable=True), model.num_parameters()

@@ -9,16 +9,17 @@ from transformers import AutoConfig, TrainerState, set_seed
 from hf_sgdhess.errors import UsageError, abridged
 from hf_sgdhess.tasks import output
 from hf_sgdhess.tasks.adapters import adapter_config, require_peft
-from hf_sgdhess.tasks.flags import build
+from hf_sgdhess.tasks.barrier import wait_for_all
 from hf_sgdhess.tasks.models import read_notes
 from hf_sgdhess.tasks.pretrained import Pretrained, still_valid
 from hf_sgdhess.tasks.progress import Progress
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.trainer import TaskTrainer
-from hf_sgdhess.tasks.waiting import wait_for_all
-from hf_sgdhess.trainer.choices import optimizer_name
-from hf_sgdhess.trainer.overriding import overridden
-from hf_sgdhess.trainer.record import require_same_optimizer
+from hf_sgdhess.trainer.optimizer_factory import optimizer_name
+from hf_sgdhess.trainer.run_state import require_same_optimizer
+from hf_sgdhess.utils.files import make_folder
+from hf_sgdhess.utils.flags import build
+from hf_sgdhess.utils.overriding import overridden
 
 # They say how an earlier run handled its data and its memory, which does not bind a new one.
 _NOT_CARRIED_INTO_TRAINING = ("dtype", "per_device_eval_batch_size", "train_val_split", "prepare_iwslt14")
@@ -56,14 +57,14 @@ def train(kind: type[Task], settings: Settings, *, reports: bool = False) -> dic
     if checkpoint is not None:
         require_same_optimizer(checkpoint, args.optim)
     task = prepare(kind, settings, checkpoint)
-    output.make_folder(folder)
+    make_folder(folder)
     trainer = _trainer_for(task, settings)
     wait_for_all()
     if reports:
         trainer.accelerator.print("\n".join(task.summary) + "\n", flush=True)
         trainer.add_callback(Progress())
     if args.should_save:
-        output.claim(settings, checkpoint)
+        output.start_run_folder(settings, checkpoint)
 
     results: dict[str, Any] = {}
     if args.do_train:

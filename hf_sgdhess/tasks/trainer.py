@@ -8,16 +8,16 @@ import torch
 from torch import nn
 from transformers import PrinterCallback, ProgressCallback, get_scheduler
 
-from hf_sgdhess.optim.wrappers import unwrapped
+from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.tasks.adapters import adapter_config, save_beside_adapter
 from hf_sgdhess.tasks.batches import BatchLoader, default_workers
 from hf_sgdhess.tasks.card import model_card
 from hf_sgdhess.tasks.task import Settings, Task
+from hf_sgdhess.trainer.compatibility import check_setup
 from hf_sgdhess.trainer.mixin import SGDHessTrainer
-from hf_sgdhess.trainer.overriding import overridden
-from hf_sgdhess.trainer.record import optimizer_settings
+from hf_sgdhess.trainer.run_state import optimizer_settings
 from hf_sgdhess.trainer.sharding import whole_state_dict
-from hf_sgdhess.trainer.support import check_setup
+from hf_sgdhess.utils.overriding import overridden
 
 _ON_THE_CARD = (
     "gradient_accumulation_steps",
@@ -56,8 +56,8 @@ class TaskTrainer(SGDHessTrainer):
 
     def get_train_dataloader(self) -> BatchLoader:
         size = self._train_batch_size
-        budget = self._task.budget(size, size / self.args.train_batch_size, self.args.dataloader_drop_last)
-        return BatchLoader(self.train_dataset, self._task.collate, budget, self.args, self._workers)
+        batch_limit = self._task.batch_limit(size, size / self.args.train_batch_size, self.args.dataloader_drop_last)
+        return BatchLoader(self.train_dataset, self._task.collate, batch_limit, self.args, self._workers)
 
     def get_resumed_dataloader(self, dataloader: Any, num_batches: int) -> Any:
         return dataloader.skip_once(num_batches)
@@ -101,7 +101,7 @@ class TaskTrainer(SGDHessTrainer):
                 f"lora_{key.removeprefix('lora_')}": getattr(adapter_config(self._task.model), key, None)
                 for key in _LORA
             },
-            **optimizer_settings(unwrapped(self.optimizer), self.args),
+            **optimizer_settings(unwrap_optimizer(self.optimizer), self.args),
             "steps": self.state.global_step,
             **({"per_device_train_batch_size": self._train_batch_size} if tokens is None else {"max_tokens": tokens}),
             **{name: getattr(getattr(args, name), "value", getattr(args, name)) for name in _ON_THE_CARD},
@@ -113,7 +113,7 @@ class TaskTrainer(SGDHessTrainer):
         Path(args.output_dir, "README.md").write_text(card, encoding="utf-8")
 
     def _max_tokens(self) -> int | None:
-        return self._task.budget(1, 1, False).tokens
+        return self._task.batch_limit(1, 1, False).tokens
 
     def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, float]:
         """The evaluations during training."""

@@ -11,18 +11,17 @@ from typing import Any
 import torch
 from transformers import Seq2SeqTrainingArguments, TrainingArguments
 
-from hf_sgdhess.options import option
-from hf_sgdhess.trainer.choices import field_defaults, is_filled_in, optimizer_name, validate_choice
-from hf_sgdhess.trainer.options import OptimizerOptions
-from hf_sgdhess.trainer.support import refuse_deepspeed
-from hf_sgdhess.trainer.table import CHOICES, DEFAULT_OPTIMIZER
+from hf_sgdhess.trainer.compatibility import refuse_deepspeed
+from hf_sgdhess.trainer.optimizer_factory import field_defaults, is_filled_in, optimizer_name, validate_choice
+from hf_sgdhess.trainer.registry import DEFAULT_OPTIMIZER, OPTIMIZERS, OptimizerOptions
+from hf_sgdhess.utils.options import option
 
 
 @dataclass
 class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
     """`TrainingArguments` with our optimizer names and their options. An option left at None has its default."""
 
-    optim: str = option(DEFAULT_OPTIMIZER, f"One of {', '.join(CHOICES)}, or any name that transformers knows.")
+    optim: str = option(DEFAULT_OPTIMIZER, f"One of {', '.join(OPTIMIZERS)}, or any name that transformers knows.")
     learning_rate: float | None = option(None, "The peak rate. Each optimizer has a default of its own.")
     adam_beta1: float | None = option(None, "β₁ of the Adam forms. 0.9 unless set; 0.95 for soaphess and soap.")
     adam_beta2: float | None = option(None, "β₂ of the Adam forms. 0.999 unless set; 0.99 for soaphess and soap.")
@@ -34,10 +33,10 @@ class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
         refuse_deepspeed(self)
         # Without this, transformers refuses bf16 on a machine that has only CPUs.
         self.use_cpu: bool = self.use_cpu or not (torch.accelerator.is_available() or "PJRT_DEVICE" in os.environ)
-        if name in CHOICES:
+        if name in OPTIMIZERS:
             self.optim = "sgd"  # transformers checks the name against a closed list
         super().__post_init__()
-        if name in CHOICES:
+        if name in OPTIMIZERS:
             self.optim = name
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -7,8 +7,8 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 from transformers.trainer_utils import has_length
 
 from hf_sgdhess.optim.base import CorrectedOptimizer
-from hf_sgdhess.optim.wrappers import unwrapped
-from hf_sgdhess.trainer.guard import NonFiniteGuard
+from hf_sgdhess.optim.integrations import unwrap_optimizer
+from hf_sgdhess.trainer.nonfinite_guard import NonFiniteGuard
 
 
 class Diagnostics(TrainerCallback):
@@ -38,7 +38,7 @@ class Diagnostics(TrainerCallback):
     ) -> None:
         if self._guard.skipped_in_a_row or not self.will_log(args, state):
             self.values = {}
-        elif isinstance(optimizer := unwrapped(optimizer), CorrectedOptimizer):
+        elif isinstance(optimizer := unwrap_optimizer(optimizer), CorrectedOptimizer):
             self.values.update(optimizer.step_diagnostics())
 
     def add_to(self, logs: dict[str, float], state: TrainerState) -> None:

@@ -16,17 +16,18 @@ from transformers.trainer_utils import unwrap_peft_model
 from hf_sgdhess.curvature.checks.self_check import check_hvp
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
-from hf_sgdhess.optim.wrappers import unwrapped
-from hf_sgdhess.trainer import baselines, choices, precision, sharding, support, targets
+from hf_sgdhess.optim.integrations import unwrap_optimizer
+from hf_sgdhess.trainer import compatibility, optimizer_factory, precision, sharding
 from hf_sgdhess.trainer.arguments import warn_of_unset_lora_rate, with_optimizer
 from hf_sgdhess.trainer.checkpoints import last_complete_checkpoint
 from hf_sgdhess.trainer.diagnostics import Diagnostics
-from hf_sgdhess.trainer.guard import NonFiniteGuard
-from hf_sgdhess.trainer.overriding import overridden
-from hf_sgdhess.trainer.parents import also_static, optimizer_under
-from hf_sgdhess.trainer.record import RunRecord, optimizer_settings, read_record
-from hf_sgdhess.trainer.table import CHOICES, Choice
-from hf_sgdhess.trainer.weighting import MicroBatchCount, Weighting, repeated_loss, without_filler
+from hf_sgdhess.trainer.loss_weighting import target_counts
+from hf_sgdhess.trainer.loss_weighting.weights import LossWeighting, MicroBatchCount, repeated_loss, without_filler
+from hf_sgdhess.trainer.nonfinite_guard import NonFiniteGuard
+from hf_sgdhess.trainer.optimizer_factory import also_static, optimizer_under
+from hf_sgdhess.trainer.registry import OPTIMIZERS, OptimizerInfo
+from hf_sgdhess.trainer.run_state import RunState, optimizer_settings, read_run_state, require_own_state
+from hf_sgdhess.utils.overriding import overridden
 
 logger = logging.getLogger(__name__)
 
@@ -49,14 +50,14 @@ class SGDHessMixin(_Base):
             raise UsageError("The trainer was given both optim= and an optimizer of your own. Pass only one of them.")
         if not self._own_optimizer:
             self.args: TrainingArguments = with_optimizer(self.args, optim)
-        self._weighting: Weighting | None = None
+        self._weighting: LossWeighting | None = None
         self._accumulation = ExitStack()
         self._preparation = ExitStack()
         self._self_check_due = self._precision_check_due = False
         self._checkpoint: str | None = None
         self._guard = NonFiniteGuard()
-        self._run_record, self._diagnostics = RunRecord(self._guard), Diagnostics(self._guard)
-        for callback in (_Contract(self), self._guard, self._run_record, self._diagnostics):
+        self._run_state, self._diagnostics = RunState(self._guard), Diagnostics(self._guard)
+        for callback in (_RunHooks(self), self._guard, self._run_state, self._diagnostics):
             self.add_callback(callback)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -71,13 +72,13 @@ class SGDHessMixin(_Base):
     def train(self, resume_from_checkpoint: str | Path | bool | None = None, *args: Any, **kwargs: Any) -> Any:
         name, hvp = self._planned_optimizer()
         if self.model_init is None:  # or else the model is yet to be built
-            support.check_setup(self, name, hvp)
+            compatibility.check_setup(self, name, hvp)
         if hvp == "exact":
-            support.prefer_non_reentrant(self.args)
+            compatibility.prefer_non_reentrant(self.args)
         if resume_from_checkpoint is True:
             resume_from_checkpoint = last_complete_checkpoint(self.args) or True
         self._checkpoint = str(resume_from_checkpoint) if isinstance(resume_from_checkpoint, str | Path) else None
-        self._run_record.prepare(name, self._checkpoint)
+        self._run_state.prepare(name, self._checkpoint)
         try:
             with self._accumulation, self._preparation:
                 return super().train(self._checkpoint or resume_from_checkpoint, *args, **kwargs)
@@ -86,14 +87,16 @@ class SGDHessMixin(_Base):
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
         optimizer = super().create_optimizer(*args, **kwargs)
-        if self.is_in_train and self._checkpoint is not None and not read_record(self._checkpoint):
+        if self.is_in_train and self._checkpoint is not None and not read_run_state(self._checkpoint):
             name, hvp = self._planned_optimizer()
-            if name in CHOICES and hvp is None:  # a second-order optimizer checks a state as it loads it
-                baselines.require_own_state(unwrapped(optimizer), name, Path(self._checkpoint))
+            if name in OPTIMIZERS and hvp is None:  # a second-order optimizer checks a state as it loads it
+                require_own_state(unwrap_optimizer(optimizer), name, Path(self._checkpoint))
         if self.is_fsdp_enabled and self.is_in_train:  # Accelerate shards the model next
             self._preparation.enter_context(sharding.shardable(self.model, self.accelerator))
             if self._checkpoint is not None:
-                self._preparation.enter_context(sharding.ready_to_load(unwrapped(optimizer), Path(self._checkpoint)))
+                self._preparation.enter_context(
+                    sharding.ready_to_load(unwrap_optimizer(optimizer), Path(self._checkpoint))
+                )
         return optimizer
 
     def get_batch_samples(self, epoch_iterator: Iterator[Any], num_batches: int, device: torch.device) -> Any:
@@ -115,7 +118,7 @@ class SGDHessMixin(_Base):
 
         Going through the parent keeps every override of `compute_loss` and `training_step` in force.
         """
-        optimizer, accelerate_backward = unwrapped(self.optimizer), self.accelerator.backward
+        optimizer, accelerate_backward = unwrap_optimizer(self.optimizer), self.accelerator.backward
         weighting = self._weighting if self._weighting is not None and self._weighting.has_next else None
         observe = self._diagnostics.will_log(self.args, self.state)
 
@@ -134,7 +137,7 @@ class SGDHessMixin(_Base):
                 self._accumulation.enter_context(optimizer.accumulating())
                 stack.callback(self._end_accumulation_unless_safe)
                 objective_of = stack.enter_context(optimizer.micro_batch(self.accelerator.scaler, observe))
-            if self._precision_check_due or (weighting is not None and weighting.awaits_a_loss):
+            if self._precision_check_due or (weighting is not None and weighting.needs_first_loss):
                 stack.enter_context(
                     overridden(self, "compute_loss", partial(self._examined_loss, weighting, self.compute_loss))
                 )
@@ -147,7 +150,7 @@ class SGDHessMixin(_Base):
 
     def compute_loss(self, model: nn.Module, inputs: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
         if self.label_smoother is not None or self.compute_loss_func is not None:
-            inputs = targets.with_decoder_inputs(self._bare_model(), inputs)
+            inputs = target_counts.with_decoder_inputs(self._bare_model(), inputs)
         return super().compute_loss(model, inputs, *args, **kwargs)
 
     def prediction_step(self, *args: Any, **kwargs: Any) -> Any:
@@ -171,7 +174,7 @@ class SGDHessMixin(_Base):
             super().create_model_card(*args, **kwargs)
         card = Path(self.args.output_dir, "README.md")
         if self.is_world_process_zero() and self.optimizer is not None and card.exists():
-            settings = optimizer_settings(unwrapped(self.optimizer), self.args)
+            settings = optimizer_settings(unwrap_optimizer(self.optimizer), self.args)
             lines = "".join(f"- {key}: {value}\n" for key, value in {"optim": name, **settings}.items())
             with card.open("a", encoding="utf-8") as file:
                 file.write(f"\n### Optimizer\n\nTrained with hf_sgdhess.\n\n{lines}")
@@ -179,14 +182,16 @@ class SGDHessMixin(_Base):
     def _planned_optimizer(self) -> tuple[str, str | None]:
         """The optimizer's name, and its `hvp` method if it is one of ours."""
         if not self._own_optimizer:
-            name = choices.optimizer_name(self.args.optim)
-            if not choices.is_second_order(name):
+            name = optimizer_factory.optimizer_name(self.args.optim)
+            if not optimizer_factory.is_second_order(name):
                 return name, None
-            return name, choices.chosen_options(self.args).get("hvp", choices.field_defaults(name)["hvp"])
-        given = unwrapped(self.optimizer)
+            return name, optimizer_factory.chosen_options(self.args).get(
+                "hvp", optimizer_factory.field_defaults(name)["hvp"]
+            )
+        given = unwrap_optimizer(self.optimizer)
         kind, options = self.optimizer_cls_and_kwargs or (type(given), {"hvp": getattr(given, "hvp", None)})
         if isinstance(kind, type) and issubclass(kind, CorrectedOptimizer):
-            return kind.algorithm, options.get("hvp", Choice(kind, 0).field_defaults["hvp"])
+            return kind.algorithm, options.get("hvp", OptimizerInfo(kind, 0).field_defaults["hvp"])
         return getattr(kind, "__name__", str(kind)), None
 
     def _end_accumulation_unless_safe(self) -> None:
@@ -203,38 +208,40 @@ class SGDHessMixin(_Base):
     def _begin_run(self) -> None:
         """By now `model_init` has built the model, and a trial has set its arguments and made a new accelerator."""
         self._preparation.close()
-        self._run_record.name, hvp = self._planned_optimizer()
+        self._run_state.name, hvp = self._planned_optimizer()
         self._guard.accelerator = self.accelerator
-        support.check_setup(self, self._run_record.name, hvp)
+        compatibility.check_setup(self, self._run_state.name, hvp)
         if not self.is_deepspeed_enabled:  # which keeps float32 weights itself
-            baselines.check_16_bit_weights(unwrapped(self.optimizer), self._run_record.name)
+            compatibility.check_16_bit_weights(unwrap_optimizer(self.optimizer), self._run_state.name)
         if not self._own_optimizer:
             warn_of_unset_lora_rate(self.args, self.model)
-        options = vars(self.args) if self._own_optimizer else choices.chosen_options(self.args)
+        options = vars(self.args) if self._own_optimizer else optimizer_factory.chosen_options(self.args)
         self._self_check_due = hvp == "exact" and bool(options.get("check_hvp"))
         self._precision_check_due = options.get("check_hvp") is not False and precision.needs_check(self)
         if hvp == "exact":
-            support.use_pytorch_layers(self.model)
+            compatibility.use_pytorch_layers(self.model)
         # A test of the whole model leaves nothing for the tests of its parts to find.
         if (
-            isinstance(optimizer := unwrapped(self.optimizer), CorrectedOptimizer)
+            isinstance(optimizer := unwrap_optimizer(self.optimizer), CorrectedOptimizer)
             and options.get("check_hvp") is not None
         ):
             optimizer.check_hvp = False
-        guess = targets.Labels(targets.shifts_labels(self._bare_model(), smoothed=self.label_smoother is not None))
+        guess = target_counts.LabelCounter(
+            target_counts.shifts_labels(self._bare_model(), smoothed=self.label_smoother is not None)
+        )
         weights_itself = self.loss_is_scaled_for_ga or self.is_deepspeed_enabled  # the subclass, or the engine
         self._replace_weighting(
-            None if weights_itself else Weighting(self.accelerator, parameters_of(optimizer), guess)
+            None if weights_itself else LossWeighting(self.accelerator, parameters_of(optimizer), guess)
         )
 
-    def _replace_weighting(self, weighting: Weighting | None) -> None:
+    def _replace_weighting(self, weighting: LossWeighting | None) -> None:
         if self._weighting is not None:
             self._weighting.close()
         self._weighting = weighting
 
     def _examined_loss(
         self,
-        weighting: Weighting | None,
+        weighting: LossWeighting | None,
         compute_loss: Callable[..., Any],
         model: nn.Module,
         inputs: Any,
@@ -289,7 +296,7 @@ class SGDHessMixin(_Base):
             logger.warning("check_hvp passed: the product differs from finite differences by %.1e.", error)
 
 
-class _Contract(TrainerCallback):
+class _RunHooks(TrainerCallback):
     def __init__(self, trainer: SGDHessMixin) -> None:
         self._trainer = trainer
 

@@ -14,14 +14,15 @@ from hf_sgdhess.curvature.checks.precision import rounding_error
 from hf_sgdhess.curvature.weights import is_rounded
 from hf_sgdhess.errors import abridged
 from hf_sgdhess.optim.base import CorrectedOptimizer
-from hf_sgdhess.optim.wrappers import unwrapped
-from hf_sgdhess.trainer.weighting import as_evaluation
+from hf_sgdhess.optim.integrations import unwrap_optimizer
+from hf_sgdhess.trainer.loss_weighting.weights import as_evaluation
+from hf_sgdhess.utils.modules import batch_norms
 
 MAX_USEFUL_ERROR = 0.5
 
 
 def needs_check(trainer: Trainer) -> bool:
-    optimizer = unwrapped(trainer.optimizer)
+    optimizer = unwrap_optimizer(trainer.optimizer)
     takes_product = isinstance(optimizer, CorrectedOptimizer) and optimizer.hvp == "exact"
     return takes_product and optimizer.param_groups[0].get("correction") != 0 and _sixteen_bit_type(trainer) is not None
 
@@ -36,7 +37,7 @@ def _sixteen_bit_type(trainer: Trainer) -> str | None:
 def warn_of_noisy_product(trainer: Trainer, loss_of: Callable[[Any], Tensor], batch: Any) -> None:
     """Compare the product on one batch with float32's. Every rank must call it."""
     model, kind = trainer.model, _sixteen_bit_type(trainer)
-    norms = [module for module in model.modules() if module.training and hasattr(module, "track_running_stats")]
+    norms = [norm for norm in batch_norms(model).values() if norm.training]
 
     def loss() -> Tensor:
         is_widened = not any(map(is_rounded, model.parameters()))

@@ -10,7 +10,8 @@ from torch import nn
 
 from hf_sgdhess.optim.adamhess import AdamHess
 from hf_sgdhess.trainer.checkpoints import saved_groups, sharded_state_paths
-from hf_sgdhess.trainer.overriding import overridden
+from hf_sgdhess.utils.modules import with_running_statistics
+from hf_sgdhess.utils.overriding import overridden
 
 
 @contextmanager
@@ -21,7 +22,7 @@ def shardable(model: Any, accelerator: Accelerator) -> Iterator[None]:
         if not _has_embeddings_to_shard_apart(model, plugin):  # they then stay in the group around them
             for getter in ("get_input_embeddings", "get_output_embeddings"):
                 stack.enter_context(overridden(model, getter, lambda: None))
-        if accelerator.native_amp and any(getattr(part, "track_running_stats", False) for part in model.modules()):
+        if accelerator.native_amp and with_running_statistics(model):
             # FSDP would round BatchNorm's weights to 16 bits but not its statistics. Autocast leaves both.
             stack.enter_context(overridden(plugin, "mixed_precision_policy", None))
             accelerator.prepare_model(model, device_placement=False, evaluation_mode=True)

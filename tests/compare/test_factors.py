@@ -6,7 +6,7 @@ import pytest
 
 from hf_sgdhess.compare.arms import parse_arms
 from hf_sgdhess.compare.factors import catch_up_factors, factor_table
-from hf_sgdhess.compare.verdict import verdict
+from hf_sgdhess.compare.report import verdict
 from hf_sgdhess.tasks.recipes import TASKS, training_flags
 
 

@@ -4,7 +4,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from hf_sgdhess.compare.plots import write_plots
-from hf_sgdhess.compare.verdict import verdict
+from hf_sgdhess.compare.report import verdict
 
 
 def runs_of(losses_by_arm, stages=("final",)):

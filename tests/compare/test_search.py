@@ -6,8 +6,8 @@ import pytest
 
 from hf_sgdhess import UsageError
 from hf_sgdhess.compare.arms import ARMS, parse_arms
+from hf_sgdhess.compare.report import markdown_table
 from hf_sgdhess.compare.study import CompareArguments, Study
-from hf_sgdhess.compare.table import markdown_table
 from hf_sgdhess.tasks.recipes import TASKS, Recipe, build_settings, training_flags
 
 TASK = TASKS["image"]

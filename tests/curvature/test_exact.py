@@ -16,7 +16,8 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
-from hf_sgdhess.curvature.product import directional_derivative, twice_differentiable
+from hf_sgdhess.curvature.hvp import directional_derivative
+from hf_sgdhess.curvature.second_order_mode import twice_differentiable
 from hf_sgdhess.errors import UsageError
 
 

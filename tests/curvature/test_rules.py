@@ -9,8 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from hf_sgdhess.curvature.product import directional_derivative, inner_pass, twice_differentiable
+from hf_sgdhess.curvature.hvp import directional_derivative
 from hf_sgdhess.curvature.rules import attention
+from hf_sgdhess.curvature.second_order_mode import inner_pass, twice_differentiable
 
 seeded = settings(max_examples=80, derandomize=True, deadline=None, database=None)
 one_of = st.sampled_from

@@ -12,7 +12,7 @@ from PIL import Image
 from hf_sgdhess.data import decode_image
 from hf_sgdhess.errors import UsageError
 from tests.data.samples import encoded, images, png, seen, write
-from tests.data.test_downloads import tarred, zipped
+from tests.data.test_published_text_layouts import tarred, zipped
 
 TRAIN, TEST = [(1, "cat"), (2, "cat"), (3, "dog"), (4, "dog")], [(5, "cat"), (6, "dog")]
 ROWS = [[(shade, int(name == "dog")) for shade, name in split] for split in (TRAIN, TEST)]

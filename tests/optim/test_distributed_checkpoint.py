@@ -5,7 +5,7 @@ import torch
 import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
-from hf_sgdhess.trainer.table import CHOICES
+from hf_sgdhess.trainer.registry import OPTIMIZERS
 from tests.optim.problem import network, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is")
@@ -14,11 +14,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("steps", [1, 2, 3])
 @pytest.mark.parametrize(
-    "name", [name for name, choice in CHOICES.items() if "hf_sgdhess" in choice.optimizer.__module__]
+    "name", [name for name, choice in OPTIMIZERS.items() if "hf_sgdhess" in choice.optimizer.__module__]
 )
 def test_the_same_bits_as_without_a_stop(name, steps, dtype, tmp_path):
     def build():
-        model, choice = network().to(dtype), CHOICES[name]
+        model, choice = network().to(dtype), OPTIMIZERS[name]
         return model, choice.optimizer(model.parameters(), lr=0.05, **choice.preset, **choice.fixed)
 
     def state_of(model, optimizer):

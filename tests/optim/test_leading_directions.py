@@ -11,7 +11,7 @@ from hf_sgdhess import SOAPHess, UsageError
 from hf_sgdhess.optim.collectives import run_together
 from hf_sgdhess.optim.orthogonal import cholesky_q
 from tests.optim.dispatches import Dispatches
-from tests.optim.twin import orthonormal
+from tests.optim.reference_soaphess import orthonormal
 
 
 def stepped(shapes, dtype=torch.float32, **options):

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from hf_sgdhess import AdamHess, SOAPHess
 from tests.optim.dispatches import Dispatches
 from tests.optim.problem import METHODS, SMALL_BASES, batch, derivatives, flat, network, train
-from tests.optim.twin import RELEASED, Twin
+from tests.optim.reference_soaphess import RELEASED, Twin
 
 STEPS = 43  # past the first twenty, and across two refreshes
 every_method = pytest.mark.parametrize("hvp", [*METHODS, "lookahead"])

@@ -8,7 +8,7 @@ from torch.distributed.checkpoint.state_dict import StateDictOptions, set_optimi
 
 from hf_sgdhess import UsageError
 from tests.optim import problem
-from tests.optim.twin import RELEASED
+from tests.optim.reference_soaphess import RELEASED
 from tests.released import soaphess_runs as runs
 from tests.released.test_resuming import layout
 from tests.trainer.running import weights

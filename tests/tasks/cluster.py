@@ -23,10 +23,10 @@ from hf_sgdhess.tasks.trainer import TaskTrainer
 from tests.released import soaphess_runs
 from tests.tasks.commands import tiny
 from tests.trainer import zoo
-from tests.trainer.running import RATES, make_trainer, weights
+from tests.trainer.running import LEARNING_RATES, make_trainer, weights
 
 TASKS = ("translation", "image")
-CASES = [("marian", optim) for optim in (*RATES, "muon")]
+CASES = [("marian", optim) for optim in (*LEARNING_RATES, "muon")]
 CASES += [(name, "soaphess") for name in ("resnet", "t5", "lora", "vit")]
 BF16_BASELINES = ("adamw", "muon")
 # A command's run: its task, its launcher's settings, and its flags.

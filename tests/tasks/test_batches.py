@@ -11,15 +11,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hf_sgdhess import UsageError
-from hf_sgdhess.tasks.batches import Budget, EpochPlan, StreamPlan, default_workers
+from hf_sgdhess.tasks.batches import BatchLimit, EpochPlan, StreamPlan, default_workers
 
 seeded = settings(derandomize=True, max_examples=100, deadline=None, database=None)
 some_lengths = st.lists(st.integers(1, 40), min_size=1, max_size=120).map(np.array)
-budgets = st.builds(Budget, st.integers(1, 9), st.none() | st.integers(40, 200))
+budgets = st.builds(BatchLimit, st.integers(1, 9), st.none() | st.integers(40, 200))
 
 
 def rows_of(plan):
-    return [ticket.rows.tolist() for ticket in plan]
+    return [spec.rows.tolist() for spec in plan]
 
 
 @seeded
@@ -48,14 +48,15 @@ def test_skipping_continues_where_an_epoch_stopped(lengths, budget, ranks, skip)
 def test_epochs_and_seeds_differ():
     lengths = np.arange(100) % 5 + 1
     orders = [
-        rows_of(EpochPlan(100, lengths, Budget(1, 20), seed, epoch=epoch)) for seed, epoch in ((0, 0), (0, 1), (1, 0))
+        rows_of(EpochPlan(100, lengths, BatchLimit(1, 20), seed, epoch=epoch))
+        for seed, epoch in ((0, 0), (0, 1), (1, 0))
     ]
     assert all(sorted(map(sorted, a)) != sorted(map(sorted, b)) for a, b in itertools.combinations(orders, 2))
 
 
 def test_a_pair_over_the_budget_is_refused():
     with pytest.raises(UsageError, match="41 tokens, more than max_tokens=40"):
-        len(EpochPlan(2, np.array([3, 41]), Budget(1, 40), 0))
+        len(EpochPlan(2, np.array([3, 41]), BatchLimit(1, 40), 0))
 
 
 def test_a_stream_with_enough_files_is_split_by_file():
@@ -64,15 +65,17 @@ def test_a_stream_with_enough_files_is_split_by_file():
         yield from ({"id": 10 * file + row} for file in files for row in range(2))
 
     stream, read = IterableDataset.from_generator(rows, gen_kwargs={"files": list(range(7))}), []
-    laps = [itertools.islice(StreamPlan(stream, Budget(1), 0, rank, 3), size) for rank, size in enumerate((6, 4, 4))]
-    assert len({ticket.rows["id"][0] for lap in laps for ticket in lap}) == 14
+    laps = [
+        itertools.islice(StreamPlan(stream, BatchLimit(1), 0, rank, 3), size) for rank, size in enumerate((6, 4, 4))
+    ]
+    assert len({spec.rows["id"][0] for lap in laps for spec in lap}) == 14
     assert sorted(read) == list(range(7))
 
 
 def test_reading_ahead_changes_no_ticket():
     stream = Dataset.from_dict({"id": range(40)}).to_iterable_dataset(4)
     plain, ahead = (
-        list(itertools.islice(StreamPlan(stream, Budget(3), 0, skip=2, reads_ahead=on), 30)) for on in (0, 1)
+        list(itertools.islice(StreamPlan(stream, BatchLimit(3), 0, skip=2, reads_ahead=on), 30)) for on in (0, 1)
     )
     assert plain == ahead
 
@@ -86,6 +89,6 @@ def test_workers_build_the_batches_beside_a_gpu_only(monkeypatch):
 @pytest.mark.parametrize("shards", [1, 4])
 def test_the_ranks_share_a_stream_and_never_run_out(shards):
     stream = Dataset.from_dict({"id": range(40), "length": [5] * 40}).to_iterable_dataset(shards)
-    dealt = [list(itertools.islice(StreamPlan(stream, Budget(1, 25), 0, rank, 2), 8)) for rank in range(2)]
+    dealt = [list(itertools.islice(StreamPlan(stream, BatchLimit(1, 25), 0, rank, 2), 8)) for rank in range(2)]
     for lap in (slice(0, 4), slice(4, 8)):
-        assert sorted(row for rank in dealt for ticket in rank[lap] for row in ticket.rows["id"]) == list(range(40))
+        assert sorted(row for rank in dealt for spec in rank[lap] for row in spec.rows["id"]) == list(range(40))

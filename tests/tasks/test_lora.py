@@ -13,10 +13,22 @@ from huggingface_hub import ModelCard
 from safetensors.torch import load_file
 
 from hf_sgdhess.cli import main
-from tests.tasks import foreign
+from tests.tasks import published_models
 from tests.tasks.cluster import stopping_after
 from tests.tasks.commands import refusal, results
-from tests.tasks.foreign import BRIEF, COLOURS, EN_DE, STILL, image_loss, pictures, said, sentences, t5, text_loss, vit
+from tests.tasks.published_models import (
+    BRIEF,
+    COLOURS,
+    EN_DE,
+    STILL,
+    image_loss,
+    pictures,
+    said,
+    sentences,
+    t5,
+    text_loss,
+    vit,
+)
 
 LEARN = [*BRIEF, "--max_steps", 4, "--optim", "soaphess", "--learning_rate", 0.02, "--lora_r", 2]
 IMAGES = ["--model_name_or_path", "base", "--dataset_name", "images", "--output_dir", "out"]
@@ -75,7 +87,7 @@ def test_a_classifiers_adapter_holds_all_that_trained(save, flags, tmp_path, cap
 @pytest.mark.parametrize("new_tokens", [False, True])
 def test_a_translators_adapter_holds_all_that_trained(new_tokens, tmp_path, capsys, monkeypatch):
     before = text_loss(t5("base"), "say: ")
-    (tokenizer := foreign.letters()).add_tokens(["ist"] if new_tokens else [])
+    (tokenizer := published_models.letters()).add_tokens(["ist"] if new_tokens else [])
     tokenizer.save_pretrained("tokenizer")
     flags = ["--source_prefix", "say: ", "--lora_target_modules", "q", "v", "--lora_alpha", 6, "--lora_dropout", 0]
     said(capsys, "train-translation", *TEXT, *LEARN, *flags, "--tokenizer_name", "tokenizer", "--num_beams", 2)
@@ -147,7 +159,14 @@ def test_training_continues_an_adapter_also_on_more_classes(tmp_path, capsys):
 @pytest.mark.parametrize("task", ["image", "translation"])
 def test_a_stopped_run_on_bf16_weights_resumes_to_the_same_bits(task, capsys):
     (vit if task == "image" else t5)("base")
-    words = [f"train-{task}", *(IMAGES if task == "image" else TEXT), *LEARN, "--dtype", "bfloat16", *foreign.QUIET]
+    words = [
+        f"train-{task}",
+        *(IMAGES if task == "image" else TEXT),
+        *LEARN,
+        "--dtype",
+        "bfloat16",
+        *published_models.QUIET,
+    ]
     words += ["--save_strategy", "steps", "--save_steps", 2, "--logging_steps", 1]
     said(capsys, *words, "--output_dir", "whole")
     with stopping_after(2):

@@ -15,7 +15,7 @@ RECIPES = {path.stem: read_yaml(path)["task"] for path in sorted(RECIPE_FOLDER.g
 
 def settings_of(name, **flags):
     task = TASKS[RECIPES[name]]
-    return build_settings(task, Recipe.read(name, task).under({"use_cpu": True, **flags}))
+    return build_settings(task, Recipe.read(name, task).with_flags({"use_cpu": True, **flags}))
 
 
 @pytest.mark.parametrize("name", RECIPES)

@@ -17,7 +17,7 @@ from hf_sgdhess import UsageError
 from hf_sgdhess.curvature import extrapolate
 from tests.optim import loops, problem, sharded_matrices
 from tests.trainer import losses, splits, zoo
-from tests.trainer.running import RATES, VARIANTS, make_trainer, movement, weights, with_cpu_scaler
+from tests.trainer.running import LEARNING_RATES, VARIANTS, make_trainer, movement, weights, with_cpu_scaler
 
 FSDP_OPTIONS = {"hvp": "extrapolate", "weight_decay": 0.01}
 
@@ -168,7 +168,11 @@ def sharded_trainer(folder):
         zoo.build("llama").save_pretrained(folder / "llama")
     dist.barrier()
     outcomes = {}
-    for optim, hvp in [*((optim, "extrapolate") for optim in RATES), ("soaphess", "lookahead"), ("sgdhess", "exact")]:
+    for optim, hvp in [
+        *((optim, "extrapolate") for optim in LEARNING_RATES),
+        ("soaphess", "lookahead"),
+        ("sgdhess", "exact"),
+    ]:
         model = AutoModelForCausalLM.from_pretrained(
             folder / "llama", distributed_config=DistributedConfig(fsdp_size=2)
         )

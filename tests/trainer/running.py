@@ -10,10 +10,16 @@ from transformers import PrinterCallback, TrainerCallback, default_data_collator
 
 from hf_sgdhess import SGDHessTrainer, SGDHessTrainingArguments
 from tests.optim.problem import SMALL_BASES
-from tests.optim.twin import Twin
+from tests.optim.reference_soaphess import Twin
 
-RATES = {"sgdhess": 0.05, "sgdhess_normalized": 0.05, "sgdhess_adaptive": 0.05, "adamhess": 0.002, "soaphess": 0.002}
-VARIANTS = [(optim, hvp) for optim in RATES for hvp in ("exact", "extrapolate")] + [("soaphess", "lookahead")]
+LEARNING_RATES = {
+    "sgdhess": 0.05,
+    "sgdhess_normalized": 0.05,
+    "sgdhess_adaptive": 0.05,
+    "adamhess": 0.002,
+    "soaphess": 0.002,
+}
+VARIANTS = [(optim, hvp) for optim in LEARNING_RATES for hvp in ("exact", "extrapolate")] + [("soaphess", "lookahead")]
 _SCRATCH = tempfile.TemporaryDirectory()
 RANKS_ON_GPUS = "RANK" in os.environ and torch.cuda.device_count() > 1
 QUIET = {
@@ -31,7 +37,7 @@ QUIET = {
 
 def make_trainer(model, data, batch=4, trainer_class=SGDHessTrainer, trainer_options=None, **options):
     optim = options.get("optim", "sgdhess")
-    defaults = {**QUIET, "per_device_train_batch_size": batch, "learning_rate": RATES.get(optim, 0.01)}
+    defaults = {**QUIET, "per_device_train_batch_size": batch, "learning_rate": LEARNING_RATES.get(optim, 0.01)}
     if "adam" in optim or optim in ("soaphess", "soap", "muon"):
         defaults["adam_epsilon"] = 1e-3  # a key bias has a gradient of pure rounding error, which Adam would blow up
     if (optim, options.get("hvp")) == ("soaphess", "lookahead"):

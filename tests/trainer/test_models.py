@@ -10,8 +10,8 @@ from torch import nn
 from hf_sgdhess import SGDHessMixin, SGDHessTrainer, UsageError, check_hvp
 from tests.trainer import zoo
 from tests.trainer.running import (
+    LEARNING_RATES,
     QUIET,
-    RATES,
     SeedEachStep,
     by_hand,
     make_trainer,
@@ -119,7 +119,7 @@ def test_trls_sft_trainer_through_the_mixin(optim, name, hvp):
     data = zoo.examples(name, 12)
     rows = datasets.Dataset.from_list([{"input_ids": row["input_ids"][row["input_ids"] > 0].tolist()} for row in data])
     options = {
-        "learning_rate": RATES[optim],
+        "learning_rate": LEARNING_RATES[optim],
         "per_device_train_batch_size": 2,
         "gradient_accumulation_steps": 2,
         "bf16": False,
@@ -129,7 +129,7 @@ def test_trls_sft_trainer_through_the_mixin(optim, name, hvp):
     if optim == "sgdhess":
         expected, _ = by_hand(zoo.build(name), data, extrapolate=hvp == "extrapolate")
     else:
-        expected = soaphess_by_hand(zoo.build(name), data, RATES[optim], hvp)
+        expected = soaphess_by_hand(zoo.build(name), data, LEARNING_RATES[optim], hvp)
     assert relative_gap(movement(trainer), expected) < 1e-5
 
 

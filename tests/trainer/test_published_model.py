@@ -7,7 +7,7 @@ import torch
 import transformers as tf
 
 from hf_sgdhess import SGDHess
-from hf_sgdhess.trainer.table import CHOICES
+from hf_sgdhess.trainer.registry import OPTIMIZERS
 from tests.hub import published
 from tests.trainer import zoo
 from tests.trainer.running import by_hand, make_trainer, relative_gap
@@ -58,7 +58,7 @@ def test_it_learns_in_the_type_that_it_loads_in(optim, folder, ids):
     assert model.dtype == torch.float16 and trainer.evaluate(rows)["eval_loss"] < before - 0.1
 
 
-@pytest.mark.parametrize("optim", [name for name, choice in CHOICES.items() if name.startswith("sgdhess")])
+@pytest.mark.parametrize("optim", [name for name, choice in OPTIMIZERS.items() if name.startswith("sgdhess")])
 def test_a_default_learning_rate_lowers_the_loss(optim, folder, ids):
     model, rows = tf.AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32), rows_of(ids, 8)
     defaults = {"learning_rate": None, "max_grad_norm": 1.0, "lr_scheduler_type": "linear"}

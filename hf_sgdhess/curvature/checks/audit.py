@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hf_sgdhess.curvature.checks.functions import EVERY_OUTPUT, Call, gap_between, second_derivative_faults
+from hf_sgdhess.curvature.activation_hooks import require_unchanged
+from hf_sgdhess.curvature.checks.functions import EVERY_OUTPUT, FunctionArguments, gap_between, second_derivative_faults
 from hf_sgdhess.curvature.graph import used_outputs
-from hf_sgdhess.curvature.hooks import require_unchanged
-from hf_sgdhess.curvature.internals import function_of
 from hf_sgdhess.curvature.rules import trl_head
+from hf_sgdhess.curvature.torch_private import function_of
 from hf_sgdhess.errors import UsageError
 
 _KNOWN_KERNELS = {
@@ -35,11 +35,11 @@ _UNTRUSTED_NODES = re.compile(r"CppNode|WeightNormInterface")
 _MISSING_DERIVATIVE = re.compile(r"derivative for .* is not implemented|once_differentiable|double backward", re.I)
 
 
-def no_second_derivative(culprit: str, fix: str) -> UsageError:
-    return UsageError(f'hvp="exact" needs second derivatives, and {culprit} has none. {fix}, or set hvp="extrapolate".')
+def no_second_derivative(cause: str, fix: str) -> UsageError:
+    return UsageError(f'hvp="exact" needs second derivatives, and {cause} has none. {fix}, or set hvp="extrapolate".')
 
 
-class Audit:
+class DerivativeAudit:
     """Tests each custom function when it is first called, and refuses a loss that depends on one that failed."""
 
     def __init__(self) -> None:
@@ -48,10 +48,10 @@ class Audit:
         self._is_due = True
 
     def intercept(self, function: Any, run: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        name, call = _name_of(function), Call(args, kwargs)
+        name, call = _name_of(function), FunctionArguments(args, kwargs)
         if not name.startswith((*_TRUSTED, trl_head.KERNEL)) and self._is_new(name, call):
-            is_hopeless = _refusal_of(function) is not None
-            faults = {EVERY_OUTPUT: ""} if is_hopeless else second_derivative_faults(run, call)
+            is_refused = _refusal_of(function) is not None
+            faults = {EVERY_OUTPUT: ""} if is_refused else second_derivative_faults(run, call)
             self._faults.setdefault(name, {}).update(faults)
         return self.intercept_to_stand_in(function, run, args, kwargs)
 
@@ -60,7 +60,7 @@ class Audit:
     ) -> Any:
         if _name_of(function) != trl_head.KERNEL or not torch.is_grad_enabled():
             return run(*args, **kwargs)
-        stand_in, call = trl_head.stand_in(function), Call(args, kwargs)
+        stand_in, call = trl_head.stand_in(function), FunctionArguments(args, kwargs)
         try:
             if self._is_new(trl_head.KERNEL, call) and (gap := gap_between(run, stand_in, call)) > _tolerance(call):
                 raise _outdated_stand_in(f"differs from it by {gap:.0e}")
@@ -95,7 +95,7 @@ class Audit:
         is_suspect = not name.startswith(_TRUSTED) if is_custom else _UNTRUSTED_NODES.search(name)
         return "could not be tested (check_hvp tests a whole model)" if is_suspect else None
 
-    def _is_new(self, name: str, call: Call) -> bool:
+    def _is_new(self, name: str, call: FunctionArguments) -> bool:
         """Other switches, or gradients for other inputs, may take another branch of the backward."""
         if not (torch.is_grad_enabled() and call.variables):
             return False
@@ -113,8 +113,8 @@ def explaining_missing_derivatives() -> Iterator[None]:
     except RuntimeError as error:
         if not _MISSING_DERIVATIVE.search(str(error)):
             raise
-        culprit = f"an operation of this model ({str(error).splitlines()[0]})"
-        raise no_second_derivative(culprit, "Replace that operation") from error
+        cause = f"an operation of this model ({str(error).splitlines()[0]})"
+        raise no_second_derivative(cause, "Replace that operation") from error
 
 
 def _name_of(function: Any) -> str:
@@ -123,9 +123,9 @@ def _name_of(function: Any) -> str:
 
 def _refusal_of(function: Any) -> UsageError | None:
     name, backward = _name_of(function), function.backward
-    for pattern, (culprit, fix) in _KNOWN_KERNELS.items():
+    for pattern, (cause, fix) in _KNOWN_KERNELS.items():
         if re.search(pattern, name):
-            return no_second_derivative(culprit, fix)
+            return no_second_derivative(cause, fix)
     while hasattr(backward, "__wrapped__"):
         if backward.__code__.co_qualname.startswith("once_differentiable"):
             return no_second_derivative(name, "Write it with ordinary PyTorch operations")
@@ -133,7 +133,7 @@ def _refusal_of(function: Any) -> UsageError | None:
     return None
 
 
-def _tolerance(call: Call) -> float:
+def _tolerance(call: FunctionArguments) -> float:
     """16 bits round the logits in another order. On a GPU, float32 products may keep only ten bits too."""
     first = call.variables[0]
     return 5e-2 if first.element_size() == 2 or torch.is_autocast_enabled(first.device.type) or first.is_cuda else 1e-3

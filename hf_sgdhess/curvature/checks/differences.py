@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from hf_sgdhess.curvature.internals import call_with_mode_on
-from hf_sgdhess.curvature.product import directional_derivative
-from hf_sgdhess.curvature.singular import Singularities
+from hf_sgdhess.curvature.checks.nonfinite import NonFiniteHvpWatch
+from hf_sgdhess.curvature.hvp import directional_derivative
 from hf_sgdhess.curvature.tensors import global_norm
+from hf_sgdhess.curvature.torch_private import call_with_mode_on
 
 Loss = Callable[[], Tensor]
 
@@ -31,10 +31,10 @@ class Differences:
         self._direction = self._masked(random_like(variables))
 
     def product(self) -> list[Tensor]:
-        loss, singularities = self._seeded_loss(), Singularities()
-        with singularities.watching(loss, every_operation=True):
+        loss, watch = self._seeded_loss(), NonFiniteHvpWatch()
+        with watch.watching(loss, every_operation=True):
             term, _ = directional_derivative(loss, self._variables, self._direction)
-        singularities.explain(product := self._gradient(term))
+        watch.explain(product := self._gradient(term))
         return product
 
     def errors(self, product: list[Tensor], dtype: torch.dtype = torch.float64) -> Iterator[float]:

@@ -18,7 +18,7 @@ from hf_sgdhess.curvature.checks.differences import (
     smallest,
     typical_size,
 )
-from hf_sgdhess.curvature.product import without_interceptor
+from hf_sgdhess.curvature.second_order_mode import without_interceptor
 from hf_sgdhess.curvature.tensors import global_norm, widened
 from hf_sgdhess.errors import abridged
 
@@ -26,7 +26,7 @@ EVERY_OUTPUT = -1
 _TOLERANCES = {torch.float64: 1e-3, torch.float32: 3e-2}  # float32 is for a kernel that has nothing wider
 
 
-class Call(NamedTuple):
+class FunctionArguments(NamedTuple):
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
 
@@ -34,11 +34,11 @@ class Call(NamedTuple):
     def variables(self) -> list[Tensor]:
         return [value for value in self.args if isinstance(value, Tensor) and value.requires_grad]
 
-    def copied(self, dtype: torch.dtype | None = None) -> "Call":
+    def copied(self, dtype: torch.dtype | None = None) -> "FunctionArguments":
         def copy(tensor: Tensor) -> Tensor:
             return tensor.detach().to(dtype if dtype and tensor.is_floating_point() else tensor.dtype, copy=True)
 
-        copies = Call(*tree_map_only(Tensor, copy, (self.args, self.kwargs)))
+        copies = FunctionArguments(*tree_map_only(Tensor, copy, (self.args, self.kwargs)))
         for original, value in zip(self.args, copies.args, strict=True):
             if isinstance(original, Tensor):
                 value.requires_grad_(original.requires_grad)
@@ -49,9 +49,9 @@ class Call(NamedTuple):
         return tree_leaves(function(*args, **kwargs))
 
 
-def second_derivative_faults(function: Callable[..., Any], call: Call) -> dict[int, str]:
+def second_derivative_faults(function: Callable[..., Any], call: FunctionArguments) -> dict[int, str]:
     """What is wrong, by the number of the output. A backward may ignore an output that no loss uses."""
-    with _apart(call), torch.autocast(call.variables[0].device.type, enabled=False):
+    with _isolated(call), torch.autocast(call.variables[0].device.type, enabled=False):
         for dtype, tolerance in _TOLERANCES.items():
             try:
                 with KeepFloat64() if dtype == torch.float64 else nullcontext():
@@ -64,9 +64,9 @@ def second_derivative_faults(function: Callable[..., Any], call: Call) -> dict[i
     return {EVERY_OUTPUT: reason}
 
 
-def gap_between(original: Callable[..., Any], stand_in: Callable[..., Any], call: Call) -> float:
+def gap_between(original: Callable[..., Any], stand_in: Callable[..., Any], call: FunctionArguments) -> float:
     """The largest relative difference in an output or a gradient. 0 if the original's are not finite."""
-    with _apart(call):
+    with _isolated(call):
         call, results = call.copied(), []
         for function in (original, stand_in):
             outputs = [y for y in call.outputs_of(function) if isinstance(y, Tensor) and y.is_floating_point()]
@@ -85,14 +85,14 @@ def gap_between(original: Callable[..., Any], stand_in: Callable[..., Any], call
 
 
 @contextmanager
-def _apart(call: Call) -> Iterator[None]:
+def _isolated(call: FunctionArguments) -> Iterator[None]:
     """Out of sight of the pass under way, whose activation checkpoints count the tensors that are saved."""
     keeping = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
     with keeping, without_interceptor(), same_random_numbers(call.variables):
         yield
 
 
-def _errors(function: Callable[..., Any], call: Call, dtype: torch.dtype) -> dict[int, float]:
+def _errors(function: Callable[..., Any], call: FunctionArguments, dtype: torch.dtype) -> dict[int, float]:
     """Away from the given point if the function's domain allows: on a kink or near zero, a test says little."""
     for least_size in (1.0, 0.0):
         nearby = call.copied(dtype)
@@ -104,7 +104,7 @@ def _errors(function: Callable[..., Any], call: Call, dtype: torch.dtype) -> dic
     return _errors_at(function, call.copied(dtype), dtype)
 
 
-def _errors_at(function: Callable[..., Any], call: Call, dtype: torch.dtype) -> dict[int, float]:
+def _errors_at(function: Callable[..., Any], call: FunctionArguments, dtype: torch.dtype) -> dict[int, float]:
     def curved_loss(position: int, size: Tensor, weights: Tensor) -> Tensor:
         return (weights * (call.outputs_of(function)[position] / size).tanh()).sum().real
 

@@ -8,10 +8,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from hf_sgdhess.curvature.checks.self_check import trainable, with_copies_in
-from hf_sgdhess.curvature.internals import without_autocast, without_gradient_hooks
-from hf_sgdhess.curvature.product import directional_derivative
-from hf_sgdhess.curvature.separate import gradient_and_product
+from hf_sgdhess.curvature.hvp import directional_derivative, gradient_and_product
 from hf_sgdhess.curvature.tensors import global_norm, scale_
+from hf_sgdhess.curvature.torch_private import without_autocast, without_gradient_hooks
 from hf_sgdhess.curvature.weights import Move
 
 _STEP_TO_WEIGHTS = 1e-4  # the length of a usual step. In fp16, a product that short can underflow

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from hf_sgdhess.curvature.checks.audit import Audit, explaining_missing_derivatives
+from hf_sgdhess.curvature.checks.audit import DerivativeAudit, explaining_missing_derivatives
 from hf_sgdhess.curvature.checks.differences import Differences, KeepFloat64, smallest
-from hf_sgdhess.curvature.product import twice_differentiable
+from hf_sgdhess.curvature.second_order_mode import twice_differentiable
 from hf_sgdhess.errors import UsageError
 
 
@@ -39,7 +39,7 @@ def check_hvp(
         copy = dict(batch) if isinstance(batch, dict) else batch  # Trainer pops the labels
         return model(**copy)["loss"] if loss_fn is None else loss_fn(model, copy)
 
-    stand_ins, errors = Audit().intercept_to_stand_in, []
+    stand_ins, errors = DerivativeAudit().intercept_to_stand_in, []
     with with_copies_in(torch.float64, model), torch.enable_grad(), KeepFloat64():
         params = trainable(model)
         differences = Differences(loss, params, _compared_entries(model, params))

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from hf_sgdhess.curvature.rules import activation, attention, linear, loss, normalization
 from hf_sgdhess.curvature.rules.base import Matcher, Phase
-from hf_sgdhess.curvature.rules.corrections import CORRECTIONS
+from hf_sgdhess.curvature.rules.torch_fixes import TORCH_FIXES
 
-__all__ = ["CORRECTIONS", "RULES", "Phase", "match"]
+__all__ = ["TORCH_FIXES", "RULES", "Phase", "match"]
 
 RULES: dict[Callable[..., Any], Matcher] = {
     F.linear: linear.linear,

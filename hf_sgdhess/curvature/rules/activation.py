@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from hf_sgdhess.curvature.rules.base import Call, Operands, Phase, Rule
+from hf_sgdhess.curvature.rules.base import BoundRule, Operands, Phase, Rule
 
 
 class _Relu(torch.autograd.Function):
@@ -69,9 +69,9 @@ def relu(input: Tensor, inplace: bool = False) -> Callable[[Phase], Tensor] | No
     return lambda phase: _Relu.apply(input, inplace)
 
 
-def silu(input: Tensor, inplace: bool = False) -> Call | None:
-    return None if inplace else Call(Silu(), (input,))
+def silu(input: Tensor, inplace: bool = False) -> BoundRule | None:
+    return None if inplace else BoundRule(Silu(), (input,))
 
 
-def gelu(input: Tensor, approximate: str = "none") -> Call | None:
-    return Call(Gelu(), (input,)) if approximate == "none" else None
+def gelu(input: Tensor, approximate: str = "none") -> BoundRule | None:
+    return BoundRule(Gelu(), (input,)) if approximate == "none" else None

@@ -16,7 +16,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from hf_sgdhess.curvature.rules.base import Call, Operands, Rule, autocast
+from hf_sgdhess.curvature.rules.base import BoundRule, Operands, Rule, autocast
 from hf_sgdhess.curvature.tensors import working_dtype
 
 # Queries and scores in a block. A CPU wants it in cache; a GPU wants few launches.
@@ -165,7 +165,7 @@ def attention(
     *,
     scale: float | None = None,
     enable_gqa: bool = False,
-) -> Call | None:
+) -> BoundRule | None:
     if dropout_p or not query.dim() == key.dim() == value.dim() == 4:
         return None
     if key.shape[2] < key.shape[3]:  # The scores are smaller than the queries, and cheaper to keep than to recompute.
@@ -186,7 +186,7 @@ def attention(
         k, v = k.repeat_interleave(repeats, 1), v.repeat_interleave(repeats, 1)
     scale = q.shape[3] ** -0.5 if scale is None else scale
     rule = FusedAttention if _suits_the_fused_kernel(q, k, v, mask, scale) else Attention
-    return Call(rule(is_causal, scale), (q, k, v, mask))
+    return BoundRule(rule(is_causal, scale), (q, k, v, mask))
 
 
 def _suits_the_fused_kernel(q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None, scale: float) -> bool:

@@ -51,7 +51,7 @@ class Rule(ABC):
 
 
 @dataclass(frozen=True)
-class Call:
+class BoundRule:
     """A rule bound to its inputs. `sources` are those inputs before autocast, if it cast them."""
 
     rule: Rule

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from hf_sgdhess.curvature.rules.base import Call, Operands, Rule, autocast
+from hf_sgdhess.curvature.rules.base import BoundRule, Operands, Rule, autocast
 
 
 def _rows(tensor: Tensor) -> Tensor:
@@ -93,10 +93,10 @@ class Convolution(Rule):
         return dy, terms[0] if mask[0] else None, terms[1] if mask[1] else None, None
 
 
-def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Call | None:
+def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> BoundRule | None:
     if weight.dim() != 2 or (bias is not None and bias.shape != weight.shape[:1]):
         return None
-    return Call(Linear(), autocast(input, weight, bias), (input, weight, bias))
+    return BoundRule(Linear(), autocast(input, weight, bias), (input, weight, bias))
 
 
 def convolution(
@@ -108,7 +108,7 @@ def convolution(
     padding: int | Sequence[int] | str = 0,
     dilation: int | Sequence[int] = 1,
     groups: int = 1,
-) -> Call | None:
+) -> BoundRule | None:
     def per_axis(value: int | Sequence[int]) -> list[int]:
         values = list(value) if isinstance(value, Sequence) else [value]
         return values * dims if len(values) == 1 else values
@@ -125,4 +125,4 @@ def convolution(
         else:
             return None
     rule = Convolution(stride, per_axis(padding), dilation, groups)
-    return Call(rule, autocast(input, weight, bias), (input, weight, bias))
+    return BoundRule(rule, autocast(input, weight, bias), (input, weight, bias))

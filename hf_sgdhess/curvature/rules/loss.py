@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hf_sgdhess.curvature.rules.base import Call, Operands, Phase, Rule, widen
+from hf_sgdhess.curvature.rules.base import BoundRule, Operands, Phase, Rule, widen
 
 
 @dataclass
@@ -68,7 +68,7 @@ def cross_entropy(
     def run(phase: Phase) -> Tensor:
         ignored = target == ignore_index
         labels = target.masked_fill(ignored, 0)[:, None]
-        losses = Call(CrossEntropy(label_smoothing), (logits, labels))(phase).masked_fill(ignored, 0)
+        losses = BoundRule(CrossEntropy(label_smoothing), (logits, labels))(phase).masked_fill(ignored, 0)
         if reduction == "none":
             return losses
         total = losses.sum()

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hf_sgdhess.curvature.rules.base import Call, Operands, Rule, widen
+from hf_sgdhess.curvature.rules.base import BoundRule, Operands, Rule, widen
 
 
 def _normalize(x: Tensor, axes: Sequence[int], eps: float) -> Tensor:
@@ -156,7 +156,7 @@ def batch_norm(
     training: bool = False,
     momentum: float = 0.1,
     eps: float = 1e-5,
-) -> Call | None:
+) -> BoundRule | None:
     if not training or input.dim() < 2 or input.numel() == input.shape[1] or eps <= 0:
         return None
     # The native kernel leaves these checks to its caller.
@@ -164,7 +164,7 @@ def batch_norm(
         return None
     if any(t is not None and t.shape != input.shape[1:2] for t in (running_mean, running_var, weight, bias)):
         return None
-    return Call(BatchNorm(running_mean, running_var, momentum, eps), (input, weight, bias))
+    return BoundRule(BatchNorm(running_mean, running_var, momentum, eps), (input, weight, bias))
 
 
 def layer_norm(
@@ -173,10 +173,10 @@ def layer_norm(
     weight: Tensor | None = None,
     bias: Tensor | None = None,
     eps: float = 1e-5,
-) -> Call | None:
+) -> BoundRule | None:
     if not isinstance(normalized_shape, Sequence):
         return None
     inputs = [input, weight, bias]
     if input.is_cuda and torch.is_autocast_enabled("cuda"):  # Autocast runs it in float32 there, but not on the CPU.
         inputs = [widen(t) for t in inputs]
-    return Call(LayerNorm(list(normalized_shape), eps), inputs)
+    return BoundRule(LayerNorm(list(normalized_shape), eps), inputs)

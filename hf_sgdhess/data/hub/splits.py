@@ -17,7 +17,7 @@ from hf_sgdhess.data.arguments import DataArguments
 from hf_sgdhess.data.cache import Cache
 from hf_sgdhess.data.hub.access import LOCAL_ALTERNATIVE, Unreachable, describe, explained
 from hf_sgdhess.data.layout import split_named
-from hf_sgdhess.data.part import Opener, Part
+from hf_sgdhess.data.raw_split import Opener, RawSplit
 from hf_sgdhess.errors import UsageError
 
 logger = logging.getLogger(__name__)
@@ -126,7 +126,7 @@ class _HubDataset:
         names = _by_split(files)
         self.cache.remember(self.note, {"version": version, "splits": list(names)})
 
-        def open_split(split: str) -> Part:
+        def open_split(split: str) -> RawSplit:
             name, key = f"{self.name} ({names[split]})", ["hub", self.name, version, split]
             read = partial(
                 load,
@@ -139,14 +139,14 @@ class _HubDataset:
                 rows = _undecoded(read(streaming=self.args.streaming))
             if isinstance(rows, Dataset):
                 self.cache.remember([key, "files"], [file["filename"] for file in rows.cache_files])
-                return Part(name, key, rows)
+                return RawSplit(name, key, rows)
 
             def read_column(column: str) -> Iterator[Any]:
                 with explained(name):
                     yield from (row[column] for row in read(streaming=True, columns=[column], features=None))
 
             size = sizes.get(names[split]) or None
-            return Part(name, key, rows, declared_size=size, read_column=read_column if columnar else None)
+            return RawSplit(name, key, rows, declared_size=size, read_column=read_column if columnar else None)
 
         return {split: partial(open_split, split) for split in names}
 
@@ -156,7 +156,7 @@ class _HubDataset:
                 f"{what} is not a local folder or in the cache, and {cause}. {cause.fix}, or {LOCAL_ALTERNATIVE}."
             )
 
-        def open_split(version: list[Any], split: str) -> Part:
+        def open_split(version: list[Any], split: str) -> RawSplit:
             key = ["hub", self.name, version, split]
             files = self.cache.recall([key, "files"])
             if not files or not all(Path(file).exists() for file in files):
@@ -165,7 +165,7 @@ class _HubDataset:
                 raise missing(f"The {split} split of {self.name}")
             logger.warning(f"As {cause}, using the cached {split} split of {self.name}.")
             rows = datasets.concatenate_datasets([Dataset.from_file(file) for file in files])
-            return Part(f"{self.name} ({split})", key, _undecoded(rows))
+            return RawSplit(f"{self.name} ({split})", key, _undecoded(rows))
 
         if note := self.cache.recall(self.note):
             return {split: partial(open_split, note["version"], split) for split in note["splits"]}
@@ -185,7 +185,9 @@ class _HubDataset:
         finally:
             datasets.config.HF_HUB_OFFLINE = was_offline
         return {
-            split: partial(Part, f"{self.name} ({name})", ["cached", found[name]._fingerprint], _undecoded(found[name]))
+            split: partial(
+                RawSplit, f"{self.name} ({name})", ["cached", found[name]._fingerprint], _undecoded(found[name])
+            )
             for split, name in _by_split(found).items()
         }
 

@@ -16,7 +16,7 @@ from tqdm.auto import tqdm
 
 from hf_sgdhess.data.cache import Cache, Row
 from hf_sgdhess.data.image.pixels import decode_or_explain
-from hf_sgdhess.data.part import Part
+from hf_sgdhess.data.raw_split import RawSplit
 from hf_sgdhess.data.subsets import on_disk, select
 from hf_sgdhess.errors import UsageError
 
@@ -34,7 +34,7 @@ def _finding(record: Row | None, fallback_name: str) -> str | int:
     return f"{(record or {}).get('path') or fallback_name} ({found})" if isinstance(found, str) else found.bits
 
 
-def _examine(rows: Dataset) -> dict[str, Any]:
+def _run_checks(rows: Dataset) -> dict[str, Any]:
     tables = rows.with_format("arrow")
 
     def check(start: int) -> list[tuple[int, str | int]]:
@@ -53,11 +53,11 @@ def _examine(rows: Dataset) -> dict[str, Any]:
     }
 
 
-def _examined(part: Part, cache: Cache) -> dict[str, Any]:
-    return dict(cache.value([part.key, "examined"], lambda: _examine(part.rows)))
+def _examined(part: RawSplit, cache: Cache) -> dict[str, Any]:
+    return dict(cache.value([part.key, "examined"], lambda: _run_checks(part.rows)))
 
 
-def bits_needed(part: Part, cache: Cache) -> int:
+def bits_needed(part: RawSplit, cache: Cache) -> int:
     """By its brightest sample of more than 8 bits, or 0 if it has none. A stream is judged by its start."""
     return int(_examined(on_disk(part, cache, _STREAM_SAMPLE), cache)["bits"])
 
@@ -68,10 +68,10 @@ def _is_sound(where: str, row: Row) -> bool:
     return not isinstance(found, str)
 
 
-def without_corrupt(part: Part, skip: bool, cache: Cache, counts: dict[str, int]) -> Part:
+def without_corrupt(part: RawSplit, skip: bool, cache: Cache, counts: dict[str, int]) -> RawSplit:
     """Stop at corrupt images or, with `skip`, drop and count them. A stream can be checked only as it is read."""
     if isinstance(part.rows, IterableDataset):
-        return Part(part.name, part.key, part.rows.filter(partial(_is_sound, part.name))) if skip else part
+        return RawSplit(part.name, part.key, part.rows.filter(partial(_is_sound, part.name))) if skip else part
     return _sound(part, _examined(part, cache)["corrupt"], skip, counts)
 
 
@@ -81,11 +81,13 @@ def examined_paths(paths: list[Path], skip: bool) -> tuple[Dataset, int | None]:
         rows = Dataset.from_dict({"image": [{"bytes": None, "path": str(path)} for path in paths]})
     except UnicodeEncodeError as error:
         raise UsageError(f"The name {os.fsencode(error.object)!r} is not valid UTF-8. Rename it.") from None
-    found = _examine(rows)
-    return _sound(Part("The files given", None, rows), found["corrupt"], skip, Counter()).rows, found["bits"] or None
+    found = _run_checks(rows)
+    return _sound(RawSplit("The files given", None, rows), found["corrupt"], skip, Counter()).rows, found[
+        "bits"
+    ] or None
 
 
-def _sound(part: Part, corrupt: list[tuple[int, str]], skip: bool, counts: dict[str, int]) -> Part:
+def _sound(part: RawSplit, corrupt: list[tuple[int, str]], skip: bool, counts: dict[str, int]) -> RawSplit:
     if not corrupt:
         return part
     named = "; ".join(fault for _, fault in corrupt[:_NAMED]) + ("; ..." if len(corrupt) > _NAMED else "")

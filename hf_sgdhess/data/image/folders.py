@@ -15,7 +15,7 @@ from hf_sgdhess.data.image.split_folders import Place, find_splits
 from hf_sgdhess.data.image.tree import has_images, images_under, subfolders
 from hf_sgdhess.data.layout import NoData, data_folder, entries, files_by_split, require_shards
 from hf_sgdhess.data.parquet import is_parquet, open_parquet
-from hf_sgdhess.data.part import Opener, Part
+from hf_sgdhess.data.raw_split import Opener, RawSplit
 from hf_sgdhess.errors import UsageError
 
 
@@ -43,7 +43,7 @@ class ImageFolders:
         parts = listing.by_split() or {"train" if listing.files or subfolders(folder) else "test": listing}
         return {split: partial(self._stored, folder, part) for split, part in parts.items()}
 
-    def from_file(self, split: str, path: Path) -> Part:
+    def from_file(self, split: str, path: Path) -> RawSplit:
         if not path.exists():
             raise UsageError(f"--{split}_file {path} does not exist. Check the path.")
         if is_parquet(path) and not path.is_dir():
@@ -72,17 +72,17 @@ class ImageFolders:
                 name for image in images for name in (image.name, image.stem, image.relative_to(train or "").as_posix())
             }
 
-        def open_split(split: str) -> Part:
+        def open_split(split: str) -> RawSplit:
             taken = set if split == "train" else training_names
             return self._stored(places[split].folder, listing_of(places[split], self.args, split, taken))
 
         return {split: partial(open_split, split) for split in places}
 
-    def _parquet(self, split: str, paths: list[Path]) -> Part:
+    def _parquet(self, split: str, paths: list[Path]) -> RawSplit:
         require_shards(split, paths)
         return open_parquet(paths, self.cache, self.args.streaming)
 
-    def _binary(self, split: str, paths: list[Path]) -> Part:
+    def _binary(self, split: str, paths: list[Path]) -> RawSplit:
         names = binary.class_names(paths[0].parent)
         files = [file for path in paths for file in (path, *binary.companions(path))]
         key = ["binary", [file_key(file) for file in files], self._image, self._label]
@@ -95,9 +95,9 @@ class ImageFolders:
             for data, label in binary.read(path)
         )
         name = str(paths[0]) if len(paths) == 1 else f"{paths[0]} to {paths[-1].name}"
-        return Part(name, key, self.cache.rows(key, features, lambda _: rows)[0])
+        return RawSplit(name, key, self.cache.rows(key, features, lambda _: rows)[0])
 
-    def _stored(self, folder: Path, listing: Listing) -> Part:
+    def _stored(self, folder: Path, listing: Listing) -> RawSplit:
         key = ["folder", _key_of(listing.labels), self._image, self._label]
         rows = (
             {self._image: {"bytes": None, "path": str(path)}, self._label: name}
@@ -107,7 +107,7 @@ class ImageFolders:
             key, Features({self._image: Image(decode=False), self._label: Value("string")}), lambda _: rows
         )
         files = " + ".join([str(folder), *(file.path.name for file in listing.files)])
-        return Part(str(folder), key, stored, files=files, is_labelled_by_folders=not listing.files)
+        return RawSplit(str(folder), key, stored, files=files, is_labelled_by_folders=not listing.files)
 
 
 def _key_of(labels: Labels) -> str:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from hf_sgdhess.data.arguments import ImageDataArguments
 from hf_sgdhess.data.image.label_files import LabelFile, candidates, names_of, read_label_file
 from hf_sgdhess.data.image.split_folders import Place
-from hf_sgdhess.data.image.tree import images_under, loose_images, subfolders, unwrapped
+from hf_sgdhess.data.image.tree import images_under, innermost_folder, loose_images, subfolders
 from hf_sgdhess.data.layout import split_mentioned
 from hf_sgdhess.errors import UsageError
 
@@ -35,7 +35,7 @@ def listing_of(
     place: Place, args: ImageDataArguments, split: str | None = None, taken: Callable[[], Collection[str]] = tuple
 ) -> Listing:
     """With a `split`, the folder above is searched too. There, a name that is `taken` means a training image."""
-    folder = place.folder if place.inner else unwrapped(place.folder)
+    folder = place.folder if place.inner else innermost_folder(place.folder)
     labels = _by_folders(folder, place.inner)
     near = [folder, *(above for above in folder.parents if above.is_relative_to(place.folder))]
     near += [place.folder.parent] * (split is not None) + subfolders(folder) * (len(set(labels.values())) == 1)

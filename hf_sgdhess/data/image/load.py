@@ -19,7 +19,7 @@ from hf_sgdhess.data.image.corrupt import bits_needed, without_corrupt
 from hf_sgdhess.data.image.folders import ImageFolders
 from hf_sgdhess.data.image.label_files import LABEL_COLUMNS
 from hf_sgdhess.data.image.labels import MODEL, LabelMap, class_name, is_among, names_from
-from hf_sgdhess.data.part import Part
+from hf_sgdhess.data.raw_split import RawSplit
 from hf_sgdhess.data.sources import Sources
 from hf_sgdhess.data.subsets import STREAM_POOL, deliver, head, hold_out, iterate, on_disk, spread_rows
 from hf_sgdhess.data.text.columns import find_column
@@ -40,7 +40,7 @@ class ImageData:
     summary: list[str]
 
 
-def _column(part: Part, role: str, given: str | None, kind: type) -> str | None:
+def _column(part: RawSplit, role: str, given: str | None, kind: type) -> str | None:
     names, usual = list(part.rows.features), _USUAL_NAMES[role]
     # A recipe's everyday name, such as img, gives way to the data's own. Any other has to be there.
     guess = given is None or given in usual[:2]
@@ -65,7 +65,7 @@ def _wrap(image: str, label: str | None, row: Row) -> Row:
     return {"image": record} | ({"label": row[label]} if label else {})
 
 
-def _columns(part: Part, args: ImageDataArguments) -> tuple[str, str | None]:
+def _columns(part: RawSplit, args: ImageDataArguments) -> tuple[str, str | None]:
     image = _column(part, "image", args.image_column_name, Image) or ""
     label = _column(part, "label", args.label_column_name, ClassLabel)
     kind = part.rows.features[image]
@@ -77,7 +77,7 @@ def _columns(part: Part, args: ImageDataArguments) -> tuple[str, str | None]:
     return image, label
 
 
-def _standard(part: Part, args: ImageDataArguments, cache: Cache) -> Part:
+def _standard(part: RawSplit, args: ImageDataArguments, cache: Cache) -> RawSplit:
     """Only `image` and `label`, the labels still as the data has them."""
     image, label = _columns(part, args)
     features = Features({"image": _RECORD} | ({"label": part.rows.features[label]} if label else {}))
@@ -91,10 +91,10 @@ def _standard(part: Part, args: ImageDataArguments, cache: Cache) -> Part:
         rows = rows.rename_columns(renamed) if renamed else rows
     else:
         rows = cache.rows(key, features, lambda _: map(wrap, iterate(part.rows)))[0]
-    return Part(part.name, key, rows)
+    return RawSplit(part.name, key, rows)
 
 
-def _class_names(part: Part, args: ImageDataArguments, cache: Cache) -> list[str]:
+def _class_names(part: RawSplit, args: ImageDataArguments, cache: Cache) -> list[str]:
     label = _columns(part, args)[1]
     if label is None:
         return []
@@ -110,7 +110,7 @@ def _class_names(part: Part, args: ImageDataArguments, cache: Cache) -> list[str
     return names_from((), feature) or cache.value([part.key, label, "classes"], scan)
 
 
-def _no_labels(part: Part, split: str) -> UsageError:
+def _no_labels(part: RawSplit, split: str) -> UsageError:
     return UsageError(
         f"{part.name} has no labels, which the {split} split needs. "
         "Put the images in one folder for each class, add a metadata.csv with file_name and label, "
@@ -124,7 +124,7 @@ def _relabel(labels: LabelMap, row: Row) -> Row:
     return {"label": label}
 
 
-def _numbered(part: Part, split: str, names: list[str], owner: str, cache: Cache) -> Part:
+def _numbered(part: RawSplit, split: str, names: list[str], owner: str, cache: Cache) -> RawSplit:
     """Replace the data's labels by positions in `names`, or drop them if the split is unlabelled."""
     feature = part.rows.features.get("label")
     stream = isinstance(part.rows, IterableDataset)
@@ -137,20 +137,20 @@ def _numbered(part: Part, split: str, names: list[str], owner: str, cache: Cache
     if all(class_name(cell, feature) is None for cell in cells):
         if split != "test":
             raise _no_labels(part, split)
-        return Part(part.name, part.key, part.rows.select_columns("image"))
+        return RawSplit(part.name, part.key, part.rows.select_columns("image"))
     labels = LabelMap(names, owner, feature, part.name)
     if stream:
         features = Features({"image": _RECORD, "label": Value("int64")})
-        return Part(part.name, [part.key, names], part.rows.map(partial(_relabel, labels), features=features))
+        return RawSplit(part.name, [part.key, names], part.rows.map(partial(_relabel, labels), features=features))
     ids = [labels(cell) for cell in cells]
     if None in ids:
         _relabel(labels, part.rows[ids.index(None)])
     if ids == cells and "int" in feature.dtype and names_from((), feature) in ([], names):
         return part
-    return Part(part.name, [part.key, names], _with_labels(part, ids))
+    return RawSplit(part.name, [part.key, names], _with_labels(part, ids))
 
 
-def _with_labels(part: Part, ids: list[Any]) -> Dataset:
+def _with_labels(part: RawSplit, ids: list[Any]) -> Dataset:
     # add_column would copy every image of a subset, so the column is set on the table under the subset's indices.
     rows = part.rows.remove_columns("label")
     if rows._indices is None:
@@ -167,7 +167,7 @@ def load_images(args: ImageDataArguments, splits: Iterable[str], label_names: Se
     folders = ImageFolders(args, cache)
     sources = Sources(args, splits, folders.from_file, folders.from_folder)
     opened = functools.cache(sources.open)
-    parts: dict[str, Part] = {}
+    parts: dict[str, RawSplit] = {}
 
     if label_names is not None:
         names, owner = [str(name) for name in label_names], MODEL
@@ -204,7 +204,7 @@ def load_images(args: ImageDataArguments, splits: Iterable[str], label_names: Se
     return ImageData(ready, names, counts, bits, lines)
 
 
-def _unless_only_a_container(part: Part, names: list[str]) -> Part:
+def _unless_only_a_container(part: RawSplit, names: list[str]) -> RawSplit:
     """test/images is no class."""
     folders = set(part.rows["label"])
     if len(folders) > 1 or None in folders or any(is_among(folder, names) for folder in folders):
@@ -212,7 +212,7 @@ def _unless_only_a_container(part: Part, names: list[str]) -> Part:
     logger.warning(
         f"{part.name}: its one folder, {folders.pop()}, is none of the classes, so the images are unlabelled."
     )
-    return Part(part.name, part.key, part.rows.select_columns("image"))
+    return RawSplit(part.name, part.key, part.rows.select_columns("image"))
 
 
 def _pixel_bits(given: int | None, depths: dict[str, int]) -> int | None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from hf_sgdhess.data.image.tree import images_under, loose_images, subfolders, unwrapped
+from hf_sgdhess.data.image.tree import images_under, innermost_folder, loose_images, subfolders
 from hf_sgdhess.data.layout import split_mentioned, split_named, splits_of
 from hf_sgdhess.errors import UsageError
 
@@ -24,13 +24,13 @@ class Place(NamedTuple):
 def find_splits(folder: Path, config: str | None = None, *, certain: bool = False) -> dict[str, Place]:
     """Empty if the sub-folders are classes. Unless that is `certain` where nothing names a split, a doubt raises."""
     children = subfolders(folder)
-    classes = {child: frozenset(path.name for path in subfolders(unwrapped(child))) for child in children}
+    classes = {child: frozenset(path.name for path in subfolders(innermost_folder(child))) for child in children}
     named = splits_of(children)
     if _are_splits(named, classes):
         return _with_unnamed(folder, named, classes)
     if len(children) == 1 and classes[children[0]]:
         return find_splits(children[0], config, certain=certain)
-    inner = {child: found for child in children if "train" in (found := splits_of(subfolders(unwrapped(child))))}
+    inner = {child: found for child in children if "train" in (found := splits_of(subfolders(innermost_folder(child))))}
     if len(inner) == len(children) > 1 and not any(subfolders(found["train"]) for found in inner.values()):
         splits = dict.fromkeys(split for found in inner.values() for split in found)
         return {

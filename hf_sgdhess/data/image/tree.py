@@ -46,7 +46,7 @@ def loose_images(folder: Path) -> list[Path]:
     return [path for path in entries(folder) if is_image(path) and not path.is_dir()]
 
 
-def unwrapped(folder: Path) -> Path:
+def innermost_folder(folder: Path) -> Path:
     """Past folders that hold nothing but one folder of folders, as train/images/cat or an unpacked archive does."""
     while len(inner := subfolders(folder)) == 1 and subfolders(inner[0]) and not loose_images(inner[0]):
         folder = inner[0]

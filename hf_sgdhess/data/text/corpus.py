@@ -15,10 +15,10 @@ from hf_sgdhess.data.languages import Languages, spellings
 from hf_sgdhess.data.layout import NoData, data_folder, entries, files_by_split, require_shards
 from hf_sgdhess.data.lines import plain_name
 from hf_sgdhess.data.parquet import is_parquet, open_parquet
-from hf_sgdhess.data.part import Opener, Part
+from hf_sgdhess.data.raw_split import Opener, RawSplit
 from hf_sgdhess.data.subsets import iterate
 from hf_sgdhess.data.text import iwslt
-from hf_sgdhess.data.text.formats import WORKBOOKS, Formats, Unit, workbook_refusal
+from hf_sgdhess.data.text.formats import WORKBOOKS, FileGroup, Formats, workbook_refusal
 from hf_sgdhess.data.text.names import names_another_pair, side_named
 from hf_sgdhess.data.text.tables import is_tabbed
 from hf_sgdhess.errors import UsageError
@@ -54,7 +54,7 @@ class Corpus:
         is_release = bool(self._release(inner))
         return {split: partial(self._open, split, paths, is_release) for split, paths in found.items()}
 
-    def from_file(self, split: str, path: Path) -> Part:
+    def from_file(self, split: str, path: Path) -> RawSplit:
         """`path` is a file, either file of a pair, or their common start: train for train.de and train.en."""
         if path.is_dir():
             raise UsageError(f"--{split}_file {path} is a folder. Name a file in it, or pass it as --dataset_name.")
@@ -108,7 +108,7 @@ class Corpus:
             found = {"train": train, "validation": dev, "test": tst}
         return {split: paths for split, paths in found.items() if paths}
 
-    def _open(self, split: str, paths: list[Path], is_release: bool = False) -> Part:
+    def _open(self, split: str, paths: list[Path], is_release: bool = False) -> RawSplit:
         if all(map(is_parquet, paths)):
             require_shards(split, paths)
             return open_parquet(paths, self.cache, self.args.streaming)
@@ -127,9 +127,9 @@ class Corpus:
         if is_release and self.args.prepare_iwslt14 and split != "test":
             key, chosen = [key, "benchmark"], _benchmark_rows(iterate(rows), split)
             rows = self.cache.rows(key, PAIR, lambda _: chosen)[0]
-        return Part(name, key, rows, is_pairs=True, files=files)
+        return RawSplit(name, key, rows, is_pairs=True, files=files)
 
-    def _joinable(self, split: str, units: list[Unit], is_release: bool) -> list[Unit]:
+    def _joinable(self, split: str, units: list[FileGroup], is_release: bool) -> list[FileGroup]:
         if is_release and split == "test" and any(unit.targets for unit in units):
             for unit in units:
                 if not unit.targets:
@@ -152,7 +152,7 @@ class Corpus:
             logger.warning(f"Training takes one translation of each sentence: that in {units[0].targets[0]}.")
         return units
 
-    def _rows(self, split: str, unit: Unit) -> Iterator[Row]:
+    def _rows(self, split: str, unit: FileGroup) -> Iterator[Row]:
         readers = [self._formats.read(split, unit, target) for target in unit.targets or (None,)]
         for (source, target), *others in zip(*readers, strict=False):
             yield {"source": source, "target": target or "", "more_targets": [text for _, text in others]}

@@ -24,7 +24,7 @@ WORKBOOKS = (".xlsx", ".xls", ".ods")
 
 
 @dataclass(frozen=True)
-class Unit:
+class FileGroup:
     """What one reader takes: a file with both languages, or one for the source and one for each reference."""
 
     source: Path
@@ -49,9 +49,9 @@ class Formats:
             return True
         return name.endswith(".xml") and holds_both_languages(path, self.args.encoding)
 
-    def units(self, split: str, paths: list[Path]) -> list[Unit]:
+    def units(self, split: str, paths: list[Path]) -> list[FileGroup]:
         sides = {path: side for path in paths if (side := side_named(path, self.languages))}
-        units, sides = [Unit(path) for path in paths if path not in sides], _best_files(split, sides)
+        units, sides = [FileGroup(path) for path in paths if path not in sides], _best_files(split, sides)
         sources = {(side.stem, side.number): path for path, side in sides.items() if side.side == 0}
         targets: dict[Path, list[Path]] = {source: [] for source in sources.values()}
         for path, side in sides.items():
@@ -60,10 +60,10 @@ class Formats:
                 units.append(self._without_partner(path, missing=0))
             elif side.side == 1:
                 targets[source].append(path)
-        units += [Unit(source, tuple(found), one_language=True) for source, found in targets.items()]
+        units += [FileGroup(source, tuple(found), one_language=True) for source, found in targets.items()]
         return [self._without_partner(u.source, 1, split) if u.lacks_references else u for u in units]
 
-    def read(self, split: str, unit: Unit, target: Path | None) -> Iterator[Pair]:
+    def read(self, split: str, unit: FileGroup, target: Path | None) -> Iterator[Pair]:
         source, encoding = unit.source, self.args.encoding
         name, benchmark = plain_name(source), self.args.prepare_iwslt14
         if unit.one_language and iwslt.is_xml(source):
@@ -91,11 +91,11 @@ class Formats:
             f".{self.languages[0]} and .{self.languages[1]} (--source_lang and --target_lang)."
         )
 
-    def _without_partner(self, path: Path, missing: int, split: str = "") -> Unit:
+    def _without_partner(self, path: Path, missing: int, split: str = "") -> FileGroup:
         if plain_name(path).endswith(".txt") and is_tabbed(path, self.args.encoding):  # as Anki's deu.txt is
-            return Unit(path)
+            return FileGroup(path)
         if split == "test":
-            return Unit(path, one_language=True)
+            return FileGroup(path, one_language=True)
         raise UsageError(
             f"{path} has no partner: the same name with {self.languages[missing]} as its language. "
             "Put that file beside it, or check --source_lang and --target_lang."

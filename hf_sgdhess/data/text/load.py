@@ -13,7 +13,7 @@ from hf_sgdhess.data import summary
 from hf_sgdhess.data.arguments import TranslationDataArguments
 from hf_sgdhess.data.cache import Cache, Row
 from hf_sgdhess.data.languages import Languages, count_words
-from hf_sgdhess.data.part import Part
+from hf_sgdhess.data.raw_split import RawSplit
 from hf_sgdhess.data.sources import Sources
 from hf_sgdhess.data.subsets import deliver, first_rows, hold_out, iterate
 from hf_sgdhess.data.text.columns import EVERYDAY_NAMES
@@ -39,20 +39,20 @@ def _as_pair(where: str, languages: Languages, need_target: bool, row: Row) -> R
     return {"source": source, "target": target or ""}
 
 
-def _pairs(part: Part, split: str, languages: Languages, cache: Cache) -> Part:
+def _pairs(part: RawSplit, split: str, languages: Languages, cache: Cache) -> RawSplit:
     if part.is_pairs:
         return part
     key, need_target = [part.key, "pairs", languages, split != "test"], split != "test"
     if isinstance(part.rows, IterableDataset):
         convert = partial(_as_pair, part.name, languages, need_target)
         others = [name for name in part.rows.column_names if name not in PAIR]
-        return Part(part.name, key, part.rows.map(convert, remove_columns=others, features=PAIR))
+        return RawSplit(part.name, key, part.rows.map(convert, remove_columns=others, features=PAIR))
 
     def rows(_: Counter[str]) -> Iterator[Row]:
         for number, row in enumerate(iterate(part.rows), 1):
             yield _as_pair(f"{part.name}, row {number}", languages, need_target, row)
 
-    return Part(part.name, key, cache.rows(key, PAIR, rows)[0])
+    return RawSplit(part.name, key, cache.rows(key, PAIR, rows)[0])
 
 
 def _is_complete(row: Row) -> bool:
@@ -64,16 +64,16 @@ def _is_balanced(ratio: float, languages: Languages, row: Row) -> bool:
     return longer <= ratio * shorter
 
 
-def _keep(part: Part, test: Callable[[Row], bool], why: list, cache: Cache, counts: dict[str, int]) -> Part:
+def _keep(part: RawSplit, test: Callable[[Row], bool], why: list, cache: Cache, counts: dict[str, int]) -> RawSplit:
     """Filter rows and count the others under `why[0]`. A stream's count is not known in advance."""
     key = [part.key, why]
     if isinstance(part.rows, IterableDataset):
-        return Part(part.name, key, part.rows.filter(test))
+        return RawSplit(part.name, key, part.rows.filter(test))
     rows, _ = cache.rows(key, PAIR, lambda _: filter(test, iterate(part.rows)))
     counts[why[0]] = dropped = len(part.rows) - len(rows)
     if dropped:
         logger.warning(f"{part.name}: {why[0].replace('_', ' ')}: {dropped:,} of {len(part.rows):,}.")
-    return Part(part.name, key, rows)
+    return RawSplit(part.name, key, rows)
 
 
 def _languages(args: TranslationDataArguments) -> Languages:
@@ -91,7 +91,7 @@ def load_translation(args: TranslationDataArguments, splits: Iterable[str]) -> T
     corpus = Corpus(args, languages, cache)
     sources = Sources(args, splits, corpus.from_file, corpus.from_folder, corpus.pair_tags)
     counts: dict[str, int] = {}
-    parts: dict[str, Part] = {}
+    parts: dict[str, RawSplit] = {}
 
     if "train" in sources.wanted or ("validation" in sources.wanted and sources.holds_out):
         train = _pairs(sources.open("train"), "train", languages, cache)
@@ -126,7 +126,7 @@ def load_translation(args: TranslationDataArguments, splits: Iterable[str]) -> T
     return TranslationData(ready, counts, summary.split_lines(ready, sources.origins, "pairs") + lines)
 
 
-def _refuse_row_numbers(part: Part, rows: Dataset | IterableDataset, languages: Languages) -> None:
+def _refuse_row_numbers(part: RawSplit, rows: Dataset | IterableDataset, languages: Languages) -> None:
     for side, code in zip(PAIR, languages, strict=True):
         if code.lower() in EVERYDAY_NAMES and all(row.get(side, "").isdecimal() for row in islice(iterate(rows), 20)):
             raise UsageError(

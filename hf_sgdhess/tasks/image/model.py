@@ -15,7 +15,8 @@ from hf_sgdhess.errors import UsageError, abridged
 from hf_sgdhess.tasks.adapters import LoraArguments, base_name, require_peft, with_lora
 from hf_sgdhess.tasks.image.transforms import ImageCollator
 from hf_sgdhess.tasks.models import ModelArguments, explaining_bad_architecture
-from hf_sgdhess.tasks.pretrained import Loaded, Pretrained, layers_of
+from hf_sgdhess.tasks.pretrained import LoadedModel, Pretrained, layers_of
+from hf_sgdhess.utils.modules import batch_norms
 
 _NEW_ROW_STD = 0.02
 _MOST_EXTRA_TOKENS = 8  # class, distillation and register tokens, whose positions come before the patches'
@@ -32,15 +33,15 @@ def build_config(args: ModelArguments, pretrained: Pretrained | None, names: lis
     return args.build_config("cifar_resnet", own, **_classes(names), problem_type="single_label_classification")
 
 
-def new_classifier(args: ModelArguments, config: PreTrainedConfig, image_size: int) -> Loaded:
+def new_classifier(args: ModelArguments, config: PreTrainedConfig, image_size: int) -> LoadedModel:
     if hasattr(config, "image_size"):
         config.image_size = image_size
     with explaining_bad_architecture():
         options = {"trust_remote_code": args.trust_remote_code, **args.model_options}
-        return Loaded(AutoModelForImageClassification.from_config(config, **options))
+        return LoadedModel(AutoModelForImageClassification.from_config(config, **options))
 
 
-def trained_classifier(pretrained: Pretrained, config: PreTrainedConfig | None = None) -> Loaded:
+def trained_classifier(pretrained: Pretrained, config: PreTrainedConfig | None = None) -> LoadedModel:
     """The model as it was saved, for scoring."""
     if pretrained.config.problem_type == "regression":
         raise UsageError(f"{pretrained.name} predicts numbers, not classes. To make it a classifier, use train-image.")
@@ -51,7 +52,7 @@ def trained_classifier(pretrained: Pretrained, config: PreTrainedConfig | None =
 
 def classifier_to_train(
     pretrained: Pretrained, config: PreTrainedConfig, lora: LoraArguments, collator: ImageCollator
-) -> Loaded:
+) -> LoadedModel:
     """The pretrained weights in a model with `config`'s classes, which takes the collator's images."""
     saved_config = _with_saved_classes(pretrained, config)
     if hasattr(pretrained.config, "image_size"):
@@ -83,7 +84,7 @@ def classifier_to_train(
 def smallest_batch(model: Any, collator: ImageCollator) -> int:
     """Run the model once on the collator's images. BatchNorm needs two of them if it sees one value of each."""
     values = [math.inf]
-    norms = [module for module in model.modules() if hasattr(module, "track_running_stats")]
+    norms = batch_norms(model).values()
     hooks = [norm.register_forward_pre_hook(lambda _, inputs: values.append(inputs[0][0, 0].numel())) for norm in norms]
     failure = _failure_on(model, collator)
     for hook in hooks:
@@ -138,8 +139,8 @@ def _head_parameters(pretrained: Pretrained, config: PreTrainedConfig) -> set[st
 
 @torch.no_grad()
 def _converted(
-    pretrained: Pretrained, saved: Loaded, config: PreTrainedConfig, head: set[str], rows: list[int | None]
-) -> tuple[Loaded, set[str]]:
+    pretrained: Pretrained, saved: LoadedModel, config: PreTrainedConfig, head: set[str], rows: list[int | None]
+) -> tuple[LoadedModel, set[str]]:
     """A model of `config` with the weights of `saved`, and the names of those that had to change."""
     model = pretrained.load_base(AutoModelForImageClassification, config).model
     if pretrained.adapter is not None:

@@ -10,15 +10,15 @@ from hf_sgdhess.data.image.corrupt import examined_paths
 from hf_sgdhess.data.image.tree import images_under
 from hf_sgdhess.data.layout import natural_order
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.options import option
-from hf_sgdhess.tasks.flags import Flags, build
 from hf_sgdhess.tasks.image.model import smallest_batch, trained_classifier
 from hf_sgdhess.tasks.image.processor import ProcessorArguments, adjusted, load_processor
 from hf_sgdhess.tasks.image.scoring import ImageScorer, prediction_rows
 from hf_sgdhess.tasks.image.transforms import ImageCollator
 from hf_sgdhess.tasks.models import PretrainedArguments
-from hf_sgdhess.tasks.pretrained import Loaded
-from hf_sgdhess.tasks.saved import InferenceArguments, SavedModel
+from hf_sgdhess.tasks.pretrained import LoadedModel
+from hf_sgdhess.tasks.saved_model import InferenceArguments, SavedModel
+from hf_sgdhess.utils.flags import Flags, build
+from hf_sgdhess.utils.options import option
 
 
 @dataclass
@@ -44,7 +44,7 @@ def classify(flags: dict[str, Any], places: Sequence[str]) -> list[str]:
     return prediction_rows(model, scorer(model, images)) if len(images) else []
 
 
-def image_scorer(saved: SavedModel, loaded: Loaded, pixel_bits: int | None) -> ImageScorer:
+def image_scorer(saved: SavedModel, loaded: LoadedModel, pixel_bits: int | None) -> ImageScorer:
     pretrained, inference = saved.pretrained, build(InferenceArguments, saved.values)
     processor = load_processor(pretrained.source, pretrained, saved.values.get("image_processor_name"))
     collator = ImageCollator.for_model(pretrained.config, adjusted(processor, pretrained.config), "none", pixel_bits)

@@ -8,9 +8,9 @@ from transformers import BitImageProcessorPil
 from transformers.models.auto.image_processing_auto import AutoImageProcessor
 
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.options import option
 from hf_sgdhess.tasks.models import PretrainedArguments
 from hf_sgdhess.tasks.pretrained import Pretrained
+from hf_sgdhess.utils.options import option
 
 PROCESSOR_FILES = ("preprocessor_config.json", "processor_config.json")
 

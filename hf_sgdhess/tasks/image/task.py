@@ -16,20 +16,19 @@ from transformers.trainer_utils import unwrap_peft_model
 from hf_sgdhess.data import ImageDataArguments, load_images
 from hf_sgdhess.data.summary import line, listed
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.markdown import code
-from hf_sgdhess.options import option
-from hf_sgdhess.tasks.arguments import require_positive
-from hf_sgdhess.tasks.batches import Budget, Rows
+from hf_sgdhess.tasks.barrier import first_on_each_machine
+from hf_sgdhess.tasks.batches import BatchLimit, Rows
 from hf_sgdhess.tasks.image import model as classifiers
 from hf_sgdhess.tasks.image.processor import ProcessorArguments, adjusted, load_processor, new_processor
 from hf_sgdhess.tasks.image.scoring import ImageScorer, prediction_rows
 from hf_sgdhess.tasks.image.transforms import AUGMENTATIONS, ImageCollator
-from hf_sgdhess.tasks.models import key_values
 from hf_sgdhess.tasks.pretrained import Pretrained
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.task import Settings, Task
-from hf_sgdhess.tasks.waiting import first_on_each_machine
 from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments
+from hf_sgdhess.utils.flags import key_values
+from hf_sgdhess.utils.markdown import code
+from hf_sgdhess.utils.options import option, require_positive
 
 _SNIPPET = """\
 from PIL import Image
@@ -104,8 +103,8 @@ class ImageTask(Task):
         if not (computes_loss or args.label_smoothing_factor):  # label smoothing starts from the logits anyway
             self.loss_function = _cross_entropy
 
-    def budget(self, examples: int, share: float, drop_last: bool) -> Budget:
-        return Budget(examples, None, drop_last, self._smallest_batch)
+    def batch_limit(self, examples: int, share: float, drop_last: bool) -> BatchLimit:
+        return BatchLimit(examples, None, drop_last, self._smallest_batch)
 
     @staticmethod
     def prediction_files(model: PreTrainedModel, scores: Scores) -> dict[str, list[str]]:

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from sacrebleu.metrics import BLEU
 
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.options import option
-from hf_sgdhess.tasks.arguments import require_positive
+from hf_sgdhess.utils.options import option, require_positive
 
 
 @dataclass

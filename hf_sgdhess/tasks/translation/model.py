@@ -9,8 +9,9 @@ from transformers import AutoModelForSeq2SeqLM, PreTrainedModel
 
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.adapters import LoraArguments, with_lora
-from hf_sgdhess.tasks.models import ModelArguments, explaining_bad_architecture, key_values
-from hf_sgdhess.tasks.pretrained import Loaded, Pretrained
+from hf_sgdhess.tasks.models import ModelArguments, explaining_bad_architecture
+from hf_sgdhess.tasks.pretrained import LoadedModel, Pretrained
+from hf_sgdhess.utils.flags import key_values
 
 # fairseq's transformer_iwslt_de_en. Marian's own defaults are ten times as large.
 _MARIAN_DEFAULTS = {
@@ -23,7 +24,7 @@ _MARIAN_DEFAULTS = {
 }
 
 
-def trained_translator(pretrained: Pretrained, tokenizer: Any, config: Any = None) -> Loaded:
+def trained_translator(pretrained: Pretrained, tokenizer: Any, config: Any = None) -> LoadedModel:
     """The model as it was saved, for scoring. Only an adapter can bring the embeddings of new tokens."""
     adapter = pretrained.adapter
     has_new_tokens = adapter is not None and any(len(tokenizer) in x.shape for x in adapter.weights.values())
@@ -37,7 +38,7 @@ def trained_translator(pretrained: Pretrained, tokenizer: Any, config: Any = Non
     return loaded
 
 
-def translator_to_train(pretrained: Pretrained, tokenizer: Any, config: Any, lora: LoraArguments) -> Loaded:
+def translator_to_train(pretrained: Pretrained, tokenizer: Any, config: Any, lora: LoraArguments) -> LoadedModel:
     known_tokens = getattr(config, "vocab_size", len(tokenizer))  # loading raises it
     loaded = pretrained.load(AutoModelForSeq2SeqLM, config, tokens=len(tokenizer), trainable=True)
     pretrained.warn_of_random_weights(loaded.random)
@@ -58,7 +59,7 @@ def _token_layers(model: PreTrainedModel) -> list[str]:
     return [name for name, module in model.named_modules() if module in layers]
 
 
-def new_translator(args: ModelArguments, tokenizer: Any) -> Loaded:
+def new_translator(args: ModelArguments, tokenizer: Any) -> LoadedModel:
     if args.config_name is None and args.model_type in (None, "marian"):
         overrides = {**_MARIAN_DEFAULTS, **key_values(args.config_overrides, "config_overrides")}
         args = dataclasses.replace(args, config_overrides=overrides)
@@ -80,7 +81,7 @@ def new_translator(args: ModelArguments, tokenizer: Any) -> Loaded:
         )
     if config.model_type == "marian":
         _initialise_like_fairseq(model)
-    return Loaded(model)
+    return LoadedModel(model)
 
 
 @torch.no_grad()

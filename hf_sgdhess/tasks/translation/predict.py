@@ -16,16 +16,16 @@ from hf_sgdhess.data.languages import bleu_language, count_words
 from hf_sgdhess.data.lines import read_lines
 from hf_sgdhess.data.text.sentences import sentences_of
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.options import option
-from hf_sgdhess.tasks.flags import Flags, build
 from hf_sgdhess.tasks.models import PretrainedArguments
-from hf_sgdhess.tasks.pretrained import Loaded
-from hf_sgdhess.tasks.saved import InferenceArguments, SavedModel
+from hf_sgdhess.tasks.pretrained import LoadedModel
+from hf_sgdhess.tasks.saved_model import InferenceArguments, SavedModel
 from hf_sgdhess.tasks.translation.arguments import DecodingArguments, TokenizerArguments
 from hf_sgdhess.tasks.translation.model import trained_translator
 from hf_sgdhess.tasks.translation.text_form import TextForm
 from hf_sgdhess.tasks.translation.tokenizer import load_tokenizer, warn_of_unknown_tokens
 from hf_sgdhess.tasks.translation.translator import Translator
+from hf_sgdhess.utils.flags import Flags, build
+from hf_sgdhess.utils.options import option
 
 _BATCHES_AT_ONCE = 32  # sorted by length together
 _LONG_LINE_WORDS, _SHORT_SHARE = 20, 0.5
@@ -46,7 +46,7 @@ def translate_flags() -> Flags:
     return Flags([PretrainedArguments, TranslateArguments, DecodingArguments, TokenizerArguments, InferenceArguments])
 
 
-def load_for_translating(saved: SavedModel, kind: type[Kind], **options: Any) -> tuple[Loaded, Kind]:
+def load_for_translating(saved: SavedModel, kind: type[Kind], **options: Any) -> tuple[LoadedModel, Kind]:
     pretrained, values, inference = saved.pretrained, saved.values, build(InferenceArguments, saved.values)
     tokenizer = load_tokenizer(pretrained.source, pretrained, values.get("tokenizer_name"))
     loaded = trained_translator(pretrained, tokenizer)

@@ -19,7 +19,7 @@ from hf_sgdhess.tasks.batches import padded
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.translation.tokenizer import warn_of_unknown_tokens
 from hf_sgdhess.tasks.translation.translator import Translator, cut_to
-from hf_sgdhess.trainer.targets import IGNORED_LABEL
+from hf_sgdhess.trainer.loss_weighting.target_counts import IGNORED_LABEL
 
 _SAMPLE = 1000
 

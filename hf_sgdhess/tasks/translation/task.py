@@ -15,9 +15,9 @@ from transformers.trainer_utils import unwrap_peft_model
 
 from hf_sgdhess.data import TranslationDataArguments, load_translation
 from hf_sgdhess.data.languages import language_of, shortest_code
-from hf_sgdhess.markdown import code
-from hf_sgdhess.tasks.batches import Budget, Rows, padded
-from hf_sgdhess.tasks.pretrained import Loaded, Pretrained
+from hf_sgdhess.tasks.barrier import first_on_each_machine
+from hf_sgdhess.tasks.batches import BatchLimit, Rows, padded
+from hf_sgdhess.tasks.pretrained import LoadedModel, Pretrained
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.translation.arguments import DecodingArguments, TranslationArguments
@@ -26,9 +26,9 @@ from hf_sgdhess.tasks.translation.scoring import TranslationScorer
 from hf_sgdhess.tasks.translation.text_form import TextForm
 from hf_sgdhess.tasks.translation.tokenizer import load_tokenizer, train_bpe
 from hf_sgdhess.tasks.translation.translator import encoder_inputs, position_limit
-from hf_sgdhess.tasks.waiting import first_on_each_machine
 from hf_sgdhess.trainer.arguments import Seq2SeqSGDHessTrainingArguments
-from hf_sgdhess.trainer.targets import IGNORED_LABEL
+from hf_sgdhess.trainer.loss_weighting.target_counts import IGNORED_LABEL
+from hf_sgdhess.utils.markdown import code
 
 _SNIPPET = """\
 from transformers import AutoModelForSeq2SeqLM, AutoTokenizer{imports}
@@ -101,8 +101,8 @@ class TranslationTask(Task):
             with first_on_each_machine():
                 self.splits["train"] = self._tokenized(self.splits["train"], options)
 
-    def budget(self, examples: int, share: float, drop_last: bool) -> Budget:
-        return Budget(examples, None if self._max_tokens is None else int(self._max_tokens * share), drop_last)
+    def batch_limit(self, examples: int, share: float, drop_last: bool) -> BatchLimit:
+        return BatchLimit(examples, None if self._max_tokens is None else int(self._max_tokens * share), drop_last)
 
     @staticmethod
     def prediction_files(model: PreTrainedModel, scores: Scores) -> dict[str, list[str]]:
@@ -145,7 +145,7 @@ class TranslationTask(Task):
         return encoded.remove_columns("at_limit")
 
 
-def _model(settings: Settings, pretrained: Pretrained | None, tokenizer: Any) -> Loaded:
+def _model(settings: Settings, pretrained: Pretrained | None, tokenizer: Any) -> LoadedModel:
     if pretrained is None:
         return new_translator(settings.model, tokenizer)
     config = settings.model.build_config("marian", pretrained.config)

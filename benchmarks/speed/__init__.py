@@ -1,0 +1,1 @@
+"""The time and memory of a training step. `scripts/benchmark.py` starts it."""

@@ -1,0 +1,76 @@
+"""What SOAPHess costs beside fused AdamW: time, state and dispatched operations."""
+
+import statistics
+from collections.abc import Sequence
+
+import torch
+from torch import nn
+
+from benchmarks.speed.arms import NAMED, Step
+from benchmarks.speed.models import Setting
+from benchmarks.speed.operations import Dispatches
+from benchmarks.speed.report import table
+from benchmarks.speed.timing import interleave
+
+STEPS = 100
+MODELS = ["distilbert-512", "distilbert-2048", "distilgpt2-lora-512", "marian-2048", "resnet20"]
+# The width, the MLP's width, the width of the keys and values, the layers and the vocabulary.
+_LLAMAS = {
+    "llama-100m": (768, 2048, 768, 13, 8000),
+    "Llama-3.2-1B": (2048, 8192, 512, 16, 128256),
+    "Llama-3.1-8B": (4096, 14336, 1024, 32, 128256),
+}
+_LORA_RANK = 16
+_HOST_READS = ("_local_scalar_dense", "nonzero", "equal")
+
+
+def costs(settings: Sequence[Setting]) -> None:
+    """From the first step on, so the early refreshes and the allocation of the state count."""
+
+    def row(setting: Setting) -> list[str]:
+        times = interleave({arm: Step(setting, arm) for arm in ("adamw_fused", "soaphess")}, STEPS, warm_up=0)
+        adamw, ours = times.values()
+        ratios = (f"{sum(ours[start:]) / sum(adamw[start:]):.2f}" for start in (0, STEPS // 2))
+        return [setting.model, setting.precision, f"{1000 * statistics.mean(adamw):.0f}", *ratios]
+
+    header = ["model", "precision", "adamw, ms", f"steps 1 to {STEPS}", f"steps {STEPS // 2 + 1} to {STEPS}"]
+    table("Mean step time of soaphess, in steps of fused AdamW", header, map(row, settings))
+
+
+def large_models() -> None:
+    """On the shapes of Llama's weights, without storage. The operations are those that a GPU would be sent."""
+
+    def row(name: str, lora: bool, dtype: torch.dtype) -> list[str]:
+        params = [nn.Parameter(torch.empty(shape, dtype=dtype, device="meta")) for shape in _shapes(name, lora)]
+        optimizer = NAMED["soaphess"](params, weight_decay=0.1)  # type: ignore[call-arg]
+        for param in params:
+            param.grad = torch.empty_like(param)
+        optimizer.step()
+        state = [value for entry in optimizer.state.values() for value in entry.values() if torch.is_tensor(value)]
+        copies = sum(value.numel() for value in state) / sum(param.numel() for param in params)
+        ordinary, refresh = (_dispatched(optimizer, count) for count in (STEPS + 1, STEPS))
+        reads = sum(count for name, count in ordinary.names.items() if name.startswith(_HOST_READS))
+        kind = f"{'LoRA' if lora else 'all'}, {str(dtype).removeprefix('torch.')}"
+        return [name, kind, f"{copies:.2f}", str(ordinary.names.total()), str(refresh.names.total()), str(reads)]
+
+    cases = [(name, False, torch.float32) for name in _LLAMAS]
+    cases += [("Llama-3.1-8B", True, dtype) for dtype in (torch.float32, torch.bfloat16)]
+    header = ["model", "trained weights", "state, values a weight", "operations", "with a refresh", "host reads"]
+    table("State of soaphess, and what its step() dispatches", header, (row(*case) for case in cases))
+
+
+def _shapes(name: str, lora: bool) -> Sequence[tuple[int, ...]]:
+    width, inner, keys, layers, vocabulary = _LLAMAS[name]
+    matrices = [(width, width), (keys, width), (inner, width)] * 2 + [(width, inner)]
+    if lora:
+        return [shape for rows, columns in matrices for shape in ((_LORA_RANK, columns), (rows, _LORA_RANK))] * layers
+    return [(vocabulary, width), *[*matrices, (width,), (width,)] * layers]
+
+
+def _dispatched(optimizer: torch.optim.Optimizer, count: int) -> Dispatches:
+    """In the step with that number."""
+    for state in optimizer.state.values():
+        state["step"] = count - 1
+    with Dispatches() as dispatches:
+        optimizer.step()
+    return dispatches

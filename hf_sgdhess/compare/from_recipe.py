@@ -1,0 +1,153 @@
+"""`hf-sgdhess compare`: a comparison whose runs are those of a recipe."""
+
+import argparse
+import dataclasses
+import hashlib
+import logging
+import multiprocessing
+import os
+import sys
+import tempfile
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from pathlib import Path
+from typing import Any
+
+from hf_sgdhess.compare.arms import parse_arms
+from hf_sgdhess.compare.folder import open_comparison_folder, write_report
+from hf_sgdhess.compare.measure import measured_training
+from hf_sgdhess.compare.runner import Runner, Trial
+from hf_sgdhess.compare.study import CompareArguments, Study
+from hf_sgdhess.data import read_yaml
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.tasks.adapters import ADAPTER_CONFIG_NAME
+from hf_sgdhess.tasks.models import PretrainedArguments
+from hf_sgdhess.tasks.pretrained import Pretrained
+from hf_sgdhess.tasks.progress import silence_other_bars
+from hf_sgdhess.tasks.recipes import TASKS, Recipe, RecipeArguments, build_settings, find_recipe, training_flags
+from hf_sgdhess.tasks.task import Task
+from hf_sgdhess.tasks.train import prepare
+from hf_sgdhess.tasks.trainer import TaskTrainer
+from hf_sgdhess.utils.flags import build
+
+_SET_BY_THE_STUDY = {
+    "optim": "Name optimizers in --arms.",
+    "learning_rate": "Write ARM:start_rate=0.1 to centre an arm's search, or ARM:learning_rate=0.1 to fix its rate.",
+    "seed": "Give --seeds.",
+    "push_to_hub": "It saves no models.",
+    "resume_from_checkpoint": "Repeat the command, and it goes on from the runs that finished.",
+}
+
+
+def compare(argv: list[str], description: str) -> None:
+    task = _task_of(argv)
+    given = training_flags(task, RecipeArguments, CompareArguments).parse(argv, "hf-sgdhess compare", description)
+    if int(os.environ.get("WORLD_SIZE", "1")) > 1:
+        raise UsageError("compare starts its own processes. Run it without a launcher.")
+    for flag in _SET_BY_THE_STUDY.keys() & given.keys():
+        raise UsageError(f"compare does not take --{flag}. {_SET_BY_THE_STUDY[flag]}")
+    plan, config = build(CompareArguments, given), given.pop("config", None)
+    folder, overwrite = Path(given.pop("output_dir", "runs/compare")), given.pop("overwrite_output_dir", False)
+    flags = {key: value for key, value in given.items() if key not in dataclasses.asdict(plan)}
+    study = Study(Recipe.read(config, task), flags, parse_arms(plan.arms, training_flags(task)), plan)
+    for arm in study.arms:  # a mistake in the last arm should not wait for the runs of the first
+        build_settings(task, study.values(arm))
+
+    every = [values for values in map(study.values, study.arms) if values.get("model_name_or_path")]
+    pretrained = {
+        f"{values['model_name_or_path']}@{values.get('model_revision') or 'main'}": values for values in every
+    }
+    fingerprints = {source: checkpoint_fingerprint(values) for source, values in pretrained.items()}
+    settings = {"task": task.name, "config": config, "flags": flags, "fingerprints": fingerprints}
+    open_comparison_folder(folder, settings, overwrite)
+    runs = study.run(Runner(RecipeRuns(task.name), folder / "runs"))
+    write_report(folder, settings, study, runs, task.metric)
+
+
+def _task_of(argv: list[str]) -> type[Task]:
+    """Which flags exist depends on the task, so that is read first."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    for flag in ("--task", "--config", "--source_lang"):
+        parser.add_argument(flag, nargs="?")
+    early, rest = parser.parse_known_args(argv)
+    name = early.task or (early.config and read_yaml(find_recipe(early.config)).get("task"))
+    if not name and (early.source_lang or {"--help-all", "--help_all"} & set(rest)):
+        name = "translation"
+    if name not in TASKS:
+        raise UsageError(f"Give a recipe with --config, or --task as one of: {', '.join(TASKS)}.")
+    return TASKS[name]
+
+
+_MODEL_FILES = (".safetensors", ".bin", ".json", ".model", ".spm", ".txt")
+
+
+def checkpoint_fingerprint(flags: dict[str, Any]) -> str:
+    """Of the model that `model_name_or_path` names, and if that is an adapter, of its base model too."""
+    pretrained = Pretrained.open(build(PretrainedArguments, flags))
+    base = _files_fingerprint(pretrained.base, "config.json")
+    return (
+        base if pretrained.adapter is None else f"{base}+{_files_fingerprint(pretrained.source, ADAPTER_CONFIG_NAME)}"
+    )
+
+
+def _files_fingerprint(source: PretrainedArguments, known_file: str) -> str:
+    """Of the files in a folder, or the commit of a hub repository."""
+    if not (folder := Path(str(source.model_name_or_path))).is_dir():
+        return Path(str(source.find_file(known_file))).parent.name
+    digest = hashlib.sha256()
+    for path in sorted(folder.iterdir()):
+        # A comparison may write into the same folder.
+        if path.suffix in _MODEL_FILES and not path.name.endswith(("results.json", "settings.json")):
+            with path.open("rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()[:16]
+
+
+class RecipeRuns:
+    def __init__(self, task_name: str) -> None:
+        self._task_name, self._has_run = task_name, False
+        self._context: Any = multiprocessing.get_context("spawn")
+        if sys.platform == "linux":  # pays for the imports once. Elsewhere, to fork after importing torch is unsafe
+            self._context = multiprocessing.get_context("forkserver")
+            self._context.set_forkserver_preload([__name__, f"hf_sgdhess.tasks.{task_name}.metrics"])
+
+    def __call__(self, trial: Trial) -> dict[str, Any]:
+        quiet, self._has_run = self._has_run, True
+        with ProcessPoolExecutor(1, self._context) as process:
+            try:
+                return process.submit(_run, self._task_name, trial.values, quiet).result()
+            except BrokenProcessPool:
+                raise UsageError(
+                    f"The run of {trial.arm} was killed, perhaps for lack of memory. Finished runs are kept: repeat "
+                    "the command, with a smaller batch or without that arm."
+                ) from None
+            except KeyboardInterrupt:
+                for child in multiprocessing.active_children():
+                    child.terminate()
+                raise
+
+
+def _run(task_name: str, values: dict[str, Any], quiet: bool) -> dict[str, Any]:
+    silence_other_bars(wanted=False)
+    if quiet:  # the first run has shown the warnings that all would repeat
+        warnings.simplefilter("ignore")
+        logging.disable(logging.WARNING)
+    with tempfile.TemporaryDirectory() as scratch:
+        settings = build_settings(TASKS[task_name], {**values, "output_dir": scratch})
+        task = prepare(TASKS[task_name], settings)
+        result = measured_training(TaskTrainer(task, settings)) | {f"eval_{task.metric}": None}
+        result["peak_memory_mib"] = result["peak_memory_mib"] or _peak_of_the_process_mib()
+        for split, prefix in (("validation", "eval"), ("test", "predict")):
+            if split in task.splits and not result["diverged"]:
+                metrics = task.scorer(task.model, task.splits[split]).metrics
+                result |= {f"{prefix}_{name}": round(metrics[name], 5) for name in task.metrics if name in metrics}
+    return result
+
+
+def _peak_of_the_process_mib() -> int | None:
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))

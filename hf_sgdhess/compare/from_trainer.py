@@ -1,0 +1,234 @@
+"""`compare_optimizers`: a comparison whose runs are those of the caller's own trainer."""
+
+import dataclasses
+import json
+import numbers
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence, Sized
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+from transformers import DefaultFlowCallback, EarlyStoppingCallback, TrainerCallback, TrainingArguments
+
+from hf_sgdhess.compare import fingerprint
+from hf_sgdhess.compare.arms import Arm, parse_arms
+from hf_sgdhess.compare.folder import open_comparison_folder, write_report
+from hf_sgdhess.compare.measure import measured_training
+from hf_sgdhess.compare.results import Runs
+from hf_sgdhess.compare.runner import Runner, Trial
+from hf_sgdhess.compare.study import CompareArguments, Study
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.optim.float32_steps import Float32Steps
+from hf_sgdhess.optim.integrations import unwrap_optimizer
+from hf_sgdhess.trainer import optimizer_factory
+from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments, with_values
+from hf_sgdhess.trainer.mixin import SGDHessMixin
+from hf_sgdhess.trainer.presets import Preset
+from hf_sgdhess.trainer.registry import OPTIMIZERS, UNSET_OPTIONS
+from hf_sgdhess.utils.flags import Flags
+
+# Trainer reads these anew for each run. Many others it reads once, when it is built.
+_PER_RUN = (
+    *("learning_rate", "weight_decay", "adam_beta1", "adam_beta2", "adam_epsilon", "optim_args", "max_grad_norm"),
+    *("lr_scheduler_type", "lr_scheduler_kwargs", "warmup_steps", "max_steps", "num_train_epochs"),
+    *("per_device_train_batch_size", "gradient_accumulation_steps", *UNSET_OPTIONS),
+)
+_DEFAULTS = {
+    entry.name: entry.default for entry in dataclasses.fields(SGDHessTrainingArguments) if entry.name in _PER_RUN
+}
+_INCIDENTAL = ("output_dir", "run_name", "report_to", "disable_tqdm", "push_to_hub", "log", "save_", "hub_")
+_NOT_SCORES = ("_runtime", "_per_second", "_time", "_delta", "_num_tokens")
+
+
+def compare_optimizers(
+    trainer: SGDHessMixin,
+    arms: Sequence[str] = ("soaphess", "adamw", "adamw:length=1.5", "adamw:length=2"),
+    *,
+    seeds: Sequence[int] = (0, 1, 2),
+    tries: int = 4,
+    grid_factor: float = 3.0,
+    evaluations: int = 8,
+    test_dataset: Any = None,
+    output_dir: str | os.PathLike[str] | None = None,
+) -> dict[str, Any]:
+    """Compare optimizers on your own trainer, each at its best learning rate.
+
+    It searches each arm's learning rate on the trainer's evaluation data, repeats the best over seeds, and writes a
+    table and plots. Called again, it continues from the runs that finished. The trainer is left as it was.
+
+    Args:
+        trainer: A trainer with `SGDHessMixin` and one `eval_dataset`. Each run starts from a new model if it has
+            `model_init`, and otherwise from its model's present weights.
+        arms: Optimizer names, each with optional settings after a colon, such as `"muon:momentum=0.9"`. If one
+            optimizer runs at several lengths, the report says how long it needs to reach each other arm's loss.
+        seeds: The seeds of the final runs. The search uses the first.
+        tries: How many learning rates each arm tries. Up to two more follow while a best one is at its grid's edge.
+        grid_factor: The ratio between neighbouring learning rates.
+        evaluations: The number of points on each validation curve, after the one at step 0.
+        test_dataset: Data on which only the final runs are scored. It chooses nothing.
+        output_dir: The folder for the results. By default the trainer's.
+
+    Returns:
+        The content of `results.json`. Its `"verdict"` sums the comparison up.
+    """
+    _check(trainer, test_dataset)
+    labels = arms.split() if isinstance(arms, str) else list(arms)
+    plan = CompareArguments(
+        arms=labels, seeds=[int(seed) for seed in seeds], tries=tries, grid_factor=grid_factor, evaluations=evaluations
+    )
+    flags = {"do_predict": test_dataset is not None}
+    study = Study(_preset_of(trainer.args), flags, parse_arms(labels, Flags([SGDHessTrainingArguments])), plan)
+    for arm in study.arms:  # a mistake in the last arm should not wait for the runs of the first
+        _check_arm(arm)
+        _arguments(trainer.args, study.values(arm))
+
+    folder, settings = Path(trainer.args.output_dir if output_dir is None else output_dir), _settings_of(trainer)
+    open_comparison_folder(folder, settings, overwrite=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "optim=.* does not use")  # said above
+        runs = study.run(Runner(lambda trial: _run(trainer, trial, test_dataset), folder / "runs"))
+    return write_report(folder, settings, study, runs, _metric(trainer.args, runs))
+
+
+def _check(trainer: SGDHessMixin, test_dataset: Any) -> None:
+    if not isinstance(trainer, SGDHessMixin):
+        name = type(trainer).__name__
+        raise UsageError(f"{name} does not know our optimizers. Use class MyTrainer(SGDHessMixin, {name}).")
+    if trainer.eval_dataset is None or (isinstance(trainer.eval_dataset, Sized) and not len(trainer.eval_dataset)):
+        raise UsageError("Rates are chosen on evaluation data, and the trainer has none. Give it an eval_dataset.")
+    if isinstance(trainer.eval_dataset, dict):
+        raise UsageError("The trainer has several evaluation sets. Set eval_dataset to the one that is to choose.")
+    if isinstance(test_dataset, dict | str) or (isinstance(test_dataset, Sized) and not len(test_dataset)):
+        raise UsageError("test_dataset must be one data set, in the form of eval_dataset, and not empty.")
+    if trainer._own_optimizer:
+        raise UsageError(
+            "The arms name the optimizers. Build the trainer without optimizers or optimizer_cls_and_kwargs."
+        )
+    if trainer.args.world_size > 1:
+        raise UsageError("A comparison runs on one device. Start it without a launcher.")
+
+
+def _check_arm(arm: Arm) -> None:
+    if fixed := sorted(arm.flags.keys() - {"optim", *_PER_RUN}):
+        raise UsageError(
+            f"arm {arm.label}: {fixed[0]} cannot differ between the runs of one trainer. Set it in the trainer's "
+            f"arguments. An arm can set: {', '.join(_PER_RUN)}."
+        )
+
+
+def _preset_of(args: TrainingArguments) -> Preset:
+    """What the user chose. Optimizers with the same default rate as theirs start from their rate."""
+    name = optimizer_factory.optimizer_name(args.optim)
+    chosen = {
+        key: getattr(args, key)
+        for key in _PER_RUN
+        if hasattr(args, key) and not optimizer_factory.is_filled_in(args, key)
+    }
+    values = {key: getattr(value, "value", value) for key, value in chosen.items() if value != _DEFAULTS[key]}
+    alike = [
+        other
+        for other in OPTIMIZERS
+        if optimizer_factory.default_learning_rate(other) == optimizer_factory.default_learning_rate(name)
+    ]
+    return Preset({**values, "optim": name}, {other: {"learning_rate": args.learning_rate} for other in alike})
+
+
+def _arguments(args: TrainingArguments, values: dict[str, Any]) -> TrainingArguments:
+    return with_values(args, {**_DEFAULTS, "push_to_hub": False, **values})
+
+
+def _settings_of(trainer: SGDHessMixin) -> dict[str, Any]:
+    """What tells this comparison from another in the same folder."""
+    arguments, params = json.loads(trainer.args.to_json_string()), list(trainer.model.parameters())
+    return {
+        "trainer": type(trainer).__name__,
+        "model": type(trainer.model).__name__,
+        "parameters": [sum(p.numel() for p in params), sum(p.numel() for p in params if p.requires_grad)],
+        "examples": [
+            len(data) if isinstance(data, Sized) else None for data in (trainer.train_dataset, trainer.eval_dataset)
+        ],
+        "fingerprints": {"model_init": fingerprint.of_new_model(trainer)},
+        "flags": {key: value for key, value in arguments.items() if not key.startswith(_INCIDENTAL)},
+    }
+
+
+def _run(trainer: SGDHessMixin, trial: Trial, test_dataset: Any) -> dict[str, Any]:
+    with _restored(trainer), _restored(handler := trainer.callback_handler), ExitStack() as stack:
+        trainer.args = _arguments(trainer.args, trial.values)
+        # With a model_init, Trainer seeds each run and builds a new optimizer and schedule.
+        trainer.model_init = trainer.model_init or stack.enter_context(_borrowed(trainer.model))
+        trainer._train_batch_size = trainer.args.train_batch_size
+        trainer.create_accelerator_and_postprocess()  # a loss scale must not pass from run to run
+        handler.callbacks = [*filter(_shapes_training, handler.callbacks), _UsesTheArm()]
+        if torch.cuda.is_initialized():
+            torch.cuda.reset_peak_memory_stats()
+        if (result := measured_training(trainer))["diverged"]:
+            return result
+        trainer.args.prediction_loss_only = False
+        result |= _scores(trainer.evaluate(), "eval")
+        if trainer.args.do_predict:
+            result |= _scores(trainer.evaluate(test_dataset, metric_key_prefix="predict"), "predict")
+        return result
+
+
+def _scores(metrics: dict[str, Any], prefix: str) -> dict[str, float]:
+    return {
+        key: round(float(value), 5)
+        for key, value in metrics.items()
+        if isinstance(value, numbers.Real) and key.startswith(f"{prefix}_") and not key.endswith(_NOT_SCORES)
+    }
+
+
+@contextmanager
+def _borrowed(model: nn.Module) -> Iterator[Callable[[], nn.Module]]:
+    """Yield a `model_init` that returns this model, and undo the training afterwards.
+
+    A copy of the model would not do: trainers such as trl's patch its `forward` with closures over the original.
+    """
+    trained = {name for name, param in model.named_parameters(remove_duplicate=False) if param.requires_grad}
+    changing = trained | {name for name, _ in model.named_buffers(remove_duplicate=False)}
+    saved = {name: value.to("cpu", copy=True) for name, value in model.state_dict().items() if name in changing}
+    modes = {module: module.training for module in model.modules()}
+    try:
+        with _restored(model):  # Accelerate wraps `forward` for mixed precision
+            yield lambda: model
+    finally:
+        model.load_state_dict(saved, strict=False)
+        model.zero_grad()
+        for module, mode in modes.items():
+            module.training = mode
+
+
+@contextmanager
+def _restored(target: Any) -> Iterator[None]:
+    before = dict(vars(target))
+    try:
+        yield
+    finally:
+        vars(target).clear()
+        vars(target).update(before)
+
+
+def _shapes_training(callback: TrainerCallback) -> bool:
+    """transformers' other callbacks print, report to a service, or would end a run before its schedule does."""
+    is_stock = type(callback).__module__.startswith("transformers.") or isinstance(callback, EarlyStoppingCallback)
+    return isinstance(callback, DefaultFlowCallback) or not is_stock
+
+
+class _UsesTheArm(TrainerCallback):
+    def on_train_begin(self, args: TrainingArguments, *_: Any, optimizer: Any, **__: Any) -> None:
+        if not isinstance(built := unwrap_optimizer(optimizer), OPTIMIZERS[args.optim].optimizer | Float32Steps):
+            raise UsageError(
+                f"The arm is {args.optim}, but create_optimizer built {type(built).__name__}. Remove that override."
+            )
+
+
+def _metric(args: TrainingArguments, runs: Runs) -> str | None:
+    """The score that stands beside the loss: `metric_for_best_model`, or else the first of `compute_metrics`."""
+    names = [key.removeprefix("eval_") for run in runs for key in run if key.startswith("eval_") and key != "eval_loss"]
+    preferred = (args.metric_for_best_model or "").removeprefix("eval_")
+    return preferred if preferred in names else next(iter(names), None)

@@ -1,0 +1,27 @@
+"""What every source hands on."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from datasets import Dataset, IterableDataset
+
+
+@dataclass(frozen=True)
+class RawSplit:
+    """One split, with a name for messages and a key that changes whenever its rows do."""
+
+    name: str
+    key: object
+    rows: Dataset | IterableDataset
+    files: str | None = None  # all that it was read from, where `name` is not
+    is_labelled_by_folders: bool = False
+    # Already checked `source` and `target` columns.
+    is_pairs: bool = False
+    # For a stream: its length if declared, and a way to read one column without the others if the format has one.
+    declared_size: int | None = None
+    read_column: Callable[[str], Iterable[Any]] | None = None
+
+
+# Called only for the splits that are needed, so that no other is read or downloaded.
+Opener = Callable[[], RawSplit]

@@ -1,0 +1,35 @@
+"""Waiting for other ranks outside a collective, whose time limit the preparation of a large data set would pass."""
+
+import itertools
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch.distributed as dist
+from accelerate import PartialState
+
+_POLL_SECONDS = 0.1
+_barriers = itertools.count()
+
+
+def wait_for_all() -> None:
+    """Through the store in which the ranks found each other. If its host dies, the wait ends with an error."""
+    if dist.is_available() and dist.is_initialized():
+        store, key = dist.distributed_c10d._get_default_store(), f"hf_sgdhess/meeting/{next(_barriers)}"
+        store.add(key, 1)
+        while store.add(key, 0) < dist.get_world_size():
+            time.sleep(_POLL_SECONDS)
+
+
+@contextmanager
+def first_on_each_machine() -> Iterator[None]:
+    """The others then find the first one's work in the cache. If it fails, they meet the same error."""
+    is_first = PartialState().is_local_main_process
+    if not is_first:
+        wait_for_all()
+    try:
+        yield
+    finally:
+        if is_first:
+            wait_for_all()
+    wait_for_all()

@@ -1,0 +1,177 @@
+"""Makes a step's loss that of one batch, however the batch is split over micro-batches and ranks.
+
+Some models divide by `num_items_in_batch` and others accept it and ignore it. So each micro-batch is told its own
+count, which makes both kinds return its own mean, and that mean is weighted here.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from accelerate import Accelerator
+from torch import Tensor, nn
+from torch.autograd.graph import get_gradient_edge
+
+from hf_sgdhess.curvature.method import gradients_of, versions_of
+from hf_sgdhess.errors import UsageError
+from hf_sgdhess.trainer.loss_weighting.divisor import RepeatedLoss, infer_loss_divisor
+from hf_sgdhess.trainer.loss_weighting.target_counts import LabelCounter, TargetCounter, is_table, rows_of
+
+
+class LossWeighting:
+    """For one run. The weight goes on the loss, or on the gradients where a parent runs the backward pass itself."""
+
+    def __init__(self, accelerator: Accelerator, params: list[Tensor], guess: LabelCounter) -> None:
+        self._accelerator, self._params, self._guess = accelerator, params, guess
+        self._divisor: TargetCounter | None = guess
+        self._is_guessed = True
+        self._batches: Sequence[Any] = []
+        self._real: Sequence[bool] = []
+        self._weights: list[Tensor] = []
+        self._position = -1
+        self._accumulators: list[Any] = []
+        self._hooks = ExitStack()
+        self._weights_gradients = self._was_applied = False
+
+    def plan(self, batches: Sequence[Any], real: Sequence[bool]) -> None:
+        """`real` is False for a batch that only keeps its rank in step."""
+        self._batches, self._real, self._position = batches, real, -1
+        self._weights = self._micro_batch_weights() if batches else []
+        if self._is_split and not self._accumulators:
+            self._accumulators = [get_gradient_edge(param).node for param in self._params if param.requires_grad]
+            for node in self._accumulators:
+                self._hooks.enter_context(node.register_prehook(self._weight_gradient))
+
+    def close(self) -> None:
+        self._hooks.close()
+        self._batches, self._weights, self._accumulators = [], [], []
+
+    @property
+    def has_next(self) -> bool:
+        return self._position + 1 < len(self._weights)
+
+    @property
+    def needs_first_loss(self) -> bool:
+        return self._is_guessed and self._is_split
+
+    @contextmanager
+    def micro_batch(self) -> Iterator[Tensor]:
+        """Yields its number of targets."""
+        self._position += 1
+        before = versions_of(gradients_of(self._params))
+        self._weights_gradients, self._was_applied = True, False
+        try:
+            yield self._guess(self._batches[self._position]).to(self._accelerator.device).clamp(min=1)
+        finally:
+            self._weights_gradients = False
+        if not self._was_applied and self._is_split and before != versions_of(gradients_of(self._params)):
+            raise _unweighted("writes its gradients by a way of its own", "Hand the loss to accelerator.backward")
+
+    def read(self, loss: Tensor, repeat: RepeatedLoss = lambda copies: None) -> None:
+        if self.needs_first_loss:
+            self._is_guessed = False
+            self._divisor = infer_loss_divisor(
+                loss, self._batches[self._position], self._guess, repeat, self._accelerator
+            )
+            self._weights = self._micro_batch_weights()
+
+    @contextmanager
+    def on_the_loss(self, loss: Tensor) -> Iterator[Tensor]:
+        """Yields the weighted loss, for a backward pass inside the block."""
+        self.read(loss)
+        self._weights_gradients, self._was_applied = False, True
+        yield self.weighted(loss)
+        self._weights_gradients = True
+
+    def weighted(self, loss: Tensor) -> Tensor:
+        dtype = torch.promote_types(loss.dtype, torch.float32)
+        weight = self._weights[self._position].to(loss.device, dtype)
+        # The mean over no targets is NaN.
+        return torch.where(weight > 0, loss.to(dtype), 0.0) * weight
+
+    def require_all_used(self) -> None:
+        """Equal shares in one process are what Trainer's own division gives."""
+        if self.has_next and (self._accelerator.num_processes > 1 or any(w != self._weights[0] for w in self._weights)):
+            raise _unweighted("never reaches SGDHessMixin's", "Call super().training_step, or put the mixin before it")
+
+    @property
+    def _is_split(self) -> bool:
+        return len(self._batches) * self._accelerator.num_processes > 1
+
+    def _micro_batch_weights(self) -> list[Tensor]:
+        device, ranks = self._accelerator.device, self._accelerator.num_processes  # DDP averages over the ranks
+        dtype = torch.float32 if device.type == "mps" else torch.float64
+        shares = torch.tensor(self._real, device=device, dtype=dtype)
+        if self._divisor is None:
+            return list(shares * ranks)
+        shares *= torch.stack([self._divisor(batch).to(device) for batch in self._batches])
+        total = self._accelerator.reduce(shares.sum(), "sum")
+        return list(shares * ranks / total.where(total > 0, 1))
+
+    def _weight_gradient(self, grads: tuple[Tensor | None, ...]) -> tuple[Tensor, ...] | None:
+        if not self._weights_gradients or grads[0] is None:
+            return None
+        self._was_applied = True
+        return (grads[0] * self._weights[self._position].to(grads[0].device),)
+
+
+class MicroBatchCount(int):
+    """Stands in for `gradient_accumulation_steps`. A parent may count with it, but a loss is weighted only once."""
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None) -> Any:
+        is_division = func.__name__.strip("_") in ("div", "truediv", "itruediv", "true_divide", "divide")
+        plain = partial(_plain, is_division and isinstance(args[0], Tensor) and args[0].is_floating_point())
+        return func(*map(plain, args), **{name: plain(value) for name, value in (kwargs or {}).items()})
+
+
+def _plain(divides_a_loss: bool, value: Any) -> Any:
+    if isinstance(value, MicroBatchCount):
+        return 1 if divides_a_loss else int(value)
+    return type(value)(_plain(False, item) for item in value) if type(value) in (list, tuple) else value
+
+
+def without_filler(batches: Iterator[Any], accelerator: Accelerator, real: list[bool]) -> Iterator[Any]:
+    """Drop the repeated examples with which Accelerate fills the last batch of an epoch to suit all ranks.
+
+    A batch that is all filler must still run, or DDP would hang. `real` records which batches count.
+    """
+    for batch in batches:
+        state, rows = accelerator.gradient_state, rows_of(batch)
+        wanted = rows
+        if accelerator.num_processes > 1 and state.end_of_dataloader and state.remainder > 0:
+            wanted = state.remainder - accelerator.process_index * rows
+        real.append(wanted > 0)
+        if 0 < wanted < rows and is_table(batch):
+            batch = {name: value[:wanted] for name, value in batch.items()}
+        yield batch
+
+
+def repeated_loss(compute_loss: Callable[[Any], Tensor], model: nn.Module, batch: Any, copies: int) -> Tensor | None:
+    if copies > 1 and not is_table(batch):
+        return None
+    with as_evaluation(model):
+        return compute_loss({k: torch.cat([v] * copies) if copies > 1 else v for k, v in batch.items()})
+
+
+@contextmanager
+def as_evaluation(model: nn.Module) -> Iterator[None]:
+    """For extra passes in a training step, which leave the model's mode and the random state as they were."""
+    modes = {module: module.training for module in model.modules()}
+    devices = sorted({param.device.index for param in model.parameters() if param.is_cuda})
+    model.eval()
+    try:
+        with torch.random.fork_rng(devices), torch.compiler.set_stance("force_eager"):
+            yield
+    finally:
+        for module, was_training in modes.items():
+            module.training = was_training
+
+
+def _unweighted(how: str, fix: str) -> UsageError:
+    return UsageError(
+        f"This trainer's training_step {how}, so its micro-batches cannot be weighted to equal one batch. {fix}; or "
+        "set loss_is_scaled_for_ga = True on the class, if it weights them itself."
+    )

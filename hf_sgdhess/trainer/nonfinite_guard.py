@@ -1,0 +1,122 @@
+"""Skips updates that are not finite. Stops a run that has no others left, or whose weights are no longer finite."""
+
+import logging
+from typing import Any
+
+import torch
+from accelerate import Accelerator
+from torch import Tensor, nn
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+
+from hf_sgdhess.curvature.method import gradients_of
+from hf_sgdhess.curvature.tensors import as_real, global_norm, local_part
+from hf_sgdhess.errors import DivergenceError
+from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
+from hf_sgdhess.optim.integrations import unwrap_optimizer
+from hf_sgdhess.utils.modules import with_running_statistics
+
+logger = logging.getLogger(__name__)
+
+MAX_SKIPS_IN_A_ROW = 10
+
+
+class NonFiniteGuard(TrainerCallback):
+    """Gradients are already reduced when it looks at them, so all ranks decide alike."""
+
+    accelerator: Accelerator  # each trial of a search has its own
+
+    def __init__(self) -> None:
+        self.skipped = self.skipped_in_a_row = self._failed_in_a_row = 0
+        self._statistics: list[Tensor] = []
+        self._statistics_before: list[Tensor] = []
+        self._skipping = False
+        self._scale = 0.0
+        self._infinite_by_design: set[Tensor] = set()
+
+    def on_train_begin(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, model: nn.Module, **_: Any
+    ) -> None:
+        self.skipped = self.skipped_in_a_row = self._failed_in_a_row = 0
+        norms = with_running_statistics(model).values()
+        self._statistics = [buffer for module in norms for buffer in module.buffers(recurse=False)]
+        self._statistics_before = [buffer.clone() for buffer in self._statistics]
+        # Such as the forbidden transitions of a CRF.
+        self._infinite_by_design = {param for param in _not_finite(model) if not local_part(param).isnan().any()}
+
+    def on_step_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        if self._statistics:
+            torch._foreach_copy_(self._statistics_before, self._statistics)
+
+    def on_pre_optimizer_step(
+        self,
+        args: TrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        model: nn.Module,
+        optimizer: Any,
+        **_: Any,
+    ) -> None:
+        if (scaler := self.accelerator.scaler) is not None:  # which makes the check itself
+            self._skipping, self._scale = False, scaler.get_scale()
+            return
+        params = parameters_of(optimizer)
+        self._skipping = not global_norm(gradients_of(list(dict.fromkeys([*model.parameters(), *params])))).isfinite()
+        if self._skipping:
+            model.zero_grad()  # an optimizer leaves a parameter without a gradient alone
+            for param in params:
+                param.grad = None
+
+    def on_optimizer_step(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, optimizer: Any, **_: Any
+    ) -> None:
+        scaler = self.accelerator.scaler
+        # A fused optimizer skips inside its kernel, and then only the scale tells.
+        has_backed_off = scaler is not None and scaler.get_scale() < self._scale
+        if not (self._skipping or has_backed_off or self.accelerator.optimizer_step_was_skipped):
+            self.skipped_in_a_row = self._failed_in_a_row = 0
+            return
+        if self._statistics:  # one NaN in BatchNorm's running mean would spoil every later evaluation
+            torch._foreach_copy_(self._statistics, self._statistics_before)
+        self.skipped += 1
+        self.skipped_in_a_row += 1
+        # Overflow is how a scaler finds its scale. It is no sign of divergence while the scale can still fall.
+        if scaler is not None and scaler.get_scale() >= 1:
+            return
+        self._failed_in_a_row += 1
+        if isinstance(optimizer := unwrap_optimizer(optimizer), CorrectedOptimizer):
+            optimizer.look_for_faults()
+        if state.is_world_process_zero:
+            logger.warning("Skipped step %d: its gradient is not finite.", state.global_step + 1)
+        if self._failed_in_a_row >= MAX_SKIPS_IN_A_ROW:
+            raise DivergenceError(
+                f"Training diverged: {self.skipped_in_a_row} updates in a row, up to step {state.global_step + 1}, "
+                f"were not finite and were skipped. Lower learning_rate (now {args.learning_rate}) or correction, "
+                "add warmup_steps, or set max_grad_norm=1. If that does not help, look for NaN in the data."
+            )
+
+    def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **given: Any) -> None:
+        if control.should_save:  # the checkpoint could push out the last good one
+            self.on_train_end(args, state, control, **given)
+
+    on_epoch_end = on_step_end
+
+    def on_train_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, model: nn.Module, **_: Any
+    ) -> None:
+        nonfinite = [p for p in _not_finite(model) if p not in self._infinite_by_design or local_part(p).isnan().any()]
+        if self.accelerator.reduce(
+            torch.tensor(len(nonfinite), device=args.device), "sum"
+        ):  # a rank sees its own shards
+            names = [name for name, param in model.named_parameters() if any(param is other for other in nonfinite)]
+            raise DivergenceError(
+                f"Training diverged: after step {state.global_step}, {(names or ['a weight'])[0]} is not finite. "
+                f"Lower learning_rate (now {args.learning_rate}), or load a float16 model with dtype=torch.float32."
+            )
+
+
+@torch.no_grad()
+def _not_finite(model: nn.Module) -> list[Tensor]:
+    """Of the trained parameters. The extremes tell, and take no memory."""
+    shards = {param: local_part(param) for param in model.parameters() if param.requires_grad}
+    real = {param: as_real([shard])[0] for param, shard in shards.items() if shard.numel() and not shard.is_meta}
+    return [param for param, values in real.items() if not torch.stack(values.aminmax()).isfinite().all()]

@@ -1,0 +1,215 @@
+"""Turns the training arguments into an optimizer's class and options."""
+
+import copy
+import os
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+from transformers import Trainer, TrainingArguments
+from transformers.training_args import OptimizerNames
+
+from hf_sgdhess.curvature import method_named
+from hf_sgdhess.curvature.weights import is_rounded
+from hf_sgdhess.errors import UsageError, did_you_mean
+from hf_sgdhess.optim.float32_steps import Float32Steps
+from hf_sgdhess.trainer.registry import OPTIMIZERS, UNSET_OPTIONS, is_borrowed
+
+_STOCK_NAMES = [name.value for name in OptimizerNames]
+
+
+def _boolean(text: str) -> bool:
+    if text.lower() not in ("true", "false", "1", "0", "yes", "no"):
+        raise ValueError(text)
+    return text.lower() in ("true", "1", "yes")
+
+
+_READERS: dict[str, Callable[[str], Any]] = {
+    "hvp": str,
+    **dict.fromkeys(("refresh_interval", "max_side", "rank"), int),
+    **dict.fromkeys(("fast_rules", "check_hvp", "nesterov"), _boolean),
+}
+
+
+def optimizer_name(optim: Any) -> str:
+    name = str(getattr(optim, "value", optim))
+    if name not in OPTIMIZERS and name not in _STOCK_NAMES:
+        raise UsageError(
+            f"Unknown optimizer {name!r}.{did_you_mean(name, [*OPTIMIZERS, *_STOCK_NAMES])} "
+            f"Choose from: {', '.join(OPTIMIZERS)}; or from transformers' own: {', '.join(_STOCK_NAMES)}."
+        )
+    return name
+
+
+def is_second_order(name: str) -> bool:
+    return name in OPTIMIZERS and OPTIMIZERS[name].is_second_order
+
+
+def options_of(name: str) -> tuple[str, ...]:
+    return OPTIMIZERS[name].options if name in OPTIMIZERS else ()
+
+
+def default_learning_rate(name: str) -> float:
+    return field_defaults(name)["learning_rate"]
+
+
+def field_defaults(name: str) -> dict[str, Any]:
+    return OPTIMIZERS.get(name, OPTIMIZERS["adamw"]).field_defaults
+
+
+def differing_defaults(first: str, second: str) -> list[str]:
+    """The fields whose value, if it was chosen for one of the two optimizers, says nothing of the other."""
+    ours, theirs = ({**field_defaults(name), "momentum": _usual_momentum(name)} for name in (first, second))
+    return [key for key in ours if ours[key] != theirs[key]]
+
+
+def _usual_momentum(name: str) -> float:
+    return (name in OPTIMIZERS and OPTIMIZERS[name].defaults.get("momentum")) or field_defaults(name)["adam_beta1"]
+
+
+def is_filled_in(args: Any, name: str) -> bool:
+    """Whether the field still holds a default that we put there."""
+    return getattr(args, name) == getattr(args, f"_defaulted_{name}", None)
+
+
+def chosen_options(args: Any) -> dict[str, Any]:
+    """The options that the user set for `args.optim`: the named fields, with `optim_args` on top."""
+    name = optimizer_name(args.optim)
+    valid = options_of(name)
+    named = {
+        key: getattr(args, key)
+        for key, unset in UNSET_OPTIONS.items()
+        if getattr(args, key, unset) != unset and not is_filled_in(args, key) and not is_borrowed(args, key)
+    }
+    # transformers reads the optim_args of its own optimizers.
+    written = _read_optim_args(args.optim_args, name) if name in OPTIMIZERS else {}
+    options = {**named, **written}
+    method_named(options.get("hvp", "exact"))
+    if "hvp" not in valid and options.get("hvp") == "exact":  # as the field reads for any optimizer without it
+        del options["hvp"], named["hvp"]
+    if "check_hvp" not in valid and named.get("check_hvp") is False:  # as stored arguments have it
+        del options["check_hvp"], named["check_hvp"]
+    if foreign := [key for key in named if key not in valid]:
+        if name in OPTIMIZERS and OPTIMIZERS[name].is_ours:
+            raise UsageError(f"{name} has no option {foreign[0]}. Remove it; the options are: {', '.join(valid)}.")
+        # A baseline stays one flag away from a run that sets our options.
+        warnings.warn(f"optim={name!r} does not use {', '.join(foreign)}.", stacklevel=2)
+    return {key: value for key, value in options.items() if key not in foreign}
+
+
+def optimizer_class_and_options(
+    args: Any, model: nn.Module | None = None
+) -> tuple[type[torch.optim.Optimizer], dict[str, Any]]:
+    info = OPTIMIZERS[optimizer_name(args.optim)]
+    options = {"lr": args.learning_rate, **info.preset, **info.fixed, **chosen_options(args)}
+    options.pop("check_hvp", None)
+    if "adam_beta1" in info.options:
+        first, second = (
+            options.pop(key, info.field_defaults[key] if is_filled_in(args, key) else getattr(args, key))
+            for key in ("adam_beta1", "adam_beta2")
+        )
+        options["betas"] = (options.pop("momentum", first) if info.is_ours else first, second)
+    if "adam_epsilon" in info.options:
+        options["eps"] = options.pop("adam_epsilon", args.adam_epsilon)
+    if "adahessian_epsilon" in options:
+        options["eps"] = options.pop("adahessian_epsilon")
+    if "seed" in info.defaults:
+        options["seed"] = args.seed
+    if "embeddings_and_heads" in info.defaults and model is not None:
+        options["embeddings_and_heads"] = _embeddings_and_heads(model)
+        options["embedding_adapters"] = _embedding_adapters(model)
+        if args.fsdp or os.environ.get("ACCELERATE_USE_FSDP", "").lower() == "true":
+            options["keeps_empty_groups"] = False
+    trains_16_bits = model is not None and any(p.requires_grad and is_rounded(p) for p in model.parameters())
+    # DeepSpeed keeps float32 weights itself.
+    if trains_16_bits and info.optimizer.__module__.startswith("torch.") and not args.deepspeed_plugin:
+        return Float32Steps, {"kind": info.optimizer, **options}
+    return info.optimizer, options
+
+
+def validate_choice(args: Any) -> None:
+    """Fail on a bad option now, not after the data is prepared."""
+    if optimizer_name(args.optim) not in OPTIMIZERS:
+        chosen_options(args)
+        return
+    optimizer, options = optimizer_class_and_options(args)
+    try:
+        optimizer([torch.zeros(1)], weight_decay=args.weight_decay, **options)  # type: ignore[call-arg]
+    except UsageError:
+        raise
+    except (ValueError, TypeError) as error:
+        raise UsageError(f"optim={optimizer_name(args.optim)!r}: {error}") from error
+
+
+def _embeddings_and_heads(model: Any) -> list[torch.Tensor]:
+    """A model that does not name its head has it in its last linear layer."""
+    layers = [module for module in model.modules() if isinstance(module, nn.Embedding | nn.EmbeddingBag)]
+    named = model.get_output_embeddings() if hasattr(model, "get_output_embeddings") else None
+    heads = [module for module in model.modules() if isinstance(module, nn.Linear)][-1:] if named is None else [named]
+    return [param for layer in layers + heads for param in layer.parameters()]
+
+
+def _embedding_adapters(model: nn.Module) -> list[torch.Tensor]:
+    """What PEFT trains in place of an embedding: some of its rows, or a low-rank change of all."""
+    wrappers = [module for module in model.modules() if hasattr(module, "get_base_layer")]
+    around = [module for module in wrappers if isinstance(module.get_base_layer(), nn.Embedding)]  # type: ignore[operator]
+    return [param for module in around for param in module.parameters()]
+
+
+def _read_optim_args(text: str | None, name: str) -> dict[str, Any]:
+    valid = OPTIMIZERS[name].options
+    options: dict[str, Any] = {}
+    for entry in filter(str.strip, (text or "").split(",")):
+        key, equals, value = (part.strip() for part in entry.partition("="))
+        if key in ("weight_decay", "lr"):
+            field_name = "learning_rate" if key == "lr" else key
+            raise UsageError(f"Set {key} through the training argument {field_name}, not through optim_args.")
+        if key not in valid or not equals:
+            raise UsageError(
+                f"optim_args: {name} does not take {entry.strip()!r}.{did_you_mean(key, valid) * (key not in valid)} "
+                f"Write name=value, with commas between, for any of: {', '.join(valid)}."
+            )
+        if value.lower() in ("none", "null") and key in ("correction", "max_momentum_norm", "alpha_scale"):
+            options[key] = None
+            continue
+        reader = _READERS.get(key, float)
+        try:
+            options[key] = reader(value)
+        except ValueError:
+            kind = {_boolean: "true or false", int: "a whole number", float: "a number"}[reader]
+            raise UsageError(f"optim_args: {key} must be {kind}, got {value!r}.") from None
+    return options
+
+
+OptimizerSpec = tuple[Any, dict[str, Any]]
+_PARAMETER_GROUPS = ("params", "model", "optimizer_dict")  # the keys under which Trainer looks for them
+
+
+def optimizer_under(
+    parent: Callable[..., OptimizerSpec], args: TrainingArguments, model: nn.Module | None
+) -> OptimizerSpec:
+    """The parent is asked for an optimizer that it knows. What it adds to Trainer's answer is added to ours."""
+    if (name := optimizer_name(args.optim)) not in OPTIMIZERS:
+        return parent(args, model)
+    kind, options = optimizer_class_and_options(args, model)
+    known = copy.copy(args)
+    known.optim, known.optim_args = "sgd", None
+    (stock_kind, stock), (its_kind, its) = Trainer.get_optimizer_cls_and_kwargs(known, model), parent(known, model)
+    added = {key: value for key, value in its.items() if key not in stock or value != stock[key]}
+    usable = [*_PARAMETER_GROUPS, *(OPTIMIZERS[name].defaults if its_kind is stock_kind else ())]
+    if unused := [key for key in added if key not in usable] + [repr(its_kind)] * (its_kind is not stock_kind):
+        warnings.warn(f"optim={name!r} does not use the parent trainer's choice of {', '.join(unused)}.", stacklevel=2)
+    return kind, {**options, **{key: value for key, value in added.items() if key in usable}}
+
+
+class also_static:
+    """A method that may be called on the class too, and is then given the class. Parents define it both ways."""
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self._method = method
+
+    def __get__(self, instance: object, owner: type) -> Callable[..., Any]:
+        return partial(self._method, owner if instance is None else instance)

@@ -1,0 +1,112 @@
+"""The optimizers that `optim=` can name, and their options. Help, arms and benchmark rows follow from this."""
+
+import dataclasses
+import inspect
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import torch
+
+from hf_sgdhess.optim.adahessian import WholeBatchAdaHessian
+from hf_sgdhess.optim.adamhess import AdamHess
+from hf_sgdhess.optim.adaptive import AdaptiveSGDHess
+from hf_sgdhess.optim.base import CorrectedOptimizer
+from hf_sgdhess.optim.baselines import SOAP, Muon
+from hf_sgdhess.optim.normalized import NormalizedSGDHess
+from hf_sgdhess.optim.sgdhess import SGDHess
+from hf_sgdhess.optim.soaphess import SOAPHess
+from hf_sgdhess.utils.options import option
+
+
+@dataclass
+class OptimizerOptions:
+    """An option left at None has the chosen optimizer's default."""
+
+    momentum: float | None = option(None, "β, or β₁ for adamhess and soaphess. For sgd it is 0 unless set.")
+    dampening: float | None = option(None, "As in torch.optim.SGD. Equal to momentum, it gives Algorithm 1.")
+    correction: float | None = option(None, "γ, the weight of the Hessian-vector product. 0 turns it off.")
+    hvp: str | None = option(None, "How the product is taken: exact, extrapolate, or for the Adam forms lookahead.")
+    max_momentum_norm: float | None = option(None, "The paper's G: clip the momentum to this norm.")
+    offset: float | None = option(None, "sgdhess_adaptive: added to the sum of squared gradient norms. 1 unless set.")
+    alpha_scale: float | None = option(None, "sgdhess_adaptive: the paper's K, which ties the momentum to the rate.")
+    adahessian_epsilon: float | None = option(None, "adahessian: added to the denominator. 1e-4 unless set.")
+    fast_rules: bool = option(True, "Use our second-order rules. False leaves all to PyTorch's double backward.")
+    check_hvp: bool | None = option(None, "Test the whole exact product before step 1. False tests no part of it.")
+    refresh_interval: int | None = option(None, "soaphess, soap: steps between updates of the bases. 10 unless set.")
+    max_side: int | None = option(None, "The longest side with a whole basis. 256 for soaphess, 1024 for soap.")
+    rank: int | None = option(None, "soaphess: leading directions of a side without a whole basis. 16 unless set.")
+
+
+UNSET_OPTIONS: dict[str, Any] = {entry.name: entry.default for entry in dataclasses.fields(OptimizerOptions)}
+
+
+def is_borrowed(args: Any, name: str) -> bool:
+    """Whether the field has another meaning in these arguments. A class's own `rank` may be LoRA's or the process's."""
+    return name == "rank" and args.__dataclass_fields__.get(name) is not OptimizerOptions.__dataclass_fields__[name]
+
+
+DEFAULT_OPTIMIZER = "sgdhess"
+ADAM_LEARNING_RATE = 5e-5  # transformers' default
+
+
+@dataclass(frozen=True)
+class OptimizerInfo:
+    optimizer: type[torch.optim.Optimizer]
+    learning_rate: float
+    preset: dict[str, Any] = field(default_factory=dict)  # in place of the class's defaults
+    fixed: dict[str, Any] = field(default_factory=dict)  # not on offer
+    eps_option: str = "adam_epsilon"
+
+    @cached_property
+    def defaults(self) -> dict[str, Any]:
+        """The constructor's arguments that a user may set."""
+        found = {name: entry.default for name, entry in inspect.signature(self.optimizer).parameters.items()}
+        return {name: self.preset.get(name, default) for name, default in found.items() if name not in self.fixed}
+
+    @cached_property
+    def options(self) -> tuple[str, ...]:
+        """Those arguments, as the trainers spell them."""
+        spelling = {
+            "betas": ("momentum",) * self.is_ours + ("adam_beta1", "adam_beta2"),
+            "eps": (self.eps_option,),
+            "fast_rules": ("fast_rules", "check_hvp"),
+            "nesterov": ("nesterov",),
+        }
+        return tuple(
+            option for name in self.defaults for option in spelling.get(name, (name,) * (name in UNSET_OPTIONS))
+        )
+
+    @property
+    def field_defaults(self) -> dict[str, Any]:
+        """What the fields that always have a value read for this optimizer, unless they are set."""
+        beta1, beta2 = self.defaults.get("betas", (0.9, 0.999))
+        hvp = self.defaults.get("hvp", "exact")
+        return {"learning_rate": self.learning_rate, "adam_beta1": beta1, "adam_beta2": beta2, "hvp": hvp}
+
+    @property
+    def is_ours(self) -> bool:
+        return "correction" in self.defaults
+
+    @property
+    def is_second_order(self) -> bool:
+        return issubclass(self.optimizer, CorrectedOptimizer)
+
+
+OPTIMIZERS = {
+    "sgdhess": OptimizerInfo(SGDHess, 0.01),
+    "sgdhess_normalized": OptimizerInfo(NormalizedSGDHess, 0.002),
+    "sgdhess_adaptive": OptimizerInfo(AdaptiveSGDHess, 0.002),
+    "adamhess": OptimizerInfo(AdamHess, ADAM_LEARNING_RATE),
+    "soaphess": OptimizerInfo(SOAPHess, ADAM_LEARNING_RATE),
+    "sgd": OptimizerInfo(torch.optim.SGD, 0.01),
+    "nesterov": OptimizerInfo(
+        torch.optim.SGD, 0.01, preset={"momentum": 0.9}, fixed={"nesterov": True, "dampening": 0}
+    ),
+    "adam": OptimizerInfo(torch.optim.Adam, ADAM_LEARNING_RATE),
+    "adamw": OptimizerInfo(torch.optim.AdamW, ADAM_LEARNING_RATE),
+    "nadam": OptimizerInfo(torch.optim.NAdam, ADAM_LEARNING_RATE, fixed={"decoupled_weight_decay": True}),
+    "adahessian": OptimizerInfo(WholeBatchAdaHessian, 0.01, eps_option="adahessian_epsilon"),
+    "muon": OptimizerInfo(Muon, ADAM_LEARNING_RATE),
+    "soap": OptimizerInfo(SOAP, ADAM_LEARNING_RATE),
+}

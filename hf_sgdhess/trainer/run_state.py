@@ -1,0 +1,120 @@
+"""What a run keeps about its optimizer: in checkpoints, for resuming, and in the model card."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.optim import Optimizer
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+
+from hf_sgdhess.errors import UsageError, refuse_newer_format
+from hf_sgdhess.optim.base import CorrectedOptimizer
+from hf_sgdhess.optim.integrations import unwrap_optimizer
+from hf_sgdhess.trainer.checkpoints import saved_groups
+from hf_sgdhess.trainer.nonfinite_guard import NonFiniteGuard
+from hf_sgdhess.trainer.optimizer_factory import is_second_order
+from hf_sgdhess.utils.files import write_json
+
+FORMAT_VERSION = 1
+STATE_NAME = "sgdhess_state.json"
+_SAME_STATE = {"adamw": "adamw_torch", "adamw_torch_fused": "adamw_torch"}
+_BOOKKEEPING = {"foreach", "fused", "maximize", "differentiable", "capturable", "seed", "weight_decay", "lr"}
+
+
+def read_run_state(checkpoint: str | Path) -> dict[str, Any]:
+    """Empty for a checkpoint of the stock Trainer."""
+    path = Path(checkpoint, STATE_NAME)
+    record = json.loads(path.read_text()) if path.exists() else {}
+    refuse_newer_format(checkpoint, record.get("format_version", 0), FORMAT_VERSION)
+    return record
+
+
+def require_same_optimizer(checkpoint: str | Path, name: str) -> None:
+    saved = read_run_state(checkpoint).get("optim", name)
+    if _SAME_STATE.get(saved, saved) != _SAME_STATE.get(name, name):
+        raise UsageError(
+            f"{checkpoint} was trained with {saved}, and {name} cannot continue from its state. "
+            f'Resume with optim="{saved}", or load only the weights with from_pretrained and start a new run.'
+        )
+
+
+def optimizer_settings(optimizer: torch.optim.Optimizer, args: TrainingArguments) -> dict[str, Any]:
+    settings = {key: value for key, value in optimizer.defaults.items() if key not in _BOOKKEEPING}
+    if isinstance(optimizer, CorrectedOptimizer):
+        settings["hvp"] = optimizer.hvp
+    group = optimizer.param_groups[0]
+    rates = {"learning_rate": group.get("initial_lr", group["lr"]), "weight_decay": group.get("weight_decay", 0)}
+    return {**rates, **settings, "max_grad_norm": args.max_grad_norm}
+
+
+class RunState(TrainerCallback):
+    """Adds our file to each checkpoint, and keeps the state of one run out of the next."""
+
+    def __init__(self, guard: NonFiniteGuard) -> None:
+        self._guard = guard
+        self._resumed: dict[str, Any] = {}
+        self._has_stepped = False
+        self.name = ""
+
+    def prepare(self, name: str, checkpoint: str | None) -> None:
+        self._resumed = {}
+        if checkpoint is not None:
+            require_same_optimizer(checkpoint, name)
+            self._resumed, self._has_stepped = read_run_state(checkpoint), False
+
+    def on_train_begin(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, optimizer: Any, **_: Any
+    ) -> None:
+        """Also runs for each try of `auto_find_batch_size`, which starts again at step 0."""
+        if is_second_order(self.name) and not isinstance(unwrap_optimizer(optimizer), CorrectedOptimizer):
+            raise UsageError(
+                f"optim is {self.name}, but create_optimizer built {type(unwrap_optimizer(optimizer)).__name__}. "
+                "Remove that override, or set optim to the optimizer that it builds."
+            )
+        self._guard.skipped = self._resumed.get("skipped_steps", 0)
+        if self._has_stepped:
+            _reset(optimizer)
+        self._has_stepped = False
+
+    def on_optimizer_step(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
+    ) -> None:
+        self._has_stepped = True
+
+    def on_train_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, optimizer: Any, **_: Any
+    ) -> None:
+        if args.load_best_model_at_end and state.best_model_checkpoint is not None:
+            _reset(optimizer)
+
+    def on_save(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        folder = Path(args.output_dir, f"checkpoint-{state.global_step}")
+        if args.should_save and folder.is_dir():
+            record = {"format_version": FORMAT_VERSION, "optim": self.name, "skipped_steps": self._guard.skipped}
+            write_json(folder / STATE_NAME, record)
+
+
+def _reset(optimizer: Any) -> None:
+    if isinstance(optimizer := unwrap_optimizer(optimizer), CorrectedOptimizer):
+        optimizer.reset()
+
+
+# torch's optimizers that differ only in one of these would each continue as the other.
+_VARIANT_KEYS = ("nesterov", "decoupled_weight_decay")
+
+
+_KERNEL_KEYS = ("foreach", "fused", "capturable", "differentiable", "maximize")
+
+
+def require_own_state(optimizer: Optimizer, name: str, checkpoint: Path) -> None:
+    """For a checkpoint of the stock `Trainer`, which does not name its optimizer. The saved options tell."""
+    if not (groups := saved_groups(checkpoint)):
+        return
+    saved: dict[str, Any] = groups[0]
+    own = {key: value for key, value in optimizer.defaults.items() if key not in _KERNEL_KEYS}
+    if any(saved.get(key, own[key]) != own[key] if key in _VARIANT_KEYS else key not in saved for key in own):
+        raise UsageError(
+            f"{checkpoint} was trained with another optimizer, and {name} cannot continue from its state. "
+            "Resume with the optimizer that saved it, or load only the weights and start a new run."
+        )

@@ -1,0 +1,1 @@
+"""Small helpers that know nothing of optimizers: flags, JSON files, Markdown."""

@@ -34,7 +34,7 @@ save_strategy: epoch
 save_total_limit: 2
 logging_steps: 50
 
-# --optim NAME takes these in place of the rate and options above.
+# --optim NAME takes these in place of the learning rate and options above.
 optimizers:
   sgd: {learning_rate: 0.1, momentum: 0.9}
   adam: {learning_rate: 0.001}

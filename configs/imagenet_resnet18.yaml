@@ -38,7 +38,7 @@ save_strategy: epoch
 save_total_limit: 2
 logging_steps: 100
 
-# --optim NAME takes these in place of the rate and options above.
+# --optim NAME takes these in place of the learning rate and options above.
 optimizers:
   sgd: {learning_rate: 0.1, momentum: 0.9}
   # Ours, and untuned. The paper prints no settings for AdaHessian here, so these follow its CIFAR-10 ones.

@@ -47,7 +47,7 @@ save_strategy: epoch
 save_total_limit: 2
 logging_steps: 100
 
-# --optim NAME takes these in place of the rate and options above.
+# --optim NAME takes these in place of the learning rate and options above.
 optimizers:
   adamw: {learning_rate: 5e-4, adam_beta2: 0.98, warmup_steps: 4000, max_grad_norm: 0}
   # Ours, and untuned: the paper prints no settings for these.

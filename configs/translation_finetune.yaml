@@ -28,7 +28,7 @@ save_strategy: epoch
 save_total_limit: 2
 logging_steps: 50
 
-# --optim NAME takes these in place of the rate and options above.
+# --optim NAME takes these in place of the learning rate and options above.
 optimizers:
   sgd: {learning_rate: 0.003, momentum: 0.9}
   nesterov: {learning_rate: 0.003}

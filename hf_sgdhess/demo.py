@@ -15,7 +15,7 @@ from hf_sgdhess.tasks.progress import without_soaphess_summary
 from hf_sgdhess.utils.files import make_folder
 
 _STEPS, _LENGTH, _LETTERS = 300, 32, 128
-# Each rate is the best of four that `compare_optimizers` tried on this task.
+# Each learning rate is the best of four that `compare_optimizers` tried on this task.
 _OPTIMIZERS: dict[str, tuple[dict[str, Any], str]] = {
     "sgd": ({"learning_rate": 0.2, "momentum": 0.9}, "SGD with momentum"),
     "nesterov": ({"learning_rate": 0.35}, "SGD with Nesterov's momentum"),
@@ -30,16 +30,16 @@ Passages = list[dict[str, torch.Tensor]]
 def run_demo(folder: Path) -> None:
     make_folder(folder)
     print(f"A tiny Llama learns the next letter of Python's manual: {_STEPS} steps, the same weights and batches.\n")
-    print(f"{'optimizer':<11}{'rate':<8}{'validation loss':<17}seconds")
+    print(f"{'optimizer':<11}{'learning rate':<15}{'validation loss':<17}seconds")
     runs, data = [], _passages()
     for name, (settings, description) in _OPTIMIZERS.items():
         run = _train(*data, optim=name, **settings)
         loss = run["eval_loss"] = run["curve"][-1]["eval_loss"]
-        print(f"{name:<11}{settings['learning_rate']:<8}{loss:<17.3f}{run['seconds']:<9.1f}{description}", flush=True)
+        print(f"{name:<11}{settings['learning_rate']:<15}{loss:<17.3f}{run['seconds']:<9.1f}{description}", flush=True)
         runs.append({"arm": name, "stage": "final", **run})
     write_plots(runs, folder, only="loss_by_time")
     print(f"\nA step's cost differs, so compare them at equal time: {folder / 'loss_by_time.png'}")
-    print("This is one seed and one small task. compare_optimizers(trainer, arms) holds the race on your own model.")
+    print("This is one seed and one small task. compare_optimizers(trainer) compares them on your own model.")
 
 
 def _train(training: Passages, validation: Passages, **settings: Any) -> dict[str, Any]:
@@ -71,7 +71,7 @@ def _train(training: Passages, validation: Passages, **settings: Any) -> dict[st
 
 
 def _passages() -> tuple[Passages, Passages]:
-    """Topics repeat one another, so each paragraph is taken once."""
+    """Return training and validation passages. Topics repeat one another, so each paragraph is taken once."""
     paragraphs = dict.fromkeys(" ".join(part.split()) for topic in topics.values() for part in topic.split("\n\n"))
     letters = torch.tensor(list(" ".join(paragraphs).encode("ascii", "ignore")))
     rows = [{"input_ids": row, "labels": row} for row in letters.unfold(0, _LENGTH, _LENGTH)]

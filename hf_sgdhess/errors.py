@@ -10,11 +10,11 @@ class UsageError(ValueError):
 
 
 class DivergenceError(RuntimeError):
-    """Training stopped because its updates are no longer finite."""
+    """Training stopped because its updates or weights are no longer finite."""
 
 
 def abridged(error: Exception) -> str:
-    """Another library's message on one line, to be quoted in one of ours."""
+    """Return another library's message on one line, to be quoted in one of ours."""
     return textwrap.shorten(str(error), 400, placeholder=" ...")
 
 

@@ -6,9 +6,9 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib import metadata
 from typing import Any
 
+from hf_sgdhess import __version__
 from hf_sgdhess.cli import classify, compare, demo, doctor, evaluate, train, translate
 from hf_sgdhess.errors import DivergenceError, UsageError
 
@@ -31,12 +31,11 @@ _USAGE = "usage: hf-sgdhess COMMAND [--help] [--flag value ...]\n       hf-sgdhe
 def main(argv: Sequence[str] | None = None) -> int:
     command, *rest = (sys.argv[1:] if argv is None else argv) or ["--help"]
     for stream in (sys.stdout, sys.stderr):
-        if (
-            isinstance(stream, io.TextIOWrapper) and stream.errors == "strict"
-        ):  # a console may lack β, or users' letters
+        # A console's encoding may lack β, or the characters of the user's text.
+        if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
             stream.reconfigure(errors="backslashreplace")
     if command in ("-h", "--help", "--version"):
-        print(f"hf-sgdhess {metadata.version('hf-sgdhess')}" if command == "--version" else _USAGE)
+        print(f"hf-sgdhess {__version__}" if command == "--version" else _USAGE)
         return 0
     if command not in COMMANDS:
         print(f"error: unknown command {command!r}.\n{_USAGE}", file=sys.stderr)
@@ -54,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, UsageError) else 1
     except KeyboardInterrupt:
-        print("Interrupted. Repeat the command to go on from what was saved.", file=sys.stderr)
+        print("Interrupted. Repeat the command to resume from what was saved.", file=sys.stderr)
         return 130
 
 

@@ -20,7 +20,7 @@ class Command:
     description: str
     run: Callable[["Command", list[str]], int | None]
     usage: str = ""
-    common_flags: str = ""  # as in `usual`
+    common_flags: str = ""  # in the form of `shared_flags`
 
     def help(self) -> str:
         lines = [f"usage: hf-sgdhess {self.name} {self.usage}".rstrip(), "", self.description]
@@ -38,10 +38,10 @@ class Command:
 
 
 def write_lines(lines: Iterable[str]) -> None:
-    """In UTF-8 whatever the locale. A path that is no Unicode keeps its bytes."""
+    """Write in UTF-8, whatever the locale. A path that is not valid Unicode keeps its bytes."""
     try:
         for line in lines:
             sys.stdout.buffer.write(f"{line}\n".encode(errors="surrogateescape"))
             sys.stdout.buffer.flush()
-    except BrokenPipeError:  # as into `head`. Python would complain again when it exits
+    except BrokenPipeError:  # as when piped into `head`. Python would report it again on exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

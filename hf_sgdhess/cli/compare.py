@@ -6,11 +6,11 @@ from hf_sgdhess.cli.command import Command
 _FLAGS = f"""\
 Comparison
 --config RECIPE | A shipped recipe or a YAML file; or else --task translation|image
---arms ARM... | Such as: adamw soaphess sgdhess:correction=0.3 muon:time_of=soaphess
+--arms ARM... | Such as: soaphess adamw adamw:length=2 muon:time_of=soaphess
 --seeds N... | 0 1 2. The search uses the first
---tries N | Rates that each arm tries (4)
---grid_factor X | The ratio of neighbouring rates (3)
---output_dir DIR | Repeat the command to go on from the runs that it holds
+--tries N | Learning rates that each arm tries (4)
+--grid_factor X | The ratio of neighbouring learning rates (3)
+--output_dir DIR | Repeat the command to continue from the runs that it holds
 --do_predict | Score the final runs on the test split too
 {shared_flags.DATA}
 {shared_flags.TEXT}

@@ -18,7 +18,7 @@ _TRAINING = f"""\
 Optimizer
 --optim NAME | sgdhess, soaphess, adamhess, adamw, nesterov, muon, ...
 --learning_rate X | By default the recipe's, or else the optimizer's
---hvp NAME | How the product is taken: exact, extrapolate or lookahead
+--hvp NAME | The Hessian-vector product: exact, extrapolate or lookahead
 --correction X | The weight of the Hessian-vector product; 0 turns it off
 --momentum X, --weight_decay X | As usual
 --max_grad_norm X | Clip the corrected gradient; 0 for no limit

@@ -1,0 +1,1 @@
+"""Compares optimizers: a learning-rate search, repeated seeds and a report."""

@@ -1,4 +1,4 @@
-"""Digests that tell one checkpoint or adapter from another of the same shape."""
+"""A digest that tells one model or adapter from another of the same shape."""
 
 import hashlib
 import json
@@ -12,7 +12,7 @@ _INCIDENTAL = ("_name_or_path", "base_model_name_or_path", "transformers_version
 
 
 def of_new_model(trainer: Trainer) -> str:
-    """Of the weights and settings that a run starts from: what `model_init` gives for one seed, or else the model."""
+    """Digest the weights and settings that a run starts from: those of `model_init` for one seed, or the model's."""
     set_seed(0)
     model, digest = trainer.model if trainer.model_init is None else trainer.call_model_init(), hashlib.sha256()
     for name, tensor in model.state_dict().items():

@@ -1,4 +1,4 @@
-"""A comparison's folder: whose it is, and the report in it."""
+"""A comparison's folder: the check that it belongs to this comparison, and the report in it."""
 
 import dataclasses
 import json
@@ -22,7 +22,7 @@ from hf_sgdhess.utils.files import make_folder, read_versioned, write_json
 
 
 def open_comparison_folder(folder: Path, settings: dict[str, Any], overwrite: bool) -> None:
-    """More arms, seeds or tries may be added to a comparison, but another one may not replace it unasked."""
+    """Create or reopen the folder. Arms, seeds and tries may be added, but another comparison needs `overwrite`."""
     record, finished = folder / "settings.json", list(folder.glob("runs/*.json"))
     if overwrite:
         for path in finished:
@@ -46,7 +46,7 @@ def _continuing(stored: dict[str, Any], settings: dict[str, Any], folder: Path) 
 
 
 def _identity(settings: dict[str, Any]) -> dict[str, Any]:
-    """Each run's own key has these two options. Earlier releases stored another default for one, and not the other."""
+    """Return what must agree to continue. `hvp` and `rank` are in each run's key, and 0.1.0 stored them otherwise."""
     flags = {key: value for key, value in settings["flags"].items() if key not in ("hvp", "rank")}
     return json.loads(json.dumps({**settings, "flags": flags, "fingerprints": None}))
 

@@ -33,10 +33,10 @@ from hf_sgdhess.utils.flags import build
 
 _SET_BY_THE_STUDY = {
     "optim": "Name optimizers in --arms.",
-    "learning_rate": "Write ARM:start_rate=0.1 to centre an arm's search, or ARM:learning_rate=0.1 to fix its rate.",
+    "learning_rate": "Write ARM:start_rate=0.1 to centre an arm's search, or ARM:learning_rate=0.1 to skip it.",
     "seed": "Give --seeds.",
     "push_to_hub": "It saves no models.",
-    "resume_from_checkpoint": "Repeat the command, and it goes on from the runs that finished.",
+    "resume_from_checkpoint": "Repeat the command, and it continues from the runs that finished.",
 }
 
 
@@ -83,7 +83,7 @@ _MODEL_FILES = (".safetensors", ".bin", ".json", ".model", ".spm", ".txt")
 
 
 def checkpoint_fingerprint(flags: dict[str, Any]) -> str:
-    """Of the model that `model_name_or_path` names, and if that is an adapter, of its base model too."""
+    """Digest the model that `model_name_or_path` names, and if that is an adapter, its base model too."""
     pretrained = Pretrained.open(build(PretrainedArguments, flags))
     base = _files_fingerprint(pretrained.base, "config.json")
     return (
@@ -92,7 +92,7 @@ def checkpoint_fingerprint(flags: dict[str, Any]) -> str:
 
 
 def _files_fingerprint(source: PretrainedArguments, known_file: str) -> str:
-    """Of the files in a folder, or the commit of a hub repository."""
+    """Digest the files in a folder. For a hub repository, return its commit."""
     if not (folder := Path(str(source.model_name_or_path))).is_dir():
         return Path(str(source.find_file(known_file))).parent.name
     digest = hashlib.sha256()
@@ -105,6 +105,8 @@ def _files_fingerprint(source: PretrainedArguments, known_file: str) -> str:
 
 
 class RecipeRuns:
+    """Runs each trial in a process of its own, so that its peak memory is its own."""
+
     def __init__(self, task_name: str) -> None:
         self._task_name, self._has_run = task_name, False
         self._context: Any = multiprocessing.get_context("spawn")

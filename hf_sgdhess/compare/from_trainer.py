@@ -89,7 +89,7 @@ def compare_optimizers(
     folder, settings = Path(trainer.args.output_dir if output_dir is None else output_dir), _settings_of(trainer)
     open_comparison_folder(folder, settings, overwrite=False)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "optim=.* does not use")  # said above
+        warnings.filterwarnings("ignore", "optim=.* does not use")  # the check above has already warned
         runs = study.run(Runner(lambda trial: _run(trainer, trial, test_dataset), folder / "runs"))
     return write_report(folder, settings, study, runs, _metric(trainer.args, runs))
 
@@ -99,7 +99,7 @@ def _check(trainer: SGDHessMixin, test_dataset: Any) -> None:
         name = type(trainer).__name__
         raise UsageError(f"{name} does not know our optimizers. Use class MyTrainer(SGDHessMixin, {name}).")
     if trainer.eval_dataset is None or (isinstance(trainer.eval_dataset, Sized) and not len(trainer.eval_dataset)):
-        raise UsageError("Rates are chosen on evaluation data, and the trainer has none. Give it an eval_dataset.")
+        raise UsageError("The search needs evaluation data, and the trainer has none. Give it an eval_dataset.")
     if isinstance(trainer.eval_dataset, dict):
         raise UsageError("The trainer has several evaluation sets. Set eval_dataset to the one that is to choose.")
     if isinstance(test_dataset, dict | str) or (isinstance(test_dataset, Sized) and not len(test_dataset)):
@@ -121,7 +121,7 @@ def _check_arm(arm: Arm) -> None:
 
 
 def _preset_of(args: TrainingArguments) -> Preset:
-    """What the user chose. Optimizers with the same default rate as theirs start from their rate."""
+    """Return what the user set. Optimizers with the same default learning rate as theirs start from their value."""
     name = optimizer_factory.optimizer_name(args.optim)
     chosen = {
         key: getattr(args, key)
@@ -214,7 +214,7 @@ def _restored(target: Any) -> Iterator[None]:
 
 
 def _shapes_training(callback: TrainerCallback) -> bool:
-    """transformers' other callbacks print, report to a service, or would end a run before its schedule does."""
+    """False for transformers' callbacks that print, report to a service, or would end a run before its schedule."""
     is_stock = type(callback).__module__.startswith("transformers.") or isinstance(callback, EarlyStoppingCallback)
     return isinstance(callback, DefaultFlowCallback) or not is_stock
 

@@ -31,9 +31,7 @@ class _Curve(TrainerCallback):
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, metrics: dict[str, float], **_: Any
     ) -> None:
         if "eval_loss" not in metrics:
-            raise UsageError(
-                "Rates are chosen by eval_loss, and evaluation gives none. Add labels, or set label_names."
-            )
+            raise UsageError("The search needs eval_loss, and evaluation gives none. Add labels, or set label_names.")
         if math.isfinite(loss := metrics["eval_loss"]):
             self.points.append(
                 {"step": state.global_step, "seconds": round(self.seconds, 2), "eval_loss": round(loss, 5)}
@@ -42,7 +40,7 @@ class _Curve(TrainerCallback):
 
 
 def measured_training(trainer: Trainer) -> dict[str, Any]:
-    """The caller adds the scores, unless the run has diverged."""
+    """Train, and return steps, time, memory and the validation curve. The caller adds the final scores."""
     trainer.add_callback(curve := _Curve())
     try:
         trainer.train()

@@ -1,4 +1,4 @@
-"""The plots of a comparison: validation loss against steps, against time, and against the rate."""
+"""The plots of a comparison: validation loss against steps, time and learning rate."""
 
 import math
 from functools import partial
@@ -16,18 +16,20 @@ from hf_sgdhess.compare.results import Runs, losses_by_rate
 _COLOURS = colormaps["tab10"].colors  # type: ignore[attr-defined]
 _MARKERS = "osD^v"
 _CURVES_IN_A_PANEL = len(_MARKERS)
-_BY_RATE = "Final validation loss by rate (× diverged or off the scale)"
+_BY_RATE = "Final validation loss by learning rate (× diverged or off the scale)"
 
 Styles = dict[str, dict[str, Any]]
 
 
 def write_plots(runs: Runs, folder: Path, only: str | None = None) -> None:
     finals = ranked(runs)
-    # The other arms sweep some option at a fixed rate, and would crowd the plots.
+    # The other arms sweep some option at a fixed learning rate, and would crowd the plots.
     arms = [arm for arm in finals if losses_by_rate(runs, arm) or "time_of" in arm] or list(finals)
     equal_steps = [arm for arm in arms if "time_of" not in arm] or arms  # the longer ones would squeeze the rest
     searched = [arm for arm in arms if losses_by_rate(runs, arm)]
-    curves = "Validation loss at the best rate" + ": mean and range over seeds" * any(len(finals[a]) > 1 for a in arms)
+    curves = "Validation loss at the best learning rate" + ": mean and range over seeds" * any(
+        len(finals[a]) > 1 for a in arms
+    )
     for name, shown, label, title, draw in (
         ("loss_by_step", equal_steps, "optimizer steps", curves, partial(_draw_curves, finals, "step")),
         ("loss_by_time", arms, "seconds of training", curves, partial(_draw_curves, finals, "seconds")),

@@ -76,7 +76,7 @@ def markdown_table(runs: Runs, metric: str | None) -> str:
         if any(f"predict_{name}" in run for run in runs):
             columns[f"predict_{name}"] = (f"test {name}", places)
     columns |= {"seconds": ("seconds", 0), "peak_memory_mib": ("peak MiB", 0)}
-    header, rows = ["arm", "rate", "steps", "seeds", *(title for title, _ in columns.values())], []
+    header, rows = ["arm", "learning rate", "steps", "seeds", *(title for title, _ in columns.values())], []
     any_edge = False
     for arm, finals in finals_by_arm(runs).items():
         finished = [run for run in finals if not run["diverged"]]
@@ -89,7 +89,7 @@ def markdown_table(runs: Runs, metric: str | None) -> str:
         rows.append([markdown.code(arm), rate, str(max(run["steps"] for run in finals)), seeds, *cells])
     note = "Mean ± standard deviation over the seeds that did not diverge. Seconds leave out evaluation."
     if any_edge:
-        note += " † The best rate lies at the edge of those tried, so a better one may exist."
+        note += " † The best learning rate lies at the edge of those tried, so a better one may exist."
     return f"{markdown.table(header, rows)}\n{note}\n"
 
 

@@ -24,7 +24,7 @@ class Trial:
 
 
 class Runner:
-    """One run at a time, or they would slow each other and spoil the times."""
+    """Runs one trial at a time, since parallel runs would slow each other and spoil the times."""
 
     def __init__(self, execute: Callable[[Trial], dict[str, Any]], folder: Path) -> None:
         self._execute, self._folder = execute, folder
@@ -42,6 +42,6 @@ class Runner:
             result = read_versioned(path, FORMAT_VERSION)["result"]
             outcome = "diverged" if result["diverged"] else f"loss {result['eval_loss']:.4f}"
             cost = "already done" if was_done else f"{result['seconds']:.0f} s"
-            print(f"  {count}/{len(trials)} {trial.arm}, rate {rate:g}, seed {seed}: {outcome}, {cost}", flush=True)
+            print(f"  {count}/{len(trials)} {trial.arm}, lr {rate:g}, seed {seed}: {outcome}, {cost}", flush=True)
             runs.append({"arm": trial.arm, "stage": trial.stage, "seed": seed, "learning_rate": rate, **result})
         return runs

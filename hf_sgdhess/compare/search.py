@@ -1,4 +1,4 @@
-"""Chooses the next rate to try from the validation losses so far. A diverged run has a loss of infinity."""
+"""Chooses the next learning rate from the validation losses so far. A diverged run has a loss of infinity."""
 
 import math
 
@@ -14,7 +14,7 @@ def is_at_edge(losses: Losses) -> bool:
 
 
 def next_rate(losses: Losses, start: float, factor: float) -> float:
-    """Extend the grid where the best rate lies at its edge; otherwise halve the gap to the better neighbour."""
+    """Extend the grid if the best value lies at its edge; otherwise halve the gap to the better neighbour."""
     if not losses:
         return start
     rates, best = sorted(losses), best_rate(losses)

@@ -1,4 +1,4 @@
-"""The procedure: search each arm's rate on validation data, then repeat the best over seeds."""
+"""The procedure: search each arm's learning rate on validation data, then repeat the best over seeds."""
 
 from dataclasses import dataclass, field
 from statistics import median
@@ -28,9 +28,9 @@ class CompareArguments:
         metadata={"help": "NAME or NAME:flag=value,... An arm also takes length, time_of, start_rate and seed_count."},
     )
     seeds: list[int] = field(default_factory=lambda: [0, 1, 2], metadata={"help": "The search uses the first."})
-    tries: int = option(4, "Rates that every arm tries.")
-    extra_tries: int = option(2, "Further rates that every arm tries while any arm's best lies at its grid's edge.")
-    grid_factor: float = option(3.0, "The ratio of neighbouring rates.")
+    tries: int = option(4, "Learning rates that every arm tries.")
+    extra_tries: int = option(2, "Further tries for every arm, while any arm's best lies at the edge of its grid.")
+    grid_factor: float = option(3.0, "The ratio of neighbouring learning rates.")
     evaluations: int = option(8, "Points on each validation curve, after the one at step 0.")
 
     def __post_init__(self) -> None:
@@ -52,7 +52,7 @@ class Study:
     def values(
         self, arm: Arm, rate: float | None = None, seed: int | None = None, final: bool = False
     ) -> dict[str, Any]:
-        """The training flags of one run. Without a rate, the one at which the arm's search starts."""
+        """Return the training flags of one run. Without `rate`, the learning rate is where the search starts."""
         name = arm.flags["optim"]
         # An option given for all arms, such as --hvp, goes to those that have it.
         flags = {key: value for key, value in self.flags.items() if key not in UNSET_OPTIONS or key in options_of(name)}
@@ -62,7 +62,7 @@ class Study:
             values |= _lengthened(values, arm.options.length)
         if name == "sgd":
             values.setdefault("momentum", 0.9)
-        if name == "soaphess":  # so that a run which was stored before this option existed is not taken for today's
+        if name == "soaphess":  # so that a run stored by 0.1.0, which had no rank, is not reused
             values.setdefault("rank", OPTIMIZERS[name].defaults["rank"])
         start = arm.options.start_rate or values.get("learning_rate") or default_learning_rate(name)
         if values.get("lr_scheduler_type") != "reduce_lr_on_plateau":  # which counts the recipe's evaluations
@@ -92,11 +92,11 @@ class Study:
         }
         trials = [
             Trial(arm.label, "final", self.values(arm, rates.get(arm.label), seed, final=True))
-            for seed in self.plan.seeds  # seed by seed, so that a slow spell does not fall on one arm
+            for seed in self.plan.seeds  # seed by seed, so that a change in the machine's speed affects all arms
             for arm in self.arms
             if seed in self.plan.seeds[: arm.options.seed_count]
         ]
-        finals = runner.run("Repeating the best rates", trials)
+        finals = runner.run("Repeating the best learning rates", trials)
         return searched + [run for arm in self.arms for run in finals if run["arm"] == arm.label]
 
     def _search(self, runner: Runner) -> list[dict[str, Any]]:
@@ -106,7 +106,9 @@ class Study:
             tried = [losses_by_rate(runs, arm.label) for arm in arms]
             if attempt >= self.plan.tries and not any(map(search.is_at_edge, tried)):
                 break
-            runs += runner.run(f"Searching rates, try {attempt + 1}", [self._next_try(arm, runs) for arm in arms])
+            runs += runner.run(
+                f"Searching learning rates, try {attempt + 1}", [self._next_try(arm, runs) for arm in arms]
+            )
         return runs
 
     def _next_try(self, arm: Arm, runs: list[dict[str, Any]]) -> Trial:

@@ -1,4 +1,4 @@
-"""Given parameters and a shift v = c·d, leaves u = g + H v in `.grad`."""
+"""Computes the corrected gradient u = g + H v for a shift v = c·d, and leaves it in `.grad`."""
 
 from hf_sgdhess.curvature.exact import Exact
 from hf_sgdhess.curvature.extrapolate import Extrapolate

@@ -1,4 +1,4 @@
-"""Gradient hooks on activations. The exact product passes them twice, so they may look but not change."""
+"""Gradient hooks on activations. The exact product has two backward passes, so a hook may only read the gradient."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +11,7 @@ from hf_sgdhess.errors import UsageError
 
 
 class CalledOnce:
-    """Shows a hook the true gradient, which is the inner pass's, and keeps the outer pass from it."""
+    """Calls a hook with the true gradient, which is that of the inner pass, and skips it in the outer pass."""
 
     def __init__(self, hook: Callable[[Tensor], Tensor | None], phase: Phase) -> None:
         self._hook, self._phase, self._was_called = hook, phase, False

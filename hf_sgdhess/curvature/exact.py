@@ -20,7 +20,7 @@ _PASSES_AFTER_A_FAULT = 20
 
 
 class Exact(HvpMethod):
-    """Differentiates L + ⟨∇L, v⟩."""
+    """Computes g + H v as the gradient of L + ⟨∇L, v⟩."""
 
     name = "exact"
     _needs_own_backward = True
@@ -56,7 +56,7 @@ class Exact(HvpMethod):
         if not context.shift:
             if not context.is_first_step:
                 return loss
-            # It has no correction. A pass with d = 0 finds a missing derivative before a weight changes.
+            # The first step has no correction. A pass with d = 0 finds a missing derivative before a weight changes.
             term, _ = directional_derivative(loss, params, [torch.zeros_like(param) for param in params])
             return loss if term is None else loss + term
         if context.scaler is None:
@@ -86,7 +86,7 @@ class Exact(HvpMethod):
             p: (d, move.factor) for move in context.shift for p, d in zip(move.params, move.directions, strict=True)
         }
         rows = []
-        for param, g in zip(params, self._pending.sums.total(params), strict=True):  # singly, to need no more memory
+        for param, g in zip(params, self._pending.sums.total(params), strict=True):  # one by one, to save memory
             hv = -g if param.grad is None else unscaled(param.grad, scale) - g
             v = scaled([moves[param][0]], moves[param][1])[0] if param in moves else torch.zeros_like(g)
             rows.append(torch.stack([_dot(hv, hv), _dot(g, g), _dot(v, hv), _dot(v, v)]).to(device))
@@ -95,7 +95,7 @@ class Exact(HvpMethod):
 
 
 class SeparateHvp(Exact):
-    """Leaves the plain gradient in `.grad`, and H v in the step's sums."""
+    """Leaves the plain gradient in `.grad`, and H v in the step's sums. AdaHessian needs the two separately."""
 
     def _objective(self, context: MicroBatchContext, sums: StepSum, loss: Tensor) -> Tensor:
         params = context.params
@@ -115,7 +115,7 @@ def _dot(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _hooked(param: Tensor, gradient: Tensor | None) -> Tensor | None:
-    """A norm that sets the rate must be that of the gradient which the hooks let through."""
+    """Apply the parameter's gradient hooks, so that a norm which sets the learning rate sees their effect."""
     for hook in gradient_hooks(param):
         if gradient is not None:
             changed = hook(gradient := gradient.clone())

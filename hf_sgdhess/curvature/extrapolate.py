@@ -18,8 +18,9 @@ _MIN_SWAPPED_SIZE = 2**16  # smaller tensors are copied faster all together
 class Extrapolate(HvpMethod):
     """Shifts the weights for the pass, and puts them back bit for bit, after an exception too.
 
-    Subtracting the shift again would round, so each parameter has a spare. Either that takes a copy of the weights,
-    or it takes the shifted ones and stands in for the parameter's data, which is one pass over them and not three.
+    Subtracting the shift again would round, so each parameter has a spare buffer. A small parameter is copied into it.
+    For a large one, the buffer gets the shifted weights and replaces `.data`, which takes one pass over them and not
+    three.
     """
 
     name = "extrapolate"
@@ -85,7 +86,7 @@ class Extrapolate(HvpMethod):
         torch.clear_autocast_cache()
 
     def _put_back_with_writes(self, move: Move, weights: Weights) -> None:
-        """For a single parameter, since a pass may have read all, and the copies would double their memory."""
+        """Restore one parameter and keep what the pass added to it. One at a time, so that memory does not double."""
         (param,) = move.params
         change = local_part(param).to(working_dtype(param), copy=True)
         self._put_back([param])
@@ -105,7 +106,7 @@ class Extrapolate(HvpMethod):
 
 
 def _may_swap(param: Tensor) -> bool:
-    """Not if another tensor shares its memory, or a CUDA graph could hold its address: they would miss the shift."""
+    """False if another tensor shares its memory or a CUDA graph may hold its address: they would miss the shift."""
     if type(param) is not nn.Parameter or not param.is_cpu or param.numel() < _MIN_SWAPPED_SIZE:
         return False
     return not is_rounded(param) and has_storage_to_itself(param)

@@ -1,7 +1,7 @@
-"""The gradient and the Hessian-vector product as separate tensors, each with a scale that suits fp16.
+"""The exact Hessian-vector product, by differentiating the gradient.
 
-A single pass over L + ⟨∇L, v⟩ gives both terms one scale. A step v is some 1e-4 of the weights, so it would
-underflow in fp16, or vanish in the sum with the gradient.
+One backward pass over L + ⟨∇L, v⟩ gives g + H v, with one scale for both terms. That does not suit fp16: a step v is
+some 1e-4 of the weights, so H v would underflow, or vanish in the sum. `gradient_and_product` scales each separately.
 """
 
 from collections.abc import Sequence

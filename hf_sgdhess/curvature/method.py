@@ -1,4 +1,4 @@
-"""What the ways of getting u = g + H v share. They are told the shift v, and know nothing of the update rule."""
+"""The base class of the methods that compute u = g + H v. They are given v, and know nothing of the update rule."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -21,7 +21,7 @@ Objective = Callable[[Tensor], Tensor]
 
 @dataclass
 class MicroBatchContext:
-    """What is asked of one micro-batch."""
+    """What a method needs to know about the optimizer for one micro-batch."""
 
     params: list[Tensor]
     weights: Weights
@@ -39,7 +39,7 @@ class MicroBatchContext:
 
 @dataclass
 class PendingStep:
-    """What the micro-batches of one step leave beside `.grad`."""
+    """What the micro-batches of one step have accumulated, apart from `.grad`."""
 
     context: MicroBatchContext
     sums: StepSum = field(default_factory=StepSum)
@@ -47,15 +47,15 @@ class PendingStep:
     grads_seen: list[tuple[int, int]] = field(default_factory=list)
 
     def gradient_norm(self) -> Tensor:
-        """‖g‖ over the whole batch, before clipping, if it was requested. Every rank must ask."""
+        """‖g‖ over the whole batch, before clipping, if it was requested. Every rank must call it."""
         return global_norm(self.sums.total(self.context.params)) if self.known_norm is None else self.known_norm
 
 
 class HvpMethod:
-    """One way to get u. It follows a step from its first micro-batch until the optimizer takes it."""
+    """One way to compute u. It tracks a step from its first micro-batch until the optimizer takes the step."""
 
     name: ClassVar[str]
-    _needs_own_backward: ClassVar[bool]  # or else any backward pass inside `micro_batch` is corrected
+    _needs_own_backward: ClassVar[bool]  # if False, any backward pass inside `micro_batch` is corrected
 
     def __init__(self, fast_rules: bool = True) -> None:
         self.fast_rules = fast_rules
@@ -67,10 +67,10 @@ class HvpMethod:
 
     @contextmanager
     def micro_batch(self, context: MicroBatchContext) -> Iterator[Objective]:
-        """Wraps one forward and backward pass. Yields the function that turns the loss into what is differentiated."""
+        """Wrap one forward and backward pass. Yields `objective`: call `objective(loss).backward()` in the block."""
         pending, self._pending = self._pending, None
         before = versions_of(gradients_of(context.params))
-        # A step that the scaler skips is never taken. The next one shows in `.grad` having been cleared.
+        # If the scaler skips a step, `take_step` is not called. A cleared `.grad` then marks the start of the next.
         if pending is None or pending.grads_seen != before:
             self._restore()
             pending = PendingStep(context)
@@ -94,7 +94,7 @@ class HvpMethod:
 
     @contextmanager
     def accumulating(self) -> Iterator[None]:
-        """What a pass does to the weights is undone when the outermost of these blocks ends, or any of them fails."""
+        """Restore the weights when the outermost of these blocks ends, or when any of them raises."""
         self._open_blocks += 1
         try:
             yield
@@ -107,13 +107,13 @@ class HvpMethod:
             self._restore()
 
     def take_step(self) -> PendingStep | None:
-        """Hand over the step that is under way, and forget it."""
+        """Return the pending step, and forget it."""
         self._restore()
         pending, self._pending = self._pending, None
         return pending
 
     def diagnostics(self) -> dict[str, float]:
-        """For a step whose micro-batches were all observed, before clipping. Every rank must ask."""
+        """Return the values to log, if every micro-batch had `observes` set. Every rank must call it."""
         return {}
 
     def refuse_uncorrected_gradients(self, context: MicroBatchContext) -> None:
@@ -124,7 +124,7 @@ class HvpMethod:
             )
 
     def look_for_faults(self) -> None:
-        """A step was not finite. If the method itself is the cause, the next passes raise and say so."""
+        """Call it after a non-finite step. If the method caused that, the next passes raise an error that says so."""
 
     def _require_objective(self) -> None:
         if self._uncorrected.are_present() or not self._uncorrected.saw_own_pass:
@@ -150,7 +150,7 @@ class HvpMethod:
         """Undo what `_pass` did to the weights."""
 
     def _grad_includes_correction(self, context: MicroBatchContext) -> bool:
-        """Whether `.grad` differs from the gradient that was taken."""
+        """Whether `.grad` holds a Hessian term on top of the gradient that was computed."""
         return False
 
 

@@ -1,4 +1,4 @@
-"""The exact corrected gradient: one backward pass of L + ⟨∇L, v⟩ gives g + H v."""
+"""A `TorchFunctionMode` under which every operation of a model can be differentiated twice."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -40,7 +40,7 @@ def _unfused_rnn() -> Iterator[None]:
 
 
 _UNFUSED_RNN = SharedSetting(_unfused_rnn)
-# A setting and not a rule, since it must also reach TorchScript and the threads of DataParallel.
+# A global setting and not a rule, since it must also reach TorchScript and the threads of DataParallel.
 _UNFUSED_ATTENTION = SharedSetting(lambda: sdpa_kernel(SDPBackend.MATH))
 _INTERCEPTED_FUNCTIONS = SharedSetting(lambda: intercepting_functions(_current_interceptor))
 
@@ -69,13 +69,13 @@ class _SecondOrderMode(TorchFunctionMode):
             with _UNFUSED_RNN:
                 return func(*args, **kwargs)
         if func is F.scaled_dot_product_attention:
-            # One that nothing differentiates, as in a reference model, keeps its fused kernel.
+            # Attention that needs no gradient, as in a reference model, keeps its fused kernel.
             self._note_checkpoint()
             with _UNFUSED_ATTENTION.lock if _is_differentiated(args, kwargs) else _UNFUSED_ATTENTION.suspended():
                 return func(*args, **kwargs)
         if (self.checkpointed and func in _BACKWARD) or func is F.multi_head_attention_forward:
-            # A mode is off inside the calls it handles. A checkpoint must be recomputed as it was first run, and the
-            # engine carries the mode to its own threads.
+            # PyTorch turns a mode off inside the calls that it handles. It must stay on here, so that a checkpoint is
+            # recomputed as it was first run. The autograd engine carries the mode to its own threads.
             return call_with_mode_on(self, func, types, args, kwargs)
         return func(*args, **kwargs)
 
@@ -94,7 +94,7 @@ _started_here: ContextVar[_SecondOrderMode | None] = ContextVar("second_order_mo
 
 
 def _current_mode() -> _SecondOrderMode | None:
-    """A device's backward thread has the mode but no context variable. A call that the mode handles has only that."""
+    """Look in two places: a backward thread has only the mode stack, and a handled call only the context variable."""
     return next((mode for mode in active_modes() if isinstance(mode, _SecondOrderMode)), _started_here.get())
 
 

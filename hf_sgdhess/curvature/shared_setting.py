@@ -1,4 +1,4 @@
-"""Settings of the whole process that passes in several threads need at once."""
+"""Process-wide settings that several threads may need at the same time."""
 
 import threading
 from collections.abc import Callable, Iterator

@@ -13,7 +13,7 @@ _WIDER = {torch.float16: torch.float32, torch.bfloat16: torch.float32, torch.com
 
 
 def is_zero(factor: Factor) -> bool:
-    """Whether it is known to be, without asking the device."""
+    """Whether the factor is known to be zero without reading it from the device."""
     return not isinstance(factor, Tensor) and factor == 0
 
 
@@ -59,7 +59,7 @@ def _distributed(param: Any, tensor: Tensor, placements: Sequence[Any]) -> Tenso
 
 
 def working_dtype(tensor: Tensor) -> torch.dtype:
-    """State and sums are kept in at least float32."""
+    """Return the type for state and sums: the tensor's own, but at least float32."""
     return _WIDER.get(tensor.dtype, tensor.dtype)  # torch.promote_types would go through the dispatcher
 
 
@@ -87,12 +87,12 @@ def grouped(tensors: Iterable[Tensor], key: Callable[[Tensor], Hashable]) -> lis
 
 
 def as_real(tensors: Iterable[Tensor]) -> list[Tensor]:
-    """A complex number as two real ones, in the same memory."""
+    """View each complex number as two real ones, in the same memory."""
     return [torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor for tensor in tensors]
 
 
 def in_chunks(tensors: Sequence[Tensor], elements: int = 2**20) -> Iterator[list[Tensor]]:
-    """Runs of about that many elements: long enough to share a kernel, short enough to keep temporaries small."""
+    """Yield lists of about `elements` entries: enough to share a kernel, few enough to keep temporaries small."""
     chunk, size = [], 0
     for tensor in tensors:
         chunk.append(tensor)
@@ -136,7 +136,7 @@ def scale_(tensors: Sequence[Tensor], factor: Factor) -> None:
 
 
 def copy_(targets: Sequence[Tensor], tensors: Sequence[Tensor]) -> None:
-    """Shard by shard, since DTensor has no rule for this kernel."""
+    """Copy shard by shard, since DTensor has no rule for this kernel."""
     torch._foreach_copy_([local_part(target) for target in targets], [local_part(tensor) for tensor in tensors])
 
 
@@ -160,7 +160,7 @@ def global_norm(tensors: Sequence[Tensor]) -> Tensor:
 
 
 def _norms_of_parts(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """In the working type, without a copy of the tensors in it. A CPU casts before it sums, so it gets slices."""
+    """Return norms in the working type, without widened copies. A CPU casts before it sums, so it gets slices."""
     norms: list[Tensor] = []
     for alike in grouped(tensors, lambda tensor: (tensor.dtype, tensor.device)):
         if (dtype := working_dtype(alike[0])) == alike[0].dtype:
@@ -186,14 +186,14 @@ class StepSum:
         self._reduced = False
 
     def add(self, params: Sequence[Tensor], tensors: Sequence[Tensor | None]) -> None:
-        """The tensors are kept, not copied, and never written to."""
+        """Add the tensors to the sums. They may be kept without a copy, and are never written to."""
         for param, tensor in zip(params, tensors, strict=True):
             if tensor is not None:
                 tensor = tensor.to(working_dtype(param))
                 self._sums[param] = self._sums[param] + tensor if param in self._sums else tensor
 
     def total(self, params: Sequence[Tensor]) -> list[Tensor]:
-        """The mean over ranks of the sums. Every rank must ask, with the same parameters."""
+        """The mean over ranks of the sums. Every rank must call it, with the same parameters."""
         self._sums |= {param: zeros_for(param) for param in params if param not in self._sums}
         if not self._reduced and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
             for chunk in in_chunks(params, _ELEMENTS_PER_MESSAGE):

@@ -1,4 +1,4 @@
-"""What we need of PyTorch beyond its public interface. A name that a later release drops raises here."""
+"""Helpers that rest on private parts of PyTorch, and the two temporary patches of its classes."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -43,7 +43,7 @@ def saves_through_hooks() -> bool:
 
 
 def running_backward_pass() -> int:
-    """Differs between a backward pass and one that is started inside it."""
+    """Return the id of the current backward pass. A pass that is started inside another has its own."""
     return torch._C._current_graph_task_id()
 
 
@@ -58,7 +58,7 @@ def output_dtypes(node: Any) -> list[torch.dtype]:
 
 
 def saved_dtypes(node: Any) -> list[torch.dtype]:
-    """Of what an `autograd.Function` saved. `saved_tensors` would make a checkpoint recompute them."""
+    """Return the types that an `autograd.Function` saved. `saved_tensors` would make a checkpoint recompute them."""
     packed = [getattr(saved, "data", None) for saved in getattr(node, "_raw_saved_tensors", ())]
     return [tensor.dtype for tensor in packed if isinstance(tensor, Tensor)]
 
@@ -69,12 +69,12 @@ def has_storage_to_itself(tensor: Tensor) -> bool:
 
 
 def cpu_has_bfloat16() -> bool:
-    """Whether it has instructions for products in that type. Emulated, they are many times slower than float32's."""
+    """Whether the CPU has bf16 matrix instructions. Emulated products are many times slower than float32's."""
     return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
 
 
 def without_autocast() -> AbstractContextManager[None]:
-    """On every kind of device."""
+    """Turn autocast off on every kind of device."""
     return torch._C._DisableAutocast()
 
 
@@ -96,7 +96,7 @@ def without_gradient_hooks(params: Sequence[Tensor]) -> Iterator[None]:
 
 
 def active_modes() -> list[TorchFunctionMode]:
-    """Innermost first. A mode is not among them while it handles a call."""
+    """Return the active modes, innermost first. A mode is not among them while it handles a call."""
     return torch.overrides._get_current_function_mode_stack()[::-1]
 
 

@@ -1,4 +1,4 @@
-"""Notices gradient that reaches `.grad` without the correction."""
+"""Detects gradients that reach `.grad` without the correction."""
 
 import weakref
 from collections.abc import Iterator, Sequence
@@ -13,7 +13,7 @@ from hf_sgdhess.curvature.torch_private import running_backward_pass
 
 
 class UncorrectedGradients:
-    """Gradient is stray unless it comes from the backward pass of an objective, or arrives while any is welcome."""
+    """Detects gradients accumulated outside `optimizer.backward`, with a hook on each parameter."""
 
     def __init__(self) -> None:
         self._hooks: dict[Tensor, RemovableHandle] = {}
@@ -42,7 +42,7 @@ class UncorrectedGradients:
         return bool(self._own_passes)
 
     def are_present(self) -> bool:
-        """Those that have been cleared since do no harm, as when a generator's loss runs through a critic."""
+        """Gradients that have since been cleared do not count, as when a generator's loss runs through a critic."""
         self._reached = {param for param in self._reached if param.grad is not None and local_part(param.grad).any()}
         return bool(self._reached)
 

@@ -63,7 +63,7 @@ class _Budget:
 
 
 def _unpack(archive: Path, where: str, parent: Path, budget: _Budget, nesting: int) -> None:
-    """Into a folder of the archive's name, unless it holds a single file, or a folder of that name."""
+    """Unpack into a folder of the archive's name, unless it holds a single file, or a folder of that name."""
     if nesting > MAX_NESTING:
         raise UsageError(f"{where} is nested beyond the limit of {MAX_NESTING} archives. Unpack it yourself.")
     folder, inner = parent / f".{archive.name}.partial", []
@@ -92,7 +92,7 @@ def _unpack(archive: Path, where: str, parent: Path, budget: _Budget, nesting: i
 
 
 def _members(archive: Path, where: str, budget: _Budget) -> Iterator[_Member]:
-    """Neither library reads more of a member than its declared size."""
+    """Yield the archive's members. Neither library reads more of one than its declared size."""
     if archive.suffix.lower() == ".zip":
         with zipfile.ZipFile(archive) as zipped:
             for entry in zipped.infolist():  # all first, so that a refusal is quick
@@ -108,14 +108,14 @@ def _members(archive: Path, where: str, budget: _Budget) -> Iterator[_Member]:
 
 
 def _zip_name(entry: zipfile.ZipInfo) -> str:
-    """Many tools write UTF-8 without saying so."""
+    """Return a member's name. Many tools write UTF-8 without setting the flag for it."""
     with suppress(UnicodeError):
         return entry.filename if entry.flag_bits & _UTF8_NAMES else entry.filename.encode("cp437").decode()
     return entry.filename
 
 
 def _place(member: _Member, folder: Path, where: str) -> Path | None:
-    """None for desktop litter."""
+    """Return where a member goes, or None for a system file such as .DS_Store."""
     parts = PurePosixPath(member.name.replace("\\", "/")).parts
     if not parts or ".." in parts or parts[0].startswith("/") or re.match("[A-Za-z]:", parts[0]):
         raise UsageError(f"{where} has the member {member.name!r}, which lies outside its folder. It is not unpacked.")

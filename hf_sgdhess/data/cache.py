@@ -21,7 +21,7 @@ from hf_sgdhess.errors import UsageError
 
 Row = dict[str, Any]
 
-# Raising this would also lose what is known of the hub's data, so a reader's own version goes into its keys.
+# Raising this also drops the cached hub data. When only a reader changes, raise the version in its own keys.
 _FORMAT = 1
 DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT)
 _BATCH_ROWS = 2000
@@ -34,7 +34,7 @@ def digest(key: object) -> str:
 
 
 def file_key(path: Path) -> list[Any]:
-    """Changes when the file does. Clocks can be coarse, so all but large files are hashed too."""
+    """Return a key that changes when the file does. Clocks can be coarse, so all but large files are hashed too."""
     try:
         stat = path.stat()
         if stat.st_size > _HASHED_BYTES:

@@ -35,13 +35,13 @@ def language_of(code: str) -> Language | None:
 
 
 def shortest_code(code: str) -> str:
-    """Without script and region, in two letters where there are such. What is no code stays as it is."""
+    """Return the code without script and region, in two letters if possible. Other text is returned as it is."""
     language = language_of(code)
     return re.split("[_-]", code.lower())[0] if language is None else str(language.language)
 
 
 def is_common(code: str) -> bool:
-    """Nearly any three letters are some language's code. Only those that also have two are told by sight."""
+    """Auto-detect a three-letter code only if it has a two-letter equivalent: nearly any three letters are a code."""
     return language_of(code) is not None and len(shortest_code(code)) == 2
 
 
@@ -51,7 +51,7 @@ def spellings(code: str) -> list[str]:
 
 
 def distance(name: str, wanted: str) -> float:
-    """0 for the same spelling, more as `name` says less of `wanted`, and infinite for another language."""
+    """Return 0 for the same spelling, more for a looser match of the same language, and infinity for another."""
     if folded(name) == folded(wanted):
         return 0
     given, asked = language_of(name.strip()), language_of(wanted)

@@ -27,7 +27,7 @@ def is_litter(name: str) -> bool:
 
 
 def entries(folder: Path) -> list[Path]:
-    """A folder's contents in a fixed order, without hidden files and desktop litter."""
+    """A folder's contents in a fixed order, without hidden files and system files such as Thumbs.db."""
     try:
         return sorted((path for path in folder.iterdir() if not is_litter(path.name)), key=lambda path: path.name)
     except OSError as error:
@@ -52,7 +52,7 @@ def split_mentioned(name: str) -> str | None:
 
 
 def splits_of(folders: Sequence[Path]) -> dict[str, Path]:
-    """A name that is a split's beats one that only mentions it. Of several that only mention it, none is taken."""
+    """Map splits to paths. An exact name wins over a mention, and a split that several paths mention gets none."""
     found: dict[str, Path] = {}
     for path in folders:
         if split := split_named(path.name):
@@ -70,7 +70,7 @@ def split_folders(folder: Path) -> dict[str, Path]:
 
 
 def files_by_split(folder: Path, wanted: Callable[[Path], bool]) -> dict[str, list[Path]]:
-    """Group the wanted files by split folder or file name. With no training files, those that name no split are."""
+    """Group the wanted files by split. If none is named for training, those that name no split are used for it."""
     found: dict[str | None, list[Path]] = {}
     for place, subfolder in [(None, folder), *split_folders(folder).items()]:
         # A folder that only mentions a split, as training-parallel does, gives way to files that are named for it.

@@ -1,4 +1,4 @@
-"""What every source hands on."""
+"""One split as a source delivers it, before it is checked and subsampled."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ class RawSplit:
     name: str
     key: object
     rows: Dataset | IterableDataset
-    files: str | None = None  # all that it was read from, where `name` is not
+    files: str | None = None  # all the files that it was read from, if `name` does not list them
     is_labelled_by_folders: bool = False
     # Already checked `source` and `target` columns.
     is_pairs: bool = False

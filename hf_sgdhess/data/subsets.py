@@ -19,7 +19,7 @@ _STREAM_SHARDS = 64
 
 
 def spread(total: int, count: int) -> np.ndarray:
-    """One row from each of `count` equal stretches: even over sorted classes, and never in step with cycling ones."""
+    """Pick a random row from each of `count` equal ranges. That is fair to both sorted and alternating classes."""
     edges = np.arange(count + 1, dtype=np.int64) * total // count
     # RandomState, because its numbers are the same in every NumPy version.
     return edges[:-1] + (np.random.RandomState(0).random_sample(count) * np.diff(edges)).astype(np.int64)

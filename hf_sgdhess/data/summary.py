@@ -24,7 +24,7 @@ def listed(names: Sequence[str], most: int = 10) -> str:
 
 
 def listed_classes(names: Sequence[str]) -> str:
-    """ImageNet's names have commas of their own."""
+    """List class names readably, even if they contain commas, as ImageNet's do."""
     return listed([repr(name) if "," in name else name for name in names])
 
 

@@ -63,7 +63,7 @@ def _split(run: ReferenceRun, optim: str, hvp: str) -> float:
 
 
 def _rounded(run: ReferenceRun, optim: str, hvp: str, precision: str) -> float:
-    """1 is as far off as a run that lost its correction."""
+    """Return the effect of rounding, in units of the correction's effect: 1 is as bad as having no correction."""
     full = run.in_one_batch(optim, hvp)
     rounded = run.trained(optim, hvp, bf16=precision == "bf16", fp16=precision == "fp16")
     return _gap(rounded, full) / _gap(run.in_one_batch(optim, hvp, 0), full)

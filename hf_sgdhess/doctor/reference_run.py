@@ -35,7 +35,7 @@ def translator(width: int = 16, dropout: float = 0.0) -> MarianMTModel:
 
 
 def pairs(count: int, length: int = 12) -> list[dict[str, Tensor]]:
-    """With targets of uneven length, so that micro-batches need different weights."""
+    """Return examples with targets of uneven length, so that micro-batches need different weights."""
     ids = torch.randint(3, VOCABULARY, (count, length), generator=torch.Generator().manual_seed(0))
     labels = ids.flip(1).masked_fill(torch.arange(length) > ids[:, :1] % length, -100)
     return [{"input_ids": source, "labels": target} for source, target in zip(ids, labels, strict=True)]
@@ -47,7 +47,7 @@ def batch_on(device: torch.device, rows: list[dict[str, Tensor]]) -> dict[str, T
 
 @dataclass(frozen=True)
 class ReferenceRun:
-    """Each method returns how far training moved the weights."""
+    """Trains the model in either way. Each method returns how far training moved the weights."""
 
     device: torch.device
     ranks: int
@@ -55,7 +55,7 @@ class ReferenceRun:
     dtype: torch.dtype = torch.float32
 
     def trained(self, optim: str, hvp: str, dropout: float = 0.0, resume: str | None = None, **options: Any) -> Tensor:
-        """On every rank, in two micro-batches a step."""
+        """Train with our trainer, on every rank and in two micro-batches a step."""
         split = {"per_device_train_batch_size": ROWS_PER_RANK // 2, "gradient_accumulation_steps": 2}
         plain = {"lr_scheduler_type": "constant", "max_grad_norm": 0, "train_sampling_strategy": "sequential"}
         quiet = {"disable_tqdm": True, "logging_strategy": "no", "save_strategy": "no", "log_level": "error"}
@@ -87,9 +87,9 @@ class ReferenceRun:
         reshard(model)
         return _weights(model) - _weights(translator())
 
-    @cache  # noqa: B019  (patients are few, and small)
+    @cache  # noqa: B019  (there are few instances, and they are small)
     def in_one_batch(self, optim: str, hvp: str, correction: float = CORRECTION) -> Tensor:
-        """On this rank alone. SGDHess is written out, on PyTorch's own derivatives."""
+        """Train on this rank alone, in whole batches. SGDHess is written out, with PyTorch's own derivatives."""
         model, rows, size = translator().to(self.device, self.dtype), self._rows(), self.ranks * ROWS_PER_RANK
         params = [param for param in model.parameters() if param.requires_grad]
         soaphess = SOAPHess(params, LEARNING_RATES["soaphess"], eps=EPS, correction=correction, hvp=hvp, **SIDES)

@@ -29,7 +29,7 @@ class DoctorArguments:
 
 
 def run_doctor(args: DoctorArguments) -> bool:
-    """Whether every check that could be run passed."""
+    """Run the checks, and return whether every one that could be run passed."""
     transformers.logging.disable_progress_bar()
     with without_soaphess_summary():
         return _run_checks(args)
@@ -62,7 +62,7 @@ def _run_checks(args: DoctorArguments) -> bool:
 
 
 def _outcome(check: Check) -> tuple[str, str]:
-    """That of the worst rank."""
+    """Return the gap and the result on the worst rank."""
     try:
         found: float | str = check.gap()
     except Exception as error:  # a crash is a finding too, and the other checks may still tell more

@@ -160,7 +160,7 @@ class AdamHess(CorrectedOptimizer):
         weights.move_together(Move(params, steps, factor))
 
     def _new_state(self, param: Tensor, group: Group) -> dict[str, Any]:
-        """`moved` says whether `last_step` holds d."""
+        """Return a parameter's initial state. Its entry `moved` says whether `last_step` holds d."""
         names = ("exp_avg", "exp_avg_sq") if self._looks_ahead else ("exp_avg", "exp_avg_sq", "last_step")
         return {**{name: zeros_for(param) for name in names}, "step": 0, "moved": False}
 
@@ -173,7 +173,7 @@ class AdamHess(CorrectedOptimizer):
                 state["last_step"] = zeros_for(param)
 
     def state_dict(self) -> dict[str, Any]:
-        """A state that format 1 can hold is stored in it. torch.distributed.checkpoint needs the same keys to load."""
+        """Write format 1 where it can hold the state, since torch.distributed.checkpoint loads only equal keys."""
         stored = super().state_dict()
         groups = [group | {"lookahead": self._looks_ahead} for group in stored["param_groups"]]
         added = self._added_in_format_2

@@ -1,4 +1,4 @@
-"""Algorithm 3."""
+"""The paper's Algorithm 3: an adaptive learning rate."""
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from hf_sgdhess.optim.momentum import Momentum, record_progress
 
 
 class AdaptiveSGDHess(CorrectedOptimizer):
-    """SGDHess with a rate that falls as gradients add up.
+    """The paper's Algorithm 3: SGDHess with a learning rate that falls as gradients add up.
 
         η_t = lr / (offset + Σ_{i ≤ t−2} ‖g_i‖²)^(1/3)
         α = min(1, 2 · alpha_scale · η_{t−1} · η_t), or 1 − momentum without `alpha_scale`
@@ -22,6 +22,18 @@ class AdaptiveSGDHess(CorrectedOptimizer):
 
     ‖g_i‖ is taken over the whole batch, before clipping and weight decay. With `hvp="exact"` that costs a second
     all-reduce over the default process group, so every rank must step.
+
+    Args:
+        params: The parameters, or groups of them.
+        lr: The numerator of the learning rate η.
+        momentum: The momentum β, unless `alpha_scale` is set.
+        weight_decay: An L2 penalty, which counts as part of the loss.
+        offset: The paper's w, which is added to the sum of squared gradient norms.
+        alpha_scale: The paper's K, which ties the momentum to the learning rate. None keeps the momentum constant.
+        correction: γ, the weight of the Hessian-vector product. None means the paper's 1; 0.1 trained better for us.
+        max_momentum_norm: The paper's G: m is clipped to this norm over all parameters. None turns that off.
+        hvp: How u is computed: "exact" by a second backward pass, or "extrapolate" as the gradient at x + c·d.
+        fast_rules: Whether `hvp="exact"` uses this package's second derivatives in place of PyTorch's.
 
     >>> x = torch.ones(2, requires_grad=True)
     >>> optimizer = AdaptiveSGDHess([x], lr=0.5, offset=8.0)

@@ -32,9 +32,9 @@ class CorrectedOptimizer(Optimizer):
     """
 
     algorithm: ClassVar[str]
-    _shared_options: Sequence[str] = ()  # they set c or a global norm, so groups may not differ in them
-    _initial_progress: ClassVar[dict[str, Any]] = {}  # state of no single parameter, kept in the first group
-    _computed: ClassVar[dict[str, int]] = {}  # its entries that are tensors, from the given step on
+    _shared_options: Sequence[str] = ()  # options that set c or a global norm, and so must agree in all groups
+    _initial_progress: ClassVar[dict[str, Any]] = {}  # state that belongs to no parameter, kept in the first group
+    _computed: ClassVar[dict[str, int]] = {}  # the entries of that state which become tensors, with the step
     _needs_gradient_norm: ClassVar[bool] = False
     _takes_complex: ClassVar[bool] = True
     _has_lookahead: ClassVar[bool] = False
@@ -48,7 +48,7 @@ class CorrectedOptimizer(Optimizer):
         raise NotImplementedError
 
     def _last_step(self) -> list[Move]:
-        """Only for the parameters that moved."""
+        """Return d, for the parameters that moved."""
         raise NotImplementedError
 
     def _update(self, pending: Any) -> None:
@@ -62,9 +62,14 @@ class CorrectedOptimizer(Optimizer):
         """Add or drop the entries that only some values of `hvp` need."""
 
     def backward(self, compute_loss: Callable[[], Tensor], *, scaler: GradScaler | None = None) -> Tensor:
-        """Run `compute_loss`, add the corrected gradient to `.grad`, and return the detached loss.
+        """Run the forward and backward passes of one micro-batch, and add the corrected gradient to `.grad`.
 
-        Call it once for each micro-batch. For fp16, pass the `scaler`, and return the loss unscaled.
+        Args:
+            compute_loss: Runs the model and returns the scalar loss, unscaled. Put `torch.autocast` inside it.
+            scaler: The `GradScaler`, for fp16.
+
+        Returns:
+            The detached loss.
         """
         if not callable(compute_loss):
             raise UsageError(
@@ -79,17 +84,20 @@ class CorrectedOptimizer(Optimizer):
         return loss.detach()
 
     def accumulating(self) -> AbstractContextManager[None]:
-        """A block around one step's calls of `backward`, in which nothing else reads or writes the weights.
+        """Return a context manager for one step's calls of `backward`, in which nothing else may use the weights.
 
-        `hvp="extrapolate"` then shifts and restores them once, not once for each micro-batch.
+        `hvp="extrapolate"` then shifts and restores the weights once, not once for each micro-batch.
         """
         return self._method.accumulating()
 
     def micro_batch(self, scaler: GradScaler | None = None, observe: bool = False) -> AbstractContextManager[Objective]:
-        """`backward` for a trainer that runs both passes itself, inside this block.
+        """Return a context manager that replaces `backward` for a framework that runs both passes itself.
 
-        The block gets a function, and must differentiate what that makes of the loss. `observe` keeps what
-        `gradient_diagnostics` needs.
+        It yields `objective`. Run the forward pass and call `objective(loss).backward()` inside the block.
+
+        Args:
+            scaler: The `GradScaler`, for fp16. The caller still scales the objective.
+            observe: Whether to keep what `gradient_diagnostics` needs.
         """
         self._check_options()  # schedulers write to the groups
         unshare_state(self)
@@ -140,7 +148,7 @@ class CorrectedOptimizer(Optimizer):
         super().zero_grad(set_to_none)
 
     def reset(self) -> None:
-        """Start afresh. Call it after replacing the weights: the stored step no longer leads to them."""
+        """Clear the state. Call it after replacing the weights, since the stored step no longer leads to them."""
         self._method.take_step()
         self.state.clear()
         for group in self.param_groups:
@@ -151,12 +159,12 @@ class CorrectedOptimizer(Optimizer):
         self._method.look_for_faults()
 
     def gradient_diagnostics(self) -> dict[str, float]:
-        """For a step whose micro-batches were all observed, before clipping. Every rank must call it."""
+        """Return the values to log, if all micro-batches had `observe`. Every rank must call it, before clipping."""
         return self._method.diagnostics()
 
     @torch.no_grad()
     def step_diagnostics(self) -> dict[str, float]:
-        """For the step just taken. Every rank must call it."""
+        """Return the values to log for the step just taken. Every rank must call it."""
         states = filter(None, map(self.state.get, self._trainable()))
         momenta = [state["exp_avg" if "exp_avg" in state else "momentum_buffer"] for state in states]
         return {"momentum_norm": float(global_norm(momenta))}
@@ -212,7 +220,7 @@ class CorrectedOptimizer(Optimizer):
             raise
 
     def state_dict(self) -> dict[str, Any]:
-        """torch.distributed.checkpoint loads into a new optimizer's state, which must have a used one's types."""
+        """Return the state in the types that later steps give it: torch.distributed.checkpoint loads into these."""
         stored = super().state_dict()
         group = stored["param_groups"][0]
         plain = [name for name in self._computed if not isinstance(group["progress"][name], Tensor)]
@@ -265,7 +273,7 @@ class CorrectedOptimizer(Optimizer):
         check_groups(self.param_groups, self.defaults, self._shared_options)
 
     def _shift(self) -> list[Move]:
-        """c·d. Empty where that is known to be zero."""
+        """Return c·d, or an empty list where that is known to be zero."""
         c = self._coefficient()
         return [] if is_zero(c) else [move._replace(factor=move.factor * c) for move in self._last_step()]
 
@@ -284,7 +292,7 @@ class CorrectedOptimizer(Optimizer):
         raise NotImplementedError
 
     def _is_asked_to_allocate(self) -> bool:
-        """torch.distributed.checkpoint makes an optimizer create its state by a step on zeros at rate zero."""
+        """torch.distributed.checkpoint makes an optimizer create its state by a step with zero gradients and lr=0."""
         grads = self._grads()
         at_rest = not self.state and not any(group["lr"] for group in self.param_groups)
         # The norm is over all shards, so that the ranks decide alike.

@@ -1,4 +1,4 @@
-"""The baselines that precondition whole matrices, with one learning rate and the argument names of our optimizers."""
+"""The SOAP baseline, from pytorch_optimizer, under the argument names of our optimizers."""
 
 from typing import Any
 
@@ -6,10 +6,7 @@ from torch.optim.optimizer import ParamsT
 
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.float32_steps import Float32Steps
-from hf_sgdhess.optim.muon import Muon
 from hf_sgdhess.optim.validation import check_groups
-
-__all__ = ["SOAP", "Muon", "library_class"]
 
 
 def library_class(name: str) -> Any:

@@ -156,7 +156,7 @@ class Eigenbases:
         return stack.flatten(0, 1) if len(self._layout.shape) == 3 else stack.flatten(2)
 
     def rotate(self, matrices: Tensor) -> Coroutine[Blocks]:
-        """Into the bases. It may overwrite `matrices`."""
+        """Rotate the matrices into the bases. It may overwrite `matrices`."""
         blocks = {"": matrices}
         for side in self._sides:
             yield from side.rotate(blocks)

@@ -48,7 +48,7 @@ class Float32Steps(Optimizer):
 
 @torch.no_grad()
 def step_in_float32(owner: Optimizer, inner: Optimizer, step: Callable[[list[Tensor]], object]) -> None:
-    """Point `inner` at the owner's groups and state, and call `step` with the parameters that it then stands for.
+    """Point `inner` at the owner's groups and state, and call `step` with the parameters that it is to update.
 
     For 16-bit parameters it gets float32 copies, a few at a time, so that these take little memory.
     """
@@ -75,7 +75,7 @@ def step_in_float32(owner: Optimizer, inner: Optimizer, step: Callable[[list[Ten
 
 
 def _float32_copies(params: list[Tensor], weights: Weights) -> list[Tensor]:
-    """With their gradients. A parameter that needs no copy shares its memory."""
+    """Return float32 copies with gradients. A parameter that needs no copy shares its memory."""
     copies = []
     for param, values in zip(params, weights.unrounded(params) if params else (), strict=True):
         copy = values.detach()

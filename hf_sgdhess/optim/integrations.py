@@ -17,7 +17,7 @@ class BackwardPass(NamedTuple):
 
 
 def backward_pass_of(optimizer: Any, scaler: GradScaler | None) -> BackwardPass:
-    """Lightning's wrapper is a subclass of the optimizer. Its ranks exchange gradients only in its own backward."""
+    """Return the scaler and the backward pass to use. Under Lightning, ranks exchange gradients only in its own."""
     if optimizer is unwrap_optimizer(optimizer) or (strategy := vars(optimizer).get("_strategy")) is None:
         return BackwardPass(scaler, lambda loss: (loss if scaler is None else scaler.scale(loss)).backward())
     if "DeepSpeed" in strategy.__class__.__name__:
@@ -33,7 +33,10 @@ def unwrap_optimizer(optimizer: Any) -> Any:
 
 
 def forward_backward_through_accelerate() -> None:
-    """Accelerate's wrapper forwards no unknown attribute, and has no hook. Around other optimizers it gains nothing."""
+    """Give `AcceleratedOptimizer` a `backward`. It has no hook for that, and forwards no unknown attribute.
+
+    Around other optimizers the property raises `AttributeError`, so they look as they did.
+    """
     from accelerate.optimizer import AcceleratedOptimizer
 
     if not hasattr(AcceleratedOptimizer, "backward"):

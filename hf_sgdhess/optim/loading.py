@@ -14,7 +14,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from hf_sgdhess.curvature.tensors import working_dtype
 
-# Tensors that an optimizer took over from a state dict, which the caller or another optimizer may still hold.
+# Tensors that an optimizer took from a state dict without a copy. The caller may still hold them.
 _adopted = WeakIdKeyDictionary()
 
 

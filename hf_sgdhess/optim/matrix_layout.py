@@ -65,7 +65,7 @@ def new_rotation_state(param: Tensor, max_side: int, rank: int) -> dict[str, Ten
     """The bases, their running means, and the blocks of Adam's moments that leading directions add."""
     if param.ndim < 2 or not param.numel():
         return {}
-    # The experts of a mixture are stored as one such batch. A convolution's first axis is rarely its shortest.
+    # A mixture's experts are stored as one 3-D batch. A convolution's first axis is rarely its shortest.
     is_batch = rank > 0 and param.ndim == 3 and len(param) <= min(param.shape[1:])
     layout, dtype = MatrixLayout.new(param, is_batch), working_dtype(param)
     *batch, rows, columns = layout.shape
@@ -112,5 +112,5 @@ def _identity(side: int, other: int) -> Tensor:
 
 
 def _is_vocabulary(side: int, other: int) -> bool:
-    """A rotation of this side would move the embeddings of tokens that are not in the data."""
+    """Whether the side looks like a vocabulary. Rotating that would move the embeddings of unseen tokens."""
     return side > max(_MIN_VOCABULARY, _MIN_VOCABULARY_ASPECT * other) and other > 1

@@ -22,7 +22,7 @@ from hf_sgdhess.curvature.weights import Move, Weights
 
 
 class Momentum:
-    """A view of an optimizer's state. A parameter without a gradient sits the step out."""
+    """A view of an optimizer's state. A parameter without a gradient is skipped in that step."""
 
     @staticmethod
     def new_state(param: Tensor, group: dict[str, Any]) -> dict[str, Any]:

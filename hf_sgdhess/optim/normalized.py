@@ -1,4 +1,4 @@
-"""Algorithm 2."""
+"""The paper's Algorithm 2: normalized steps."""
 
 import torch
 from torch import Tensor
@@ -12,11 +12,20 @@ from hf_sgdhess.optim.momentum import Momentum
 
 
 class NormalizedSGDHess(CorrectedOptimizer):
-    """Steps of length `lr` along the corrected momentum.
+    """The paper's Algorithm 2: steps of length `lr` along the corrected momentum.
 
         u = g + c H d,   c = correction · momentum / (1 − momentum),   d the last step
         m = momentum · m + (1 − momentum) · u
         x = x − lr · m / ‖m‖,   with the norm over all parameters; m = 0 takes no step
+
+    Args:
+        params: The parameters, or groups of them.
+        lr: The learning rate, which here is the length of a step.
+        momentum: The momentum β.
+        weight_decay: An L2 penalty, which counts as part of the loss.
+        correction: γ, the weight of the Hessian-vector product. None means the paper's 1; 0.1 trained better for us.
+        hvp: How u is computed: "exact" by a second backward pass, or "extrapolate" as the gradient at x + c·d.
+        fast_rules: Whether `hvp="exact"` uses this package's second derivatives in place of PyTorch's.
 
     >>> x = torch.tensor([3.0, 4.0], requires_grad=True)
     >>> optimizer = NormalizedSGDHess([x], lr=1.0)
@@ -60,7 +69,7 @@ class NormalizedSGDHess(CorrectedOptimizer):
         momentum.descend(torch.where(norm == 0, 0.0, 1 / norm))
 
     def _as_computed(self, value: float) -> Tensor:
-        """Of the type that the momentum's norm has."""
+        """Return the value as a tensor of the type that the momentum's norm has."""
         buffers = [state["momentum_buffer"] for state in filter(None, self.state.values())]
         is_wide = any(buffer.real.dtype == torch.float64 for buffer in buffers)
         return torch.tensor(value, dtype=torch.float64 if is_wide else torch.float32, device=buffers[0].device)

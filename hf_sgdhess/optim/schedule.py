@@ -9,12 +9,17 @@ from hf_sgdhess.optim.validation import POSITIVE
 
 
 class CubeRootSchedule(LRScheduler):
-    """Sets the rate, momentum and dampening of an `SGDHess`. Step it after each optimizer step.
+    """The schedule of the paper's Theorem 1, for learning rate, momentum and dampening.
 
         η_t = lr / t^(1/3)
         momentum = dampening = 1 − min(1, 2 · alpha_scale · η_{t−1} · η_t)
 
-    `alpha_scale` is the theorem's K.
+    Step it after each optimizer step.
+
+    Args:
+        optimizer: An `SGDHess` whose groups have one learning rate.
+        alpha_scale: The K of the paper's Theorem 1.
+        last_epoch: The index of the last step, as for any scheduler.
 
     >>> import torch
     >>> optimizer = SGDHess([torch.ones(2, requires_grad=True)], lr=0.1, max_momentum_norm=1.0)
@@ -29,7 +34,9 @@ class CubeRootSchedule(LRScheduler):
         POSITIVE.require("alpha_scale", alpha_scale)
         rates = {float(group.get("initial_lr", group["lr"])) for group in optimizer.param_groups}
         if len(rates) > 1:
-            raise UsageError("CubeRootSchedule derives the momentum from the rate. Give every group the same lr.")
+            raise UsageError(
+                "CubeRootSchedule derives the momentum from the learning rate. Give every group the same lr."
+            )
         POSITIVE.require("lr", rates.pop())
         self.alpha_scale = alpha_scale
         super().__init__(optimizer, last_epoch)

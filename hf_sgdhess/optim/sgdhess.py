@@ -1,4 +1,4 @@
-"""Algorithm 1, in the units of torch.optim.SGD."""
+"""The paper's Algorithm 1, in the units of torch.optim.SGD."""
 
 from torch.optim.optimizer import ParamsT
 
@@ -16,8 +16,19 @@ class SGDHess(CorrectedOptimizer):
         b = momentum · b + (1 − dampening) · u
         x = x − lr · b
 
-    `correction` defaults to (1 − momentum) / (1 − dampening), and 0 gives `torch.optim.SGD`. `max_momentum_norm`
-    clips b over all parameters. With `dampening=momentum` this is the paper's Algorithm 1.
+    With `dampening=momentum` this is Algorithm 1 of Tran and Cutkosky, arXiv 2103.03265.
+
+    Args:
+        params: The parameters, or groups of them.
+        lr: The learning rate. Start from SGD's.
+        momentum: The momentum β, as in `torch.optim.SGD`.
+        dampening: As in `torch.optim.SGD`.
+        weight_decay: An L2 penalty, which counts as part of the loss.
+        correction: γ, the weight of the Hessian-vector product. None means (1 − momentum) / (1 − dampening), as in
+            the authors' code, and 0 gives `torch.optim.SGD`.
+        max_momentum_norm: The paper's G: b is clipped to this norm over all parameters. None turns that off.
+        hvp: How u is computed: "exact" by a second backward pass, or "extrapolate" as the gradient at x + c·d.
+        fast_rules: Whether `hvp="exact"` uses this package's second derivatives in place of PyTorch's.
 
     >>> import torch
     >>> x = torch.ones(2, requires_grad=True)

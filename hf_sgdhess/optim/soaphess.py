@@ -118,7 +118,7 @@ class SOAPHess(AdamHess):
             yield from in_chunks(alike, 1 if goes_alone else _MAX_STACK)
 
     def _update_stack(self, group: Group, params: list[Tensor]) -> Coroutine[None]:
-        """The moments are kept in the rotated frame, which saves one rotation in three."""
+        """Update matrices of one shape. Keeping the moments in the rotated frame saves one rotation in three."""
         states = [self.state[param] for param in params]
         count, dtype, layout = states[0]["step"], states[0]["exp_avg"].dtype, MatrixLayout.of(params[0], states[0])
         is_narrow = dtype == torch.float32 and self._method.runs_in_bfloat16
@@ -175,7 +175,7 @@ class SOAPHess(AdamHess):
 
 
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
-    """Whole bases used to be sharded. And given a full state, torch.distributed.checkpoint adds the new entries."""
+    """Gather the bases, which format 1 shards, and drop the entries that torch.distributed.checkpoint added."""
     bases = [f"{side}_{name}" for side in SIDES for name in ("basis", "covariance")]
     others = {name: value for name, value in state.items() if not name.startswith(tuple(SIDES))}
     return others | {name: whole(state[name]) for name in bases if name in state}

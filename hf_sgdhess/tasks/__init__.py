@@ -1,0 +1,1 @@
+"""What the commands train and score: recipes, models, batches and metrics."""

@@ -44,7 +44,7 @@ class LoraArguments:
             raise UsageError(f"lora_dropout must be at least 0 and below 1, got {self.lora_dropout}.")
 
     def peft_options(self) -> dict[str, Any]:
-        """Those that were given, under the names of `LoraConfig`."""
+        """Return the flags that were given, under the names of `LoraConfig`."""
         targets: Any = [name for word in self.lora_target_modules or () for name in word.split(",") if name]
         if len(targets) == 1 and not re.fullmatch(r"[\w.]+", targets[0]):
             targets = targets[0]
@@ -169,12 +169,12 @@ def _default_targets(layers: dict[str, nn.Module]) -> str | list[str]:
 
 
 def _lasting_name(model: PreTrainedModel) -> str:
-    """A relative path would hold only in this working directory."""
+    """Return the model's hub id or absolute path. A relative path would work only in this directory."""
     return str(path.resolve()) if (path := Path(model.name_or_path)).exists() else model.name_or_path
 
 
 def adapter_config(model: Any) -> Any:
-    """None for a model without an adapter."""
+    """Return the active adapter's configuration, or None for a model without an adapter."""
     return model.active_peft_config if hasattr(model, "get_base_model") else None
 
 
@@ -189,7 +189,7 @@ def changes_from(base: PreTrainedConfig, config: PreTrainedConfig) -> dict[str, 
 
 
 def save_beside_adapter(model: Any, base: PreTrainedConfig, folder: Path) -> None:
-    """What a whole model keeps in its configuration files, and peft does not save."""
+    """Save what a whole model keeps in its configuration files, and peft does not save."""
     write_json(folder / CHANGES_NAME, {"format_version": CHANGES_VERSION, "changes": changes_from(base, model.config)})
     if model.can_generate():
         model.generation_config.save_pretrained(folder)

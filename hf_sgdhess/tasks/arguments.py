@@ -10,8 +10,8 @@ from hf_sgdhess.utils.options import option, require_positive
 class RunArguments:
     overwrite_output_dir: bool = option(False, "Replace an earlier run in output_dir.")
     decay_all_parameters: bool = option(False, "Apply weight_decay to biases and norms too, as the paper does.")
-    lr_milestones: list[float] | None = option(None, "Shares of the run after which the rate falls, such as 0.5 0.75.")
-    lr_milestone_factor: float = option(0.1, "What each milestone multiplies the rate by.")
+    lr_milestones: list[float] | None = option(None, "Shares of the run at which the learning rate falls: 0.5 0.75.")
+    lr_milestone_factor: float = option(0.1, "What each milestone multiplies the learning rate by.")
 
     def __post_init__(self) -> None:
         if not all(0 < share < 1 for share in self.lr_milestones or []):

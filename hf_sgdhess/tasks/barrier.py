@@ -1,4 +1,4 @@
-"""Waiting for other ranks outside a collective, whose time limit the preparation of a large data set would pass."""
+"""Barriers without a time limit. Preparing a large data set can take longer than a collective may wait."""
 
 import itertools
 import time
@@ -13,7 +13,7 @@ _barriers = itertools.count()
 
 
 def wait_for_all() -> None:
-    """Through the store in which the ranks found each other. If its host dies, the wait ends with an error."""
+    """Wait through the process group's store. If its host dies, the wait ends with an error."""
     if dist.is_available() and dist.is_initialized():
         store, key = dist.distributed_c10d._get_default_store(), f"hf_sgdhess/meeting/{next(_barriers)}"
         store.add(key, 1)
@@ -23,7 +23,7 @@ def wait_for_all() -> None:
 
 @contextmanager
 def first_on_each_machine() -> Iterator[None]:
-    """The others then find the first one's work in the cache. If it fails, they meet the same error."""
+    """Run the block on each machine's first rank first. The others then find its work in the cache, or fail alike."""
     is_first = PartialState().is_local_main_process
     if not is_first:
         wait_for_all()

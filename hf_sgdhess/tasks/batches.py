@@ -39,7 +39,7 @@ class BatchLimit:
     fewest: int = 1
 
     def split(self, order: np.ndarray, lengths: np.ndarray | None) -> list[np.ndarray]:
-        """The number of batches is the same for every order."""
+        """Split the rows into batches. Their number is the same for every order."""
         if self.tokens is None or lengths is None:
             rest = len(order) % self.examples
             end = len(order) - rest if self.drop_last or rest < self.fewest else len(order)
@@ -67,7 +67,7 @@ class BatchSpec(NamedTuple):
 
 @dataclass
 class EpochPlan:
-    """Deals an epoch's batches out to the ranks. Where they do not go round, the last ranks get an empty one."""
+    """Assigns an epoch's batches to the ranks. If they do not divide evenly, the last ranks get an empty one."""
 
     size: int
     lengths: np.ndarray | None
@@ -116,7 +116,7 @@ class StreamPlan:
         random = np.random.default_rng((self.seed, self.rank))
         for lap in itertools.count():
             shuffled = self.stream.shuffle(seed=self.seed + lap, buffer_size=_STREAM_POOL)
-            # Dealt by examples, each rank reads every file. Each lap deals the files afresh.
+            # Split by examples, each rank reads every file. Split by shards, each pass reassigns the files.
             strategy = "shards" if shuffled.num_shards >= self.ranks else "examples"
             pools = split_dataset_by_node(shuffled, self.rank, self.ranks, strategy).iter(
                 self.batch_limit.examples if self.batch_limit.tokens is None else _STREAM_POOL
@@ -132,7 +132,7 @@ class StreamPlan:
 
 
 def _read_ahead(endless: Iterator[BatchSpec]) -> Iterator[BatchSpec]:
-    """In a thread, since a loader draws its specs in the training process, and these wait for the network."""
+    """Read in a thread, since a loader runs its sampler in the training process, and a stream waits for the network."""
     reader = ThreadPoolExecutor(1)
     try:
         coming = deque(reader.submit(next, endless) for _ in range(_BATCHES_AHEAD))
@@ -144,7 +144,7 @@ def _read_ahead(endless: Iterator[BatchSpec]) -> Iterator[BatchSpec]:
 
 
 def default_workers(device: torch.device) -> int:
-    """Beside a GPU there are idle cores. On CPUs, workers would only take them from the step."""
+    """Return the number of loader workers. With a GPU there are idle cores; on a CPU, workers would slow the step."""
     if device.type in ("cpu", "mps"):
         return 0
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -171,7 +171,7 @@ class _Builder(torch.utils.data.Dataset[dict[str, torch.Tensor]]):
 
 
 class BatchLoader(DataLoader[dict[str, torch.Tensor]]):
-    """Already split over the ranks, so Accelerate must not prepare it."""
+    """The training loader. It is already split over the ranks, so Accelerate must not prepare it."""
 
     def __init__(
         self,

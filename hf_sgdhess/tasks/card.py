@@ -65,7 +65,7 @@ def _origin(source: str) -> str:
 
 
 def _data_of(settings: Settings) -> tuple[str, bool]:
-    """Its name, and whether that is a hub id."""
+    """Return the data set's name, and whether that is a hub id."""
     place = Path(settings.data.train_file or settings.data.dataset_name).expanduser()
     is_local = bool(settings.data.train_file) or place.exists()
     return (place.absolute().name, False) if is_local else (settings.data.dataset_name, True)

@@ -52,7 +52,7 @@ class PretrainedArguments:
 
     @cached_property
     def _trouble(self) -> Unreachable | None:
-        """What keeps us from asking the hub. The cache may still have the files."""
+        """Why the hub cannot be reached, or None. The cache may still have the files."""
         name = str(self.model_name_or_path)
         if Path(name).exists():
             return None
@@ -92,7 +92,7 @@ class ModelArguments(PretrainedArguments):
     )
 
     def build_config(self, default_type: str, saved: PreTrainedConfig | None = None, **fixed: Any) -> PreTrainedConfig:
-        """`saved` is a pretrained model's own. `fixed` holds what the data decides, such as the classes."""
+        """Build the configuration. `saved` is a pretrained model's, and `fixed` holds what the data decides."""
         overrides = key_values(self.config_overrides, "config_overrides")
         given = self.at(self.config_name).load(AutoConfig) if self.config_name else deepcopy(saved)
         model_type = self.model_type or default_type
@@ -135,7 +135,7 @@ def explaining_bad_architecture() -> Iterator[None]:
 
 
 def read_notes(config: PreTrainedConfig) -> dict[str, Any]:
-    """How training scored this model. The notes live in its configuration, so that every copy of it has them."""
+    """Return the flags with which training scored this model. They are in its configuration, and so in every copy."""
     notes = dict(getattr(config, NOTES_KEY, {}))
     refuse_newer_format("This model's record of how to score it", notes.pop("format_version", 0), NOTES_VERSION)
     return notes

@@ -34,7 +34,7 @@ _INCIDENTAL_PREFIXES = ("log", "save_", "hub_", "push_to_hub", "dataloader_num_w
 
 
 def checkpoint_to_resume(settings: Settings) -> Path | None:
-    """Only reads the folder. Raises if going on would overwrite an earlier run that the user has not given up."""
+    """Return the checkpoint to resume from, if any. Raises if an earlier run would be overwritten without consent."""
     args, folder = settings.training, Path(settings.training.output_dir)
     if folder.exists() and not folder.is_dir():
         raise UsageError(f"output_dir {folder} is a file. Name a folder.")
@@ -50,7 +50,7 @@ def checkpoint_to_resume(settings: Settings) -> Path | None:
         return checkpoint
     if settings.run.overwrite_output_dir:
         return None
-    record, latest = folder / SETTINGS_NAME, last_complete_checkpoint(args)  # before the ranks' ways can part
+    record, latest = folder / SETTINGS_NAME, last_complete_checkpoint(args)  # every rank must reach this call
     if (folder / RESULTS_NAME).exists() or not record.exists():
         refuse_to_overwrite(folder, allowed=False)
         return None
@@ -61,7 +61,7 @@ def checkpoint_to_resume(settings: Settings) -> Path | None:
         if _holds_a_run(folder):
             raise UsageError(
                 f"{folder} holds an unfinished run that differs in {', '.join(changed)}. Repeat its command to resume "
-                "it, add --resume_from_checkpoint last to go on with the new settings, or choose another --output_dir."
+                "it, add --resume_from_checkpoint last to use the new settings, or choose another --output_dir."
             )
         return None
     return latest
@@ -85,7 +85,7 @@ def start_run_folder(settings: Settings, checkpoint: Path | None) -> None:
 
 
 def remove_other_kind_of_model(folder: Path, saved_adapter: bool) -> None:
-    """Left over from an overwritten run, a whole model and an adapter would be loaded together."""
+    """Delete what an overwritten run left, since a whole model and an adapter would be loaded together."""
     for pattern in _WHOLE_MODEL_FILES if saved_adapter else _ADAPTER_FILES:
         for path in folder.glob(pattern):
             path.unlink()
@@ -102,7 +102,7 @@ def write_predictions(folder: Path, files: dict[str, list[str]]) -> None:
 
 
 def summary(results: dict[str, Any]) -> str:
-    """The figures that a user looks for first."""
+    """Return the main results as a table for the terminal."""
     hidden = ("_per_second", "_flos", "_kind", "_interval", "_signature", "epoch")
     lines = []
     for key, value in results.items():

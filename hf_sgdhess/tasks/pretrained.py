@@ -1,4 +1,4 @@
-"""The one place where a saved or published model is opened, and where its weights are accounted for."""
+"""Opens a saved or published model for every command, and reports the weights that it lacks."""
 
 import logging
 import warnings
@@ -71,11 +71,11 @@ class Pretrained:
         return str(self.source.model_name_or_path)
 
     def with_options(self, options: PretrainedArguments) -> "Pretrained":
-        """With the type of weights that `options` has, which the model's own flags may have set."""
+        """Return a copy that loads in the dtype of `options`, which the model's saved flags may have set."""
         return self if options.dtype == self.source.dtype else replace(self, source=options)
 
     def holder_of(self, *file_names: str) -> PretrainedArguments:
-        """An adapter's own tokenizer or processor comes before its base model's."""
+        """Return the source that has these files. An adapter's tokenizer or processor comes before its base model's."""
         return self.source if self.adapter is None or any(map(self.source.find_file, file_names)) else self.base
 
     def load(
@@ -149,7 +149,7 @@ def still_valid(notes: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
 
 @contextmanager
 def _without_load_report() -> Iterator[None]:
-    """transformers prints a table of the weights that did not fit. The callers act on them, and say so themselves."""
+    """Hide transformers' table of mismatched weights. The callers handle those weights, and report them themselves."""
 
     def is_no_report(record: logging.LogRecord) -> bool:
         return "LOAD REPORT" not in record.getMessage() or "CONVERSION" in record.getMessage()

@@ -18,7 +18,7 @@ _NOT_SHOWN = ("epoch", "eval_runtime")
 
 
 def silence_other_bars(wanted: bool = True) -> None:
-    """Those of downloads stay on a terminal, since a download can take hours."""
+    """Hide other libraries' progress bars. Those of downloads stay on a terminal, since one can take hours."""
     datasets.disable_progress_bars()
     transformers.logging.disable_progress_bar()
     if shows_bars(wanted):
@@ -26,7 +26,7 @@ def silence_other_bars(wanted: bool = True) -> None:
 
 
 def without_soaphess_summary() -> AbstractContextManager[None]:
-    """For runs on our own tiny models, where the line that SOAPHess logs would only break up a table."""
+    """Hide the line that SOAPHess logs, where it would break up a table."""
     return overridden(logging.getLogger(SOAPHess.__module__), "disabled", True)
 
 
@@ -35,7 +35,7 @@ def shows_bars(wanted: bool) -> bool:
 
 
 class Progress(TrainerCallback):
-    """Without a bar to carry the loss, each logged step gets a line too."""
+    """Shows the progress. If there is no bar to show the loss, each logged step gets a line."""
 
     _bar: Any = None
 

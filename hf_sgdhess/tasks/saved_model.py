@@ -1,4 +1,4 @@
-"""A trained model, with the flags that it carries: what `evaluate`, `translate` and `classify` start from."""
+"""A trained model with its saved flags. `evaluate`, `translate` and `classify` start from one."""
 
 import warnings
 from collections.abc import Iterable

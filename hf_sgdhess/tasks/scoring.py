@@ -31,7 +31,7 @@ class Scores:
 
 
 def batches_by_length(lengths: Sequence[int], batch_size: int) -> list[list[int]]:
-    """Row numbers, longest first. Attention takes memory by the square of the length, so long rows get fewer others."""
+    """Return batches of row numbers, longest first. Long rows get smaller batches, since attention is quadratic."""
     order, batches, start = sorted(range(len(lengths)), key=lambda row: -lengths[row]), [], 0
     while start < len(order):
         share = (_FULL_BATCH_TOKENS / max(lengths[order[start]], _FULL_BATCH_TOKENS)) ** 2
@@ -58,7 +58,7 @@ def map_batches(
 
 @contextmanager
 def _for_scoring(model: nn.Module, state: PartialState) -> Iterator[None]:
-    """Make the model what its checkpoint is: rank 0's BatchNorm statistics, and no autocast."""
+    """Make the model behave like its checkpoint: with rank 0's BatchNorm statistics, and without autocast."""
     if state.num_processes > 1:
         for module in with_running_statistics(model).values():
             broadcast(list(module.buffers(recurse=False)))

@@ -38,7 +38,7 @@ class Settings:
 
 
 class Task:
-    """Constructing one reads the data and builds the model, so every mistake in them shows before training."""
+    """A model with its data. The constructor loads both, so that every mistake in them shows before training."""
 
     name: ClassVar[str]
     hub_task: ClassVar[str]

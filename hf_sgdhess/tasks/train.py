@@ -21,7 +21,7 @@ from hf_sgdhess.utils.files import make_folder
 from hf_sgdhess.utils.flags import build
 from hf_sgdhess.utils.overriding import overridden
 
-# They say how an earlier run handled its data and its memory, which does not bind a new one.
+# Saved flags about an earlier run's data and memory, which a new training run does not inherit.
 _NOT_CARRIED_INTO_TRAINING = ("dtype", "per_device_eval_batch_size", "train_val_split", "prepare_iwslt14")
 
 
@@ -51,7 +51,7 @@ def _adopt(carried: dict[str, Any], settings: Settings) -> None:
 
 
 def train(kind: type[Task], settings: Settings, *, reports: bool = False) -> dict[str, Any]:
-    """With `reports`, it says what it understood of the model and the data, and shows its progress."""
+    """Train, save and score. With `reports`, print what was read of the model and the data, and show progress."""
     args, folder = settings.training, Path(settings.training.output_dir)
     checkpoint = output.checkpoint_to_resume(settings)
     if checkpoint is not None:

@@ -1,0 +1,1 @@
+"""The `Trainer` subclasses, their arguments, and the checks around a training step."""

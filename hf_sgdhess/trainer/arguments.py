@@ -19,10 +19,36 @@ from hf_sgdhess.utils.options import option
 
 @dataclass
 class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
-    """`TrainingArguments` with our optimizer names and their options. An option left at None has its default."""
+    """`TrainingArguments` with this package's optimizer names and their options.
+
+    An option left at None has the optimizer's default. One that the optimizer lacks is an error for ours, and a warning
+    for a baseline. All other arguments are those of `TrainingArguments`.
+
+    Args:
+        optim: `sgdhess`, `sgdhess_normalized`, `sgdhess_adaptive`, `adamhess` or `soaphess`; a baseline: `sgd`,
+            `nesterov`, `adam`, `adamw`, `nadam`, `adahessian`, `muon` or `soap`; or any name that transformers knows.
+        learning_rate: The peak learning rate. The defaults suit full fine-tuning, and are far too low for LoRA.
+        adam_beta1: β₁ of the Adam forms: 0.95 for `soaphess` and `soap`, and otherwise 0.9.
+        adam_beta2: β₂ of the Adam forms: 0.99 for `soaphess` and `soap`, and otherwise 0.999.
+        momentum: The momentum β. For `adamhess` and `soaphess` it replaces `adam_beta1`.
+        dampening: As in `torch.optim.SGD`, for `sgdhess` and `sgd`.
+        correction: γ, the weight of the Hessian-vector product. 0 turns it off.
+        hvp: How the product is computed: "exact", "extrapolate", or for `soaphess` and `adamhess` "lookahead". The
+            default is "lookahead" for `soaphess`, and otherwise "exact".
+        max_momentum_norm: Clips the momentum of `sgdhess` and `sgdhess_adaptive` to this norm.
+        offset: For `sgdhess_adaptive`, the paper's w. The default is 1.
+        alpha_scale: For `sgdhess_adaptive`, the paper's K.
+        adahessian_epsilon: Added to the denominator of `adahessian`. The default is 1e-4.
+        fast_rules: Whether `hvp="exact"` uses this package's second derivatives in place of PyTorch's.
+        check_hvp: True tests the model's exact product before the first step. None tests only custom autograd
+            functions and 16-bit precision, and False tests nothing.
+        refresh_interval: For `soaphess` and `soap`, the steps between updates of the bases. The default is 10.
+        max_side: The longest side of a matrix that gets a whole basis: 256 for `soaphess`, and 1024 for `soap`.
+        rank: For `soaphess`, the number of leading directions of any other side. The default is 16.
+    """
 
     optim: str = option(DEFAULT_OPTIMIZER, f"One of {', '.join(OPTIMIZERS)}, or any name that transformers knows.")
-    learning_rate: float | None = option(None, "The peak rate. Each optimizer has a default of its own.")
+    learning_rate: float | None = option(None, "The peak learning rate. Each optimizer has a default of its own.")
     adam_beta1: float | None = option(None, "β₁ of the Adam forms. 0.9 unless set; 0.95 for soaphess and soap.")
     adam_beta2: float | None = option(None, "β₂ of the Adam forms. 0.999 unless set; 0.99 for soaphess and soap.")
 
@@ -40,7 +66,7 @@ class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
             self.optim = name
 
     def __setattr__(self, name: str, value: Any) -> None:
-        self.__dict__.pop(f"_defaulted_{name}", None)  # now chosen, as by a trial, even if it equals the default
+        self.__dict__.pop(f"_defaulted_{name}", None)  # it now counts as set, even if it equals the default
         super().__setattr__(name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -52,7 +78,10 @@ class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
 
 @dataclass
 class Seq2SeqSGDHessTrainingArguments(SGDHessTrainingArguments, Seq2SeqTrainingArguments):
-    """`SGDHessTrainingArguments` with the generation settings of `Seq2SeqTrainingArguments`."""
+    """`SGDHessTrainingArguments` with the generation settings of `Seq2SeqTrainingArguments`.
+
+    It takes the arguments of both, and adds none.
+    """
 
 
 def with_optimizer(args: TrainingArguments, optim: str | None) -> TrainingArguments:
@@ -70,7 +99,7 @@ def with_optimizer(args: TrainingArguments, optim: str | None) -> TrainingArgume
         for key, default in field_defaults(name).items():
             if ours and is_filled_in(args, key):
                 _fill_in(args, key, default)
-            # Another class's default is its authors' choice for Adam, and stands where that suits the optimizer.
+            # Another class's defaults were chosen for Adam. Keep them only for optimizers with Adam's defaults.
             elif not ours and key != "hvp" and getattr(args, key) == defaults[key] and default != adam[key]:
                 _warn_of_default(args, key, default)
                 _fill_in(args, key, default)
@@ -79,7 +108,7 @@ def with_optimizer(args: TrainingArguments, optim: str | None) -> TrainingArgume
 
 
 def with_values(args: TrainingArguments, values: dict[str, Any]) -> TrainingArguments:
-    """A copy with these values, `optim` among them. A rate, beta or `hvp` of None becomes that optimizer's default."""
+    """Return a copy with these values. A learning rate, beta or `hvp` of None becomes the optimizer's default."""
     args = copy.copy(args)
     for key, value in values.items():
         old = getattr(args, key, None)

@@ -18,13 +18,13 @@ _SHARDED_OPTIMIZER = "optimizer_0"
 
 
 def checkpoints_in(folder: str | Path) -> list[Path]:
-    """Oldest first."""
+    """Return the folder's checkpoints, oldest first."""
     found = [path for path in Path(folder).glob("checkpoint-*") if path.name.removeprefix("checkpoint-").isdigit()]
     return sorted(found, key=lambda path: int(path.name.removeprefix("checkpoint-")))
 
 
 def last_complete_checkpoint(args: TrainingArguments) -> Path | None:
-    """The newest in `output_dir` from which every rank can go on. Every rank must ask."""
+    """Return the newest checkpoint from which every rank can resume. Every rank must call it."""
     found = checkpoints_in(args.output_dir)
     views = _of_all_ranks([path.name for path in found if _is_complete_here(path, args)], args)
     common = [path for path in found if all(path.name in view for view in views)]
@@ -38,12 +38,12 @@ def last_complete_checkpoint(args: TrainingArguments) -> Path | None:
 
 
 def is_complete(checkpoint: Path, args: TrainingArguments) -> bool:
-    """Whether training can go on from it as if it had never stopped. Every rank must ask."""
+    """Whether training can resume from it as if it had never stopped. Every rank must call it."""
     return all(_of_all_ranks(_is_complete_here(checkpoint, args), args))
 
 
 def saved_groups(checkpoint: Path) -> list[dict[str, Any]]:
-    """The optimizer's parameter groups, from `Trainer`'s file or either kind of FSDP's. Every rank must ask."""
+    """The optimizer's parameter groups, from `Trainer`'s file or either kind of FSDP's. Every rank must call it."""
     for whole in (checkpoint / "optimizer.pt", checkpoint / "optimizer.bin"):
         if whole.is_file():
             return torch.load(whole, "cpu", mmap=True, weights_only=True)["param_groups"]

@@ -35,7 +35,7 @@ def refuse_deepspeed(args: Any) -> None:
 
 
 def check_setup(trainer: Trainer, name: str, hvp: str | None) -> None:
-    """`hvp` is None for a first-order optimizer."""
+    """Raise if the optimizer does not support the trainer's settings. `hvp` is None for a first-order optimizer."""
     _check_launch(trainer)
     refuse_deepspeed(trainer.args)
     check_matrices_stay_whole(trainer, name)
@@ -44,7 +44,7 @@ def check_setup(trainer: Trainer, name: str, hvp: str | None) -> None:
 
 
 def _check_launch(trainer: Trainer) -> None:
-    """What holds for every optimizer: settings that would be ignored, or would weight the batch wrongly."""
+    """Refuse, for every optimizer, settings that would be ignored or would weight the batch wrongly."""
     args, accelerator = trainer.args, trainer.accelerator
     if args.n_gpu > 1:
         raise UsageError(
@@ -88,21 +88,21 @@ def _check_second_order(trainer: Trainer, hvp: str) -> None:
 
 
 def prefer_non_reentrant(args: Any) -> None:
-    """Checkpointing options that leave out `use_reentrant` would select the kind that has no second derivative."""
+    """Default `use_reentrant` to False. PyTorch's default, the re-entrant kind, has no second derivative."""
     if (options := args.activation_checkpointing_kwargs) is not None:
         args.activation_checkpointing_kwargs = {"use_reentrant": False, **options}
         args.gradient_checkpointing_kwargs = args.activation_checkpointing_kwargs
 
 
 def use_pytorch_layers(model: nn.Module) -> None:
-    """Unasked, `from_pretrained` swaps in kernels from the hub where it can. They have no second derivative."""
+    """Turn off the hub kernels that `from_pretrained` enables by default. They have no second derivative."""
     for module in model.modules():
         if isinstance(module, PreTrainedModel) and module.use_kernels:
             module.use_kernels = False
 
 
 def _check_twice_differentiable(trainer: Trainer, sharded: bool) -> None:
-    """The causes that can be named from the settings. The optimizer looks for others in the first graph."""
+    """Refuse the causes that show in the settings. The optimizer looks for others in the first graph."""
     args, model = trainer.args, trainer.model
     if sharded or any(is_sharded(param) for param in model.parameters()):
         raise no_second_derivative("a model sharded by FSDP", "Use DDP")
@@ -134,7 +134,7 @@ NEED_MATRICES = ("muon", "soap")
 
 
 def check_matrices_stay_whole(trainer: Trainer, name: str) -> None:
-    """Flattened, `muon` would train as normalised momentum or AdamW, and `soap` as Adam."""
+    """Refuse flattened weights, on which `muon` would train as normalised momentum or AdamW, and `soap` as Adam."""
     plugin = getattr(trainer.accelerator.state, "fsdp_plugin", None)
     if name == "soap" and (plugin is not None or any(map(is_sharded, trainer.model.parameters()))):
         raise UsageError('soap cannot run on a model sharded by FSDP. Use DDP, or "soaphess" with correction=0.')
@@ -147,7 +147,7 @@ def check_matrices_stay_whole(trainer: Trainer, name: str) -> None:
 
 
 def check_16_bit_weights(optimizer: Optimizer, name: str) -> None:
-    """For transformers' optimizers and the user's own, which are left as they are."""
+    """Warn or raise if one of transformers' optimizers, or the user's own, would step on 16-bit weights."""
     if isinstance(optimizer, CorrectedOptimizer | Float32Steps | Muon):
         return
     dtypes = {param.dtype for param in parameters_of(optimizer) if param.requires_grad and is_rounded(param)}

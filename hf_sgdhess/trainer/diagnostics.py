@@ -25,7 +25,7 @@ class Diagnostics(TrainerCallback):
             self._steps_per_epoch = math.ceil(len(train_dataloader) / args.gradient_accumulation_steps)
 
     def will_log(self, args: TrainingArguments, state: TrainerState) -> bool:
-        """Trainer decides this after the step, but the raw gradient has to be kept during it."""
+        """Predict whether this step is logged. Trainer decides afterwards, too late to keep the raw gradient."""
         step = state.global_step + 1
         if step == 1 and args.logging_first_step:
             return True

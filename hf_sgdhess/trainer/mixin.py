@@ -38,9 +38,22 @@ else:
 
 
 class SGDHessMixin(_Base):
-    """Adds our optimizers to any `Trainer` subclass: `class MyTrainer(SGDHessMixin, SFTTrainer)`.
+    """Adds this package's optimizers to any `Trainer` subclass. It must come first among the bases.
 
-    `optim=` names the optimizer where the arguments' own class cannot, and `optim_args` sets its options.
+    It computes the corrected gradient, weights micro-batches and ranks so that they equal one batch, skips
+    non-finite updates, and refuses unsupported settings before the first step.
+
+    Args:
+        *args: The positional arguments of the other base class.
+        optim: The optimizer's name. Use it where the argument class rejects our names, as `trl.SFTConfig` does, and
+            set the optimizer's options in `optim_args`.
+        **kwargs: The keyword arguments of the other base class.
+
+    Example:
+        class MyTrainer(SGDHessMixin, trl.SFTTrainer):
+            pass
+
+        MyTrainer(model, trl.SFTConfig("out", learning_rate=2e-3), train_dataset=data, optim="soaphess").train()
     """
 
     def __init__(self, *args: Any, optim: str | None = None, **kwargs: Any) -> None:
@@ -195,7 +208,7 @@ class SGDHessMixin(_Base):
         return getattr(kind, "__name__", str(kind)), None
 
     def _end_accumulation_unless_safe(self) -> None:
-        """The weights stay shifted only if the next micro-batch follows before any code of the user's could look."""
+        """Restore the weights, unless the next micro-batch follows before any of the user's code can read them."""
         stops = self.control.should_epoch_stop or self.control.should_training_stop
         is_wrapped = getattr(self.training_step, "__func__", None) is not SGDHessMixin.training_step
         is_watched = any(
@@ -206,7 +219,7 @@ class SGDHessMixin(_Base):
             self._accumulation.close()
 
     def _begin_run(self) -> None:
-        """By now `model_init` has built the model, and a trial has set its arguments and made a new accelerator."""
+        """Set up one run. By now `model_init` has built the model, and a trial has set its arguments."""
         self._preparation.close()
         self._run_state.name, hvp = self._planned_optimizer()
         self._guard.accelerator = self.accelerator
@@ -220,7 +233,7 @@ class SGDHessMixin(_Base):
         self._precision_check_due = options.get("check_hvp") is not False and precision.needs_check(self)
         if hvp == "exact":
             compatibility.use_pytorch_layers(self.model)
-        # A test of the whole model leaves nothing for the tests of its parts to find.
+        # With check_hvp=True the whole model is tested, which makes the tests of single functions redundant.
         if (
             isinstance(optimizer := unwrap_optimizer(self.optimizer), CorrectedOptimizer)
             and options.get("check_hvp") is not None
@@ -248,7 +261,7 @@ class SGDHessMixin(_Base):
         *args: Any,
         **kwargs: Any,
     ) -> Any:
-        """`compute_loss` for the first micro-batch, which shows the loss's precision and what it is a mean of."""
+        """`compute_loss` for the first micro-batch. It also checks the precision, and infers the loss's divisor."""
 
         def loss_of(batch: Any) -> Tensor:
             result = compute_loss(self.model, batch, *args, **kwargs)
@@ -297,6 +310,8 @@ class SGDHessMixin(_Base):
 
 
 class _RunHooks(TrainerCallback):
+    """Calls the trainer at the two points for which `Trainer` has a callback but no method to override."""
+
     def __init__(self, trainer: SGDHessMixin) -> None:
         self._trainer = trainer
 
@@ -309,8 +324,25 @@ class _RunHooks(TrainerCallback):
 
 
 class SGDHessTrainer(SGDHessMixin, Trainer):
-    """`Trainer` with our optimizers."""
+    """A drop-in replacement for `transformers.Trainer` that knows this package's optimizers.
+
+    Args:
+        *args: The positional arguments of `Trainer`. With `SGDHessTrainingArguments`, their `optim` names the
+            optimizer.
+        optim: The optimizer's name, for stock `TrainingArguments`. It wins over `args.optim`.
+        **kwargs: The keyword arguments of `Trainer`.
+
+    Example:
+        args = SGDHessTrainingArguments("out", optim="soaphess", learning_rate=2e-3, warmup_steps=0.1)
+        SGDHessTrainer(model=model, args=args, train_dataset=data).train()
+    """
 
 
 class Seq2SeqSGDHessTrainer(SGDHessMixin, Seq2SeqTrainer):
-    """`Seq2SeqTrainer` with our optimizers."""
+    """A drop-in replacement for `transformers.Seq2SeqTrainer` that knows this package's optimizers.
+
+    Args:
+        *args: The positional arguments of `Seq2SeqTrainer`, usually with `Seq2SeqSGDHessTrainingArguments`.
+        optim: The optimizer's name, for stock `Seq2SeqTrainingArguments`. It wins over `args.optim`.
+        **kwargs: The keyword arguments of `Seq2SeqTrainer`.
+    """

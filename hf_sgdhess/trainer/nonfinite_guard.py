@@ -1,4 +1,4 @@
-"""Skips updates that are not finite. Stops a run that has no others left, or whose weights are no longer finite."""
+"""Skips non-finite updates. Stops a run after too many in a row, or when its weights become non-finite."""
 
 import logging
 from typing import Any
@@ -21,7 +21,7 @@ MAX_SKIPS_IN_A_ROW = 10
 
 
 class NonFiniteGuard(TrainerCallback):
-    """Gradients are already reduced when it looks at them, so all ranks decide alike."""
+    """Checks each update. The gradients are already reduced by then, so all ranks decide alike."""
 
     accelerator: Accelerator  # each trial of a search has its own
 
@@ -79,7 +79,7 @@ class NonFiniteGuard(TrainerCallback):
             torch._foreach_copy_(self._statistics, self._statistics_before)
         self.skipped += 1
         self.skipped_in_a_row += 1
-        # Overflow is how a scaler finds its scale. It is no sign of divergence while the scale can still fall.
+        # A GradScaler finds its scale by overflowing, so that is not divergence while the scale can still fall.
         if scaler is not None and scaler.get_scale() >= 1:
             return
         self._failed_in_a_row += 1
@@ -95,7 +95,7 @@ class NonFiniteGuard(TrainerCallback):
             )
 
     def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **given: Any) -> None:
-        if control.should_save:  # the checkpoint could push out the last good one
+        if control.should_save:  # check first: saving could delete the last good checkpoint
             self.on_train_end(args, state, control, **given)
 
     on_epoch_end = on_step_end
@@ -116,7 +116,7 @@ class NonFiniteGuard(TrainerCallback):
 
 @torch.no_grad()
 def _not_finite(model: nn.Module) -> list[Tensor]:
-    """Of the trained parameters. The extremes tell, and take no memory."""
+    """Return the trained parameters with a non-finite entry. Checking minimum and maximum needs no memory."""
     shards = {param: local_part(param) for param in model.parameters() if param.requires_grad}
     real = {param: as_real([shard])[0] for param, shard in shards.items() if shard.numel() and not shard.is_meta}
     return [param for param, values in real.items() if not torch.stack(values.aminmax()).isfinite().all()]

@@ -61,7 +61,7 @@ def field_defaults(name: str) -> dict[str, Any]:
 
 
 def differing_defaults(first: str, second: str) -> list[str]:
-    """The fields whose value, if it was chosen for one of the two optimizers, says nothing of the other."""
+    """Return the fields whose defaults differ between two optimizers."""
     ours, theirs = ({**field_defaults(name), "momentum": _usual_momentum(name)} for name in (first, second))
     return [key for key in ours if ours[key] != theirs[key]]
 
@@ -88,14 +88,14 @@ def chosen_options(args: Any) -> dict[str, Any]:
     written = _read_optim_args(args.optim_args, name) if name in OPTIMIZERS else {}
     options = {**named, **written}
     method_named(options.get("hvp", "exact"))
-    if "hvp" not in valid and options.get("hvp") == "exact":  # as the field reads for any optimizer without it
+    if "hvp" not in valid and options.get("hvp") == "exact":  # the field's value for optimizers without this option
         del options["hvp"], named["hvp"]
-    if "check_hvp" not in valid and named.get("check_hvp") is False:  # as stored arguments have it
+    if "check_hvp" not in valid and named.get("check_hvp") is False:  # the default in stored arguments of 0.1.0
         del options["check_hvp"], named["check_hvp"]
     if foreign := [key for key in named if key not in valid]:
         if name in OPTIMIZERS and OPTIMIZERS[name].is_ours:
             raise UsageError(f"{name} has no option {foreign[0]}. Remove it; the options are: {', '.join(valid)}.")
-        # A baseline stays one flag away from a run that sets our options.
+        # Only a warning, so that changing `optim` alone turns a run into its baseline.
         warnings.warn(f"optim={name!r} does not use {', '.join(foreign)}.", stacklevel=2)
     return {key: value for key, value in options.items() if key not in foreign}
 
@@ -145,7 +145,7 @@ def validate_choice(args: Any) -> None:
 
 
 def _embeddings_and_heads(model: Any) -> list[torch.Tensor]:
-    """A model that does not name its head has it in its last linear layer."""
+    """Return their parameters. If the model does not name its head, that is its last linear layer."""
     layers = [module for module in model.modules() if isinstance(module, nn.Embedding | nn.EmbeddingBag)]
     named = model.get_output_embeddings() if hasattr(model, "get_output_embeddings") else None
     heads = [module for module in model.modules() if isinstance(module, nn.Linear)][-1:] if named is None else [named]
@@ -191,7 +191,10 @@ _PARAMETER_GROUPS = ("params", "model", "optimizer_dict")  # the keys under whic
 def optimizer_under(
     parent: Callable[..., OptimizerSpec], args: TrainingArguments, model: nn.Module | None
 ) -> OptimizerSpec:
-    """The parent is asked for an optimizer that it knows. What it adds to Trainer's answer is added to ours."""
+    """Return our optimizer, with the options and parameter groups that a parent trainer adds to its own.
+
+    The parent does not know our names, so it is asked for SGD, and its answer is compared with the stock `Trainer`'s.
+    """
     if (name := optimizer_name(args.optim)) not in OPTIMIZERS:
         return parent(args, model)
     kind, options = optimizer_class_and_options(args, model)

@@ -12,7 +12,8 @@ from hf_sgdhess.optim.adahessian import WholeBatchAdaHessian
 from hf_sgdhess.optim.adamhess import AdamHess
 from hf_sgdhess.optim.adaptive import AdaptiveSGDHess
 from hf_sgdhess.optim.base import CorrectedOptimizer
-from hf_sgdhess.optim.baselines import SOAP, Muon
+from hf_sgdhess.optim.baselines import SOAP
+from hf_sgdhess.optim.muon import Muon
 from hf_sgdhess.optim.normalized import NormalizedSGDHess
 from hf_sgdhess.optim.sgdhess import SGDHess
 from hf_sgdhess.optim.soaphess import SOAPHess
@@ -26,13 +27,17 @@ class OptimizerOptions:
     momentum: float | None = option(None, "β, or β₁ for adamhess and soaphess. For sgd it is 0 unless set.")
     dampening: float | None = option(None, "As in torch.optim.SGD. Equal to momentum, it gives Algorithm 1.")
     correction: float | None = option(None, "γ, the weight of the Hessian-vector product. 0 turns it off.")
-    hvp: str | None = option(None, "How the product is taken: exact, extrapolate, or for the Adam forms lookahead.")
+    hvp: str | None = option(None, "How the Hessian-vector product is computed: exact, extrapolate or lookahead.")
     max_momentum_norm: float | None = option(None, "The paper's G: clip the momentum to this norm.")
     offset: float | None = option(None, "sgdhess_adaptive: added to the sum of squared gradient norms. 1 unless set.")
-    alpha_scale: float | None = option(None, "sgdhess_adaptive: the paper's K, which ties the momentum to the rate.")
+    alpha_scale: float | None = option(
+        None, "sgdhess_adaptive: the paper's K, which ties momentum to the learning rate."
+    )
     adahessian_epsilon: float | None = option(None, "adahessian: added to the denominator. 1e-4 unless set.")
     fast_rules: bool = option(True, "Use our second-order rules. False leaves all to PyTorch's double backward.")
-    check_hvp: bool | None = option(None, "Test the whole exact product before step 1. False tests no part of it.")
+    check_hvp: bool | None = option(
+        None, "True tests the whole exact product before step 1. False turns off all tests."
+    )
     refresh_interval: int | None = option(None, "soaphess, soap: steps between updates of the bases. 10 unless set.")
     max_side: int | None = option(None, "The longest side with a whole basis. 256 for soaphess, 1024 for soap.")
     rank: int | None = option(None, "soaphess: leading directions of a side without a whole basis. 16 unless set.")
@@ -55,7 +60,7 @@ class OptimizerInfo:
     optimizer: type[torch.optim.Optimizer]
     learning_rate: float
     preset: dict[str, Any] = field(default_factory=dict)  # in place of the class's defaults
-    fixed: dict[str, Any] = field(default_factory=dict)  # not on offer
+    fixed: dict[str, Any] = field(default_factory=dict)  # which users cannot change
     eps_option: str = "adam_epsilon"
 
     @cached_property
@@ -66,7 +71,7 @@ class OptimizerInfo:
 
     @cached_property
     def options(self) -> tuple[str, ...]:
-        """Those arguments, as the trainers spell them."""
+        """Those arguments, under their names in the training arguments."""
         spelling = {
             "betas": ("momentum",) * self.is_ours + ("adam_beta1", "adam_beta2"),
             "eps": (self.eps_option,),
@@ -79,7 +84,7 @@ class OptimizerInfo:
 
     @property
     def field_defaults(self) -> dict[str, Any]:
-        """What the fields that always have a value read for this optimizer, unless they are set."""
+        """This optimizer's defaults for the fields of the training arguments that are never None."""
         beta1, beta2 = self.defaults.get("betas", (0.9, 0.999))
         hvp = self.defaults.get("hvp", "exact")
         return {"learning_rate": self.learning_rate, "adam_beta1": beta1, "adam_beta2": beta2, "hvp": hvp}

@@ -1,6 +1,5 @@
-"""What a run keeps about its optimizer: in checkpoints, for resuming, and in the model card."""
+"""What a checkpoint and a model card record about the optimizer, and the checks on resuming."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -8,13 +7,13 @@ import torch
 from torch.optim import Optimizer
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
-from hf_sgdhess.errors import UsageError, refuse_newer_format
+from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.trainer.checkpoints import saved_groups
 from hf_sgdhess.trainer.nonfinite_guard import NonFiniteGuard
 from hf_sgdhess.trainer.optimizer_factory import is_second_order
-from hf_sgdhess.utils.files import write_json
+from hf_sgdhess.utils.files import read_versioned, write_json
 
 FORMAT_VERSION = 1
 STATE_NAME = "sgdhess_state.json"
@@ -23,11 +22,9 @@ _BOOKKEEPING = {"foreach", "fused", "maximize", "differentiable", "capturable", 
 
 
 def read_run_state(checkpoint: str | Path) -> dict[str, Any]:
-    """Empty for a checkpoint of the stock Trainer."""
+    """Return the content of our file in a checkpoint. It is empty for a checkpoint of the stock Trainer."""
     path = Path(checkpoint, STATE_NAME)
-    record = json.loads(path.read_text()) if path.exists() else {}
-    refuse_newer_format(checkpoint, record.get("format_version", 0), FORMAT_VERSION)
-    return record
+    return read_versioned(path, FORMAT_VERSION, fix="Resume from an earlier checkpoint.") if path.exists() else {}
 
 
 def require_same_optimizer(checkpoint: str | Path, name: str) -> None:
@@ -108,7 +105,7 @@ _KERNEL_KEYS = ("foreach", "fused", "capturable", "differentiable", "maximize")
 
 
 def require_own_state(optimizer: Optimizer, name: str, checkpoint: Path) -> None:
-    """For a checkpoint of the stock `Trainer`, which does not name its optimizer. The saved options tell."""
+    """Raise if the saved options show another optimizer. A checkpoint of the stock `Trainer` does not name its own."""
     if not (groups := saved_groups(checkpoint)):
         return
     saved: dict[str, Any] = groups[0]

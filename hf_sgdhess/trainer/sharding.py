@@ -16,7 +16,7 @@ from hf_sgdhess.utils.overriding import overridden
 
 @contextmanager
 def shardable(model: Any, accelerator: Accelerator) -> Iterator[None]:
-    """For the time in which Accelerate shards the model."""
+    """Work around two cases that Accelerate's sharding gets wrong: shared embeddings, and BatchNorm in 16 bits."""
     with ExitStack() as stack:
         plugin = accelerator.state.fsdp_plugin
         if not _has_embeddings_to_shard_apart(model, plugin):  # they then stay in the group around them
@@ -30,7 +30,7 @@ def shardable(model: Any, accelerator: Accelerator) -> Iterator[None]:
 
 
 def reshard(model: nn.Module) -> None:
-    """FSDP2 keeps the weights that an evaluation gathered, and would use them in place of the shifted ones."""
+    """Free the weights that an evaluation gathered. FSDP2 would use them in place of the shifted ones."""
     for module in model.modules():
         if hasattr(module, "reshard"):
             module.reshard()  # type: ignore[operator]
@@ -38,7 +38,7 @@ def reshard(model: nn.Module) -> None:
 
 @contextmanager
 def whole_state_dict(accelerator: Accelerator) -> Iterator[None]:
-    """With sharded checkpoints, `Trainer.save_model` would write nothing."""
+    """Save whole weights in this block. With sharded checkpoints, `Trainer.save_model` would write nothing."""
     with ExitStack() as stack:
         if (plugin := getattr(accelerator.state, "fsdp_plugin", None)) is not None:
             stack.enter_context(overridden(plugin, "state_dict_type", type(plugin.state_dict_type).FULL_STATE_DICT))
@@ -51,7 +51,7 @@ def ready_to_load(optimizer: Any, checkpoint: Path) -> Iterator[None]:
     if isinstance(optimizer, AdamHess) and (groups := saved_groups(checkpoint)):
         optimizer.adopt_layout(groups)
     with ExitStack() as stack:
-        # A baseline may have trained its 16-bit weights without one.
+        # A baseline's checkpoint may have no remainders for its 16-bit weights.
         if (paths := sharded_state_paths(checkpoint)) and not any(path[-1] == "remainder" for path in paths.values()):
             stack.enter_context(optimizer.register_state_dict_post_hook(_without_remainders))
         yield

@@ -17,7 +17,7 @@ RENAMED = {
     "warmup_ratio": "warmup_steps",
     "no_cuda": "use_cpu",
 }
-# The run is right without them.
+# Accepted with a warning, since the run is right without them.
 UNNEEDED = {
     "ignore_mismatched_sizes": "a head is always fitted to the data's classes",
     "preprocessing_num_workers": "one process prepares the data, and caches it",
@@ -37,7 +37,7 @@ REFUSED = {
 
 
 def with_our_names(values: dict[Any, Any], ours: dict[str, Any], origin: str) -> dict[Any, Any]:
-    """`ours` has the flags of the command at hand. A name without a counterpart among them stays as it is."""
+    """Rename flags to those in `ours`, the current command's. A name without a counterpart stays as it is."""
     renamed = {}
     for name, value in values.items():
         if name not in ours and name in REFUSED:

@@ -8,7 +8,7 @@ from hf_sgdhess.errors import UsageError, refuse_newer_format
 
 
 def write_json(path: Path, content: Any) -> None:
-    """A reader sees the whole file or none of it."""
+    """Write atomically, so that a reader sees the whole file or none of it."""
     draft = path.with_name(f".{path.name}.partial")
     draft.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
     draft.replace(path)

@@ -41,7 +41,7 @@ class Flags:
         return values
 
     def parse_with_paths(self, argv: Sequence[str], prog: str, description: str) -> tuple[dict[str, Any], list[str]]:
-        """What follows a switch is a path, unless it is true or false. So is all that follows `--`."""
+        """Parse flags and paths. A word after a switch is a path unless it is true or false, as is all after `--`."""
         end = argv.index("--") if "--" in argv else len(argv)
         switches = {f"--{name}" for name, kinds in self._kinds.items() if bool in kinds}
         words = [
@@ -109,7 +109,7 @@ def _refuse_unknown(words: list[str], known: Iterable[str], prog: str) -> None:
 
 
 def build(kind: type, values: dict[str, Any]) -> Any:
-    """An instance from those of the values that are its fields."""
+    """Build a dataclass from those of the values that are its fields."""
     names = {entry.name for entry in dataclasses.fields(kind) if entry.init}
     try:
         return kind(**{name: value for name, value in values.items() if name in names})

@@ -1,4 +1,4 @@
-"""Changes to one object that last for one block."""
+"""Sets an attribute of one object for the length of a block."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

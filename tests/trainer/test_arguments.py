@@ -10,7 +10,8 @@ import yaml
 
 import hf_sgdhess as hs
 from hf_sgdhess import SGDHessTrainer, SGDHessTrainingArguments, UsageError
-from hf_sgdhess.optim.baselines import SOAP, Muon
+from hf_sgdhess.optim.baselines import SOAP
+from hf_sgdhess.optim.muon import Muon
 from tests.trainer import zoo
 from tests.trainer.running import QUIET, make_trainer, movement, weights
 

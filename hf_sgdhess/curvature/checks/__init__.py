@@ -1,1 +1,1 @@
-"""Finds what would make the exact product wrong, and refuses it."""
+"""Detects models on which the exact Hessian-vector product would be wrong."""

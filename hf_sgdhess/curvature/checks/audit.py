@@ -30,7 +30,7 @@ _KNOWN_KERNELS = {
 }
 _MODULE_HOOK = "torch.nn.modules._functions.BackwardHookFunction"
 _TRUSTED = ("hf_sgdhess.", "torch.distributed.", "torch.nn.parallel.", "torch.utils.checkpoint.", _MODULE_HOOK)
-# An extension's C++ function, and what a correction would have replaced had the call been seen.
+# An extension's C++ function, and a weight norm that ran outside the mode, and so without our fix.
 _UNTRUSTED_NODES = re.compile(r"CppNode|WeightNormInterface")
 _MISSING_DERIVATIVE = re.compile(r"derivative for .* is not implemented|once_differentiable|double backward", re.I)
 
@@ -69,7 +69,7 @@ class DerivativeAudit:
             raise _outdated_stand_in(f"does not know its option {option}") from None
 
     def require_sound(self, loss: Tensor, *, tests: bool) -> None:
-        """Reads the first graph, and later ones only once a function has failed."""
+        """Raise if the loss depends on an untrusted operation. After the first graph, only if a function has failed."""
         if not (self._is_due or any(self._faults.values())):
             return
         for node, output in used_outputs(loss):
@@ -96,7 +96,7 @@ class DerivativeAudit:
         return "could not be tested (check_hvp tests a whole model)" if is_suspect else None
 
     def _is_new(self, name: str, call: FunctionArguments) -> bool:
-        """Other switches, or gradients for other inputs, may take another branch of the backward."""
+        """Whether this kind of call is untested. Other flags or inputs may take another branch of the backward."""
         if not (torch.is_grad_enabled() and call.variables):
             return False
         switches = [v if isinstance(v, bool | str | None) else getattr(v, "requires_grad", ...) for v in call.args]
@@ -107,7 +107,7 @@ class DerivativeAudit:
 
 @contextmanager
 def explaining_missing_derivatives() -> Iterator[None]:
-    """Add the way out to PyTorch's own complaint, which names the operation."""
+    """Add the fix to PyTorch's own error, which names the operation."""
     try:
         yield
     except RuntimeError as error:
@@ -134,13 +134,13 @@ def _refusal_of(function: Any) -> UsageError | None:
 
 
 def _tolerance(call: FunctionArguments) -> float:
-    """16 bits round the logits in another order. On a GPU, float32 products may keep only ten bits too."""
+    """It is loose in 16 bits, where the two versions round differently, and on a GPU, which may use TF32."""
     first = call.variables[0]
     return 5e-2 if first.element_size() == 2 or torch.is_autocast_enabled(first.device.type) or first.is_cuda else 1e-3
 
 
 def _outdated_stand_in(how: str) -> UsageError:
     return UsageError(
-        f'hvp="exact" needs a stand-in for trl\'s fused head, and ours {how}. Upgrade hf-sgdhess, or set '
+        f'hvp="exact" needs a replacement for trl\'s fused head, and ours {how}. Upgrade hf-sgdhess, or set '
         'hvp="extrapolate".'
     )

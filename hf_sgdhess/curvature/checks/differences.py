@@ -23,7 +23,10 @@ STEP_LENGTHS = {torch.float64: (1e-6, 1e-8, 1e-10, 1e-4, 1e-11, 1e-3), torch.flo
 
 
 class Differences:
-    """Along one random direction, and on the entries that `masks` keep. Every pass draws the same random numbers."""
+    """Compares H v with finite differences, along one random v and on the entries that `masks` keep.
+
+    Every pass draws the same random numbers, so dropout does not disturb it.
+    """
 
     def __init__(self, loss: Loss, variables: Sequence[Tensor], masks: Sequence[Tensor] | None = None) -> None:
         self._loss, self._variables = loss, variables
@@ -68,19 +71,19 @@ class Differences:
 
 
 def smallest(errors: Sequence[float]) -> float:
-    """NaN only if all are."""
+    """Return the smallest error that is not NaN, or NaN if there is none."""
     return min((error for error in errors if not math.isnan(error)), default=math.nan)
 
 
 def random_like(tensors: Sequence[Tensor], seed: int = 0) -> list[Tensor]:
-    """Normal numbers of each tensor's own size."""
+    """Return normal random tensors, each scaled to the typical size of its counterpart's entries."""
     generator = torch.Generator().manual_seed(seed)
     return [torch.randn(tensor.shape, generator=generator).to(tensor) * typical_size(tensor) for tensor in tensors]
 
 
 def typical_size(tensor: Tensor) -> Tensor:
     sizes = tensor.detach().abs()
-    return sizes.where(sizes < 1e4, 0).square().mean().sqrt().clamp(min=0.01)  # larger ones are masks
+    return sizes.where(sizes < 1e4, 0).square().mean().sqrt().clamp(min=0.01)  # larger values are attention masks
 
 
 @contextmanager

@@ -50,7 +50,7 @@ class FunctionArguments(NamedTuple):
 
 
 def second_derivative_faults(function: Callable[..., Any], call: FunctionArguments) -> dict[int, str]:
-    """What is wrong, by the number of the output. A backward may ignore an output that no loss uses."""
+    """Return what is wrong, by output index. A backward may rightly ignore an output that no loss uses."""
     with _isolated(call), torch.autocast(call.variables[0].device.type, enabled=False):
         for dtype, tolerance in _TOLERANCES.items():
             try:
@@ -86,14 +86,14 @@ def gap_between(original: Callable[..., Any], stand_in: Callable[..., Any], call
 
 @contextmanager
 def _isolated(call: FunctionArguments) -> Iterator[None]:
-    """Out of sight of the pass under way, whose activation checkpoints count the tensors that are saved."""
+    """Hide a test from the current pass, whose activation checkpoints count the tensors that are saved."""
     keeping = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
     with keeping, without_interceptor(), same_random_numbers(call.variables):
         yield
 
 
 def _errors(function: Callable[..., Any], call: FunctionArguments, dtype: torch.dtype) -> dict[int, float]:
-    """Away from the given point if the function's domain allows: on a kink or near zero, a test says little."""
+    """Return each output's error, at a nearby point if the domain allows: on a kink or near zero a test says little."""
     for least_size in (1.0, 0.0):
         nearby = call.copied(dtype)
         for variable, noise in zip(nearby.variables, random_like(nearby.variables, seed=1), strict=True):

@@ -1,7 +1,8 @@
-"""Second derivatives that are not finite where the first is.
+"""Handles second derivatives that are not finite where the first derivative is.
 
-At exactly zero a norm has the gradient 0 by convention, but PyTorch's derivative of that gradient is 0/0. Here it
-is 0, as at the kink of a ReLU. Whatever else turns finite numbers into others is named.
+At exactly zero a norm has the gradient 0 by convention, but PyTorch's derivative of that gradient is 0/0. Here it is 0,
+as at the kink of a ReLU. Any other operation that turns finite values into non-finite ones raises an error that names
+it.
 """
 
 import re
@@ -23,7 +24,7 @@ Grads = Sequence[Tensor | None]
 _NAN_MEANS_ZERO = re.compile(
     r"(LinalgVectorNorm|Norm|Dist|EuclideanDist|Renorm|Std|StdMean|Sqrt|Pow|Hypot|Atan2|Angle|Copysign|Log|Xlogy|Logaddexp2?)Backward\d"
 )
-_MODERATE = 1e9  # what overflows from larger numbers than this is divergence, and no operation's fault
+_MODERATE = 1e9  # an overflow from values above this is divergence, not the operation's fault
 
 
 class NonFiniteHvpWatch:
@@ -35,7 +36,7 @@ class NonFiniteHvpWatch:
 
     @contextmanager
     def watching(self, loss: Tensor, *, every_operation: bool) -> Iterator[None]:
-        """Wraps the inner pass. A graph is read only on request, or if an earlier one had a singular operation."""
+        """Wrap the inner pass. The graph is walked only on request, or if an earlier one had a singular operation."""
         nodes = nodes_of([loss]) if every_operation or self._has_singular_operations else set()
         with ExitStack() as hooks:
             for node in nodes:
@@ -88,6 +89,6 @@ def _is_ours(node: Any) -> bool:
 
 @torch.no_grad()
 def _largest(grads: Grads) -> Tensor:
-    """NaN if any entry is."""
+    """Return the largest absolute value, or NaN if any entry is NaN."""
     sizes = [grad.abs().amax() for grad in grads if grad is not None and grad.numel() and grad.layout == torch.strided]
     return torch.stack([size.float().to(sizes[0].device) for size in sizes]).amax() if sizes else torch.zeros(())

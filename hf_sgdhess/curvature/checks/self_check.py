@@ -24,10 +24,27 @@ def check_hvp(
     tolerance: float = 1e-3,
     fast_rules: bool = True,
 ) -> float:
-    """Return the relative error of the product along a random direction; raise `UsageError` above `tolerance`.
+    """Test a model's exact Hessian-vector product against finite differences, along a random direction.
 
-    The loss is `loss_fn(model, batch)`, by default `model(**batch)["loss"]`. The check runs in float64, with the
-    same dropout masks in every pass. It leaves weights, gradients, buffers and random state as they were.
+    The test runs in float64, with the same dropout masks in every pass. It leaves weights, gradients, buffers and
+    random state as they were.
+
+    Args:
+        model: The model, in the mode in which it will train.
+        batch: One batch of its inputs.
+        loss_fn: Returns the loss from the model and the batch. By default the loss is `model(**batch)["loss"]`.
+        tolerance: The largest relative error that passes.
+        fast_rules: Whether to test this package's second derivatives, or else PyTorch's.
+
+    Returns:
+        The relative error.
+
+    Raises:
+        UsageError: If the error is above `tolerance`.
+
+    >>> model = nn.Sequential(nn.Linear(4, 8), nn.Tanh(), nn.Linear(8, 1))
+    >>> check_hvp(model, torch.randn(16, 4), lambda model, batch: model(batch).square().mean()) < 1e-3
+    True
     """
     if not trainable(model):
         raise UsageError("check_hvp needs a model with at least one trainable parameter.")

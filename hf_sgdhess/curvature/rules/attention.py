@@ -75,7 +75,7 @@ class Attention(Rule):
         """Yield the index of some queries, that of the keys they can see, and P."""
         (stacked, length, _), keys = q.wide.shape, k.wide.shape[1]
         height, budget = BLOCK[q.wide.device.type]
-        height = -(-length // max(1, round(length / height)))  # Even blocks, with no sliver at the end.
+        height = -(-length // max(1, round(length / height)))  # Blocks of equal height, so that the last is not tiny.
         samples = max(1, budget // (heads * height * keys))
         for top in range(0, length, height):
             rows = slice(top, min(top + height, length))
@@ -190,7 +190,7 @@ def attention(
 
 
 def _suits_the_fused_kernel(q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None, scale: float) -> bool:
-    """Its backward is slow in 16 bits. Its error grows with the scores, those that a finite mask adds included."""
+    """The kernel's backward is slow in 16 bits, and its error grows with the scores, a finite mask's included."""
     if not q.is_cpu or q.element_size() == 2 or (mask is not None and mask.dtype != torch.bool):
         return False
     if q.shape[3] != v.shape[3] or any(t.stride(3) != 1 for t in (q, k, v)):

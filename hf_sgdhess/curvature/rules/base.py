@@ -64,7 +64,7 @@ class BoundRule:
         return _Operation.apply(self.rule, phase, leaves, *self.inputs)
 
 
-# Takes the arguments of a torch function. None hands the call to PyTorch.
+# Takes the arguments of a torch function. It returns None to leave the call to PyTorch.
 Matcher = Callable[..., Callable[[Phase], Tensor] | None]
 
 

@@ -73,7 +73,7 @@ def cross_entropy(
             return losses
         total = losses.sum()
         node: Any = total.grad_fn
-        node.metadata["ignore_index"] = ignore_index  # PyTorch's own node tells it too, and the trainer asks
+        node.metadata["ignore_index"] = ignore_index  # loss weighting reads it, as from PyTorch's own node
         return total if reduction == "sum" else total / (~ignored).sum()
 
     return run

@@ -1,4 +1,4 @@
-"""Operations whose second derivative PyTorch gets wrong, spelt in others. They apply with `fast_rules=False` too."""
+"""Rewrites of operations whose second derivative PyTorch gets wrong. They apply with `fast_rules=False` too."""
 
 import inspect
 from collections.abc import Callable

@@ -1,6 +1,7 @@
-"""trl scores tokens with a kernel that has no second derivative, and has no way round it. This stands in for it.
+"""A twice-differentiable replacement for the fused kernel with which trl scores tokens.
 
-It replaces the kernel alone, so what trl does with labels, masks and the scores stays trl's.
+The kernel has no second derivative, and trl has no other path. Only the kernel is replaced, so trl still handles
+labels, masks and scores.
 """
 
 import inspect

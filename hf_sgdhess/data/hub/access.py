@@ -68,7 +68,7 @@ def explained(name: str) -> Iterator[None]:
 
 
 def trouble_with_model(name: str) -> Unreachable | None:
-    """Left to find this out itself, `from_pretrained` retries for minutes. It explains a missing model well."""
+    """Return why the hub cannot be reached, or None. `from_pretrained` would retry for minutes before it fails."""
     try:
         _asked(lambda: HfApi().model_info(name, timeout=DEADLINE_SECONDS))
     except (errors.RepositoryNotFoundError, errors.HFValidationError):
@@ -105,7 +105,7 @@ def _dataset_info(name: str, revision: str | None) -> DatasetInfo:
 
 
 def _asked(request: Callable[[], Answer], retries: int = 0) -> Answer:
-    """Raises `Unreachable` for all but what is wrong with the name itself."""
+    """Send a request to the hub. Raises `Unreachable` for every failure except a wrong name."""
     try:
         return _within_deadline(request)
     except (errors.RepositoryNotFoundError, errors.RevisionNotFoundError, errors.HFValidationError):

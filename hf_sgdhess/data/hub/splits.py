@@ -27,7 +27,7 @@ _CONVERTED_FILE = re.compile(r"([^/]+)/(partial-)?([^/]+?)(?:-part\d+)?/[^/]+\.p
 
 
 def fetch(url: str) -> bytes:
-    """A streamed image that its row only points to."""
+    """Download a streamed image whose row holds only its address."""
     with xopen(url, "rb") as file:
         return file.read()
 
@@ -95,7 +95,7 @@ class _HubDataset:
             return self._native(info)
 
     def _converted(self, info: DatasetInfo) -> dict[str, Opener]:
-        """The branch holds every configuration, so the files of one are named: otherwise they would be mixed."""
+        """List one configuration's files in the hub's parquet branch, which holds all configurations together."""
         matches = list(filter(None, (_CONVERTED_FILE.fullmatch(file.rfilename) for file in info.siblings or [])))
         config = self._config(sorted({match[1] for match in matches}), None)
         files: dict[str, list[str]] = {}

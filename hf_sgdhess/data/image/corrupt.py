@@ -58,7 +58,7 @@ def _examined(part: RawSplit, cache: Cache) -> dict[str, Any]:
 
 
 def bits_needed(part: RawSplit, cache: Cache) -> int:
-    """By its brightest sample of more than 8 bits, or 0 if it has none. A stream is judged by its start."""
+    """Return the bits that the brightest sample above 8 bits needs, or 0. A stream is judged by its start."""
     return int(_examined(on_disk(part, cache, _STREAM_SAMPLE), cache)["bits"])
 
 

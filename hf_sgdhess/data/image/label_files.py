@@ -1,4 +1,4 @@
-"""Files that give images their classes: metadata.csv, labels.jsonl, val_annotations.txt. Told by what they hold."""
+"""Files that give images their classes, such as metadata.csv or val_annotations.txt. They are detected by content."""
 
 import csv
 import json
@@ -32,20 +32,20 @@ class LabelFile:
 
 
 def candidates(folders: Sequence[Path]) -> list[Path]:
-    """Kaggle's sample_submission.csv has the form of a label file, with made-up labels."""
+    """List possible label files. Kaggle's sample_submission.csv looks like one, but its labels are made up."""
     files = (path for folder in dict.fromkeys(folders) for path in entries(folder))
     return [p for p in files if plain_name(p).endswith(_SUFFIXES) and "submission" not in plain_name(p) and p.is_file()]
 
 
 def names_of(images: Collection[Path], folders: Sequence[Path]) -> dict[str, Path]:
-    """Each image under every name that is its alone: its path from one of the folders, its name, and its stem."""
+    """Index the images by each name that is unique: the path from one of the folders, the file name, and the stem."""
     pairs = [(name, image) for image in images for name in {image.name, image.stem, *_paths_from(folders, image)}]
     uses = Counter(name for name, _ in pairs)
     return {name: image for name, image in pairs if uses[name] == 1}
 
 
 def read_label_file(path: Path, images: dict[str, Path], args: ImageDataArguments) -> LabelFile | None:
-    """None if it says nothing of these images' classes."""
+    """Read a label file, or return None if it gives no class to any of these images."""
     try:
         rows = _rows(path, args.encoding)
     except UsageError:

@@ -53,7 +53,7 @@ def _loose(name: str) -> str:
 
 
 def is_among(name: str, names: Sequence[str]) -> bool:
-    """By its name or, as an id, by its number."""
+    """Whether the class is among the names, by its name or by its number."""
     return name.isdecimal() or bool(_ClassIndex(names).by_name(name))
 
 
@@ -110,7 +110,7 @@ def positions_among(names: list[str], known: list[str]) -> list[int | None]:
     if _same_order(names, known):
         return list(range(len(names)))
     index = _ClassIndex(known)
-    # A few numbered classes beside a model of a thousand are other classes.
+    # Numbers count as the model's ids only if the data has as many classes as the model.
     found = [index.by_name(name) or (index.by_number(name) if len(names) == len(known) else []) for name in names]
     return [positions[0] if len(positions) == 1 else None for positions in found]
 

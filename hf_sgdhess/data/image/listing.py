@@ -34,7 +34,7 @@ class Listing(NamedTuple):
 def listing_of(
     place: Place, args: ImageDataArguments, split: str | None = None, taken: Callable[[], Collection[str]] = tuple
 ) -> Listing:
-    """With a `split`, the folder above is searched too. There, a name that is `taken` means a training image."""
+    """List a folder's images. With a `split`, label files above it count too, except for names in `taken`."""
     folder = place.folder if place.inner else innermost_folder(place.folder)
     labels = _by_folders(folder, place.inner)
     near = [folder, *(above for above in folder.parents if above.is_relative_to(place.folder))]
@@ -80,7 +80,7 @@ def _beats_folders(file: LabelFile, by_folders: Labels) -> bool:
 
 
 def _merged(files: list[LabelFile], by_folders: Labels) -> Labels:
-    """In the files' order. An image that none lists has no class."""
+    """Merge the label files, in their order. An image that none lists has no class."""
     labels: Labels = {}
     for file in files:
         for image, label in file.labels.items():

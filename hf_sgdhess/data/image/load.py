@@ -42,7 +42,7 @@ class ImageData:
 
 def _column(part: RawSplit, role: str, given: str | None, kind: type) -> str | None:
     names, usual = list(part.rows.features), _USUAL_NAMES[role]
-    # A recipe's everyday name, such as img, gives way to the data's own. Any other has to be there.
+    # A common name from a recipe, such as img, is only a hint. Any other name must exist in the data.
     guess = given is None or given in usual[:2]
     for wanted in filter(None, (given, *(usual if guess else ()))):
         if (at := find_column(names, wanted)) is not None:
@@ -205,7 +205,7 @@ def load_images(args: ImageDataArguments, splits: Iterable[str], label_names: Se
 
 
 def _unless_only_a_container(part: RawSplit, names: list[str]) -> RawSplit:
-    """test/images is no class."""
+    """Treat a split as unlabelled if its only folder is not a class, as in test/images."""
     folders = set(part.rows["label"])
     if len(folders) > 1 or None in folders or any(is_among(folder, names) for folder in folders):
         return part
@@ -216,7 +216,7 @@ def _unless_only_a_container(part: RawSplit, names: list[str]) -> RawSplit:
 
 
 def _pixel_bits(given: int | None, depths: dict[str, int]) -> int | None:
-    """One scale for all splits, which scoring one more of them must not change."""
+    """Return one pixel scale for all splits. Scoring an additional split must not change it."""
     bits = given or depths.get("train") or max(depths.values(), default=0) or None
     for split, depth in depths.items():
         if depth > (bits or 0):

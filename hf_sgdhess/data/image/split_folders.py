@@ -22,7 +22,10 @@ class Place(NamedTuple):
 
 
 def find_splits(folder: Path, config: str | None = None, *, certain: bool = False) -> dict[str, Place]:
-    """Empty if the sub-folders are classes. Unless that is `certain` where nothing names a split, a doubt raises."""
+    """Return the split folders, or nothing if the sub-folders are classes.
+
+    An ambiguous layout raises, unless `certain` is set and no folder is named for a split.
+    """
     children = subfolders(folder)
     classes = {child: frozenset(path.name for path in subfolders(innermost_folder(child))) for child in children}
     named = splits_of(children)
@@ -47,7 +50,7 @@ def find_splits(folder: Path, config: str | None = None, *, certain: bool = Fals
 
 
 def _are_splits(named: dict[str, Path], classes: dict[Path, frozenset[str]]) -> bool:
-    """ "train" is also a vehicle, and steam_train a class with folders of its own."""
+    """Whether these folders are splits. A class can be called "train" or "steam_train" too."""
     others = [names for child, names in classes.items() if child not in named.values()]
     if len(named) > max(len(others), 1) or (named and not others and all(split_named(p.name) for p in named.values())):
         return True
@@ -57,7 +60,7 @@ def _are_splits(named: dict[str, Path], classes: dict[Path, frozenset[str]]) -> 
 
 
 def _with_unnamed(folder: Path, named: dict[str, Path], classes: dict[Path, frozenset[str]]) -> dict[str, Place]:
-    """One more folder with the same classes is the split that is missing, whatever it is called."""
+    """Take one more folder with the same classes for the missing split, whatever it is called."""
     others = [child for child in classes if child not in named.values()]
     known = frozenset().union(*(classes[path] for path in named.values()))
     alike = [child for child in others if len(classes[child] & known) > 1 and not split_mentioned(child.name)]
@@ -85,7 +88,7 @@ def _refuse_if_ambiguous(folder: Path, classes: dict[Path, frozenset[str]]) -> N
 
 def _warn_unused(folder: Path, unused: Sequence[Path]) -> None:
     if unused:
-        logger.warning(f"{folder}: not used, as they are no split: {_names(unused)}.")
+        logger.warning(f"{folder}: not used, as they are not splits: {_names(unused)}.")
 
 
 def _names(paths: Sequence[Path]) -> str:

@@ -1,4 +1,4 @@
-"""Folders as far as they hold images."""
+"""Walks folders of images."""
 
 from collections.abc import Iterator
 from functools import cache
@@ -24,7 +24,7 @@ def is_image(path: Path) -> bool:
 
 
 def images_under(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
-    """In a fixed order. Links are followed, but not in a circle."""
+    """Yield the images in a fixed order. Links are followed, but not in a circle."""
     if (real := folder.resolve()) in above:
         return
     for path in entries(folder):
@@ -47,7 +47,7 @@ def loose_images(folder: Path) -> list[Path]:
 
 
 def innermost_folder(folder: Path) -> Path:
-    """Past folders that hold nothing but one folder of folders, as train/images/cat or an unpacked archive does."""
+    """Skip folders that hold only one folder of folders, as in train/images/cat or an unpacked archive."""
     while len(inner := subfolders(folder)) == 1 and subfolders(inner[0]) and not loose_images(inner[0]):
         folder = inner[0]
     return folder

@@ -88,7 +88,7 @@ class Corpus:
         )
 
     def _is_tabbed(self, path: Path) -> bool:
-        """A .txt file is taken for a table only where there is nothing else."""
+        """Whether a .txt file is a table. It is asked only where the folder has no other data."""
         is_text = plain_name(path).endswith(".txt") and not names_another_pair(path, self.languages)
         return is_text and is_tabbed(path, self.args.encoding)
 

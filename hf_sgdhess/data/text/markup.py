@@ -29,7 +29,7 @@ def holds_both_languages(path: Path, encoding: str | None) -> bool:
 
 
 def read_markup(path: Path, languages: Languages, encoding: str | None) -> Iterator[Pair]:
-    """A unit that lacks one of the languages gives an empty side."""
+    """Yield the file's pairs. A unit that lacks one of the languages gives an empty side."""
     found = False
     seen: set[str] = set()
     for unit, declared in _units(path, encoding):

@@ -19,7 +19,7 @@ def detokenized(text: str, language: str) -> str:
 
 
 def look_tokenized(sentences: list[str]) -> bool:
-    """By the full stop, since French puts a space before other marks anyway."""
+    """Whether the text looks tokenized. Only the full stop tells, since French puts a space before other marks."""
     ends = [text[-2:] for text in sentences if text.endswith(".")]
     return 2 * ends.count(" .") > len(ends) > 0
 

@@ -70,7 +70,7 @@ def names_another_pair(path: Path, languages: Languages) -> bool:
 
 
 def _is_something_else(match: re.Match[str], path: Path, languages: Languages) -> bool:
-    """pt-br could be Portuguese and Breton, and test Telugu and Sotho."""
+    """Whether a tag only looks like a language pair, as pt-br (Portuguese, Breton) and test (Telugu, Sotho) do."""
     if match[1] is None:
         return all(side_of(code, languages) is None for code in (match[3], match[4]))
     if _EXTENSION.sub("", match.string, count=1)[match.end() :] or not (first := language_of(match[1])):

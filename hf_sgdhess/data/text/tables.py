@@ -111,7 +111,7 @@ def _without_header(path: Path, head: list[str], languages: Languages, need_targ
 
 
 def _first_language(path: Path, languages: Languages) -> int | None:
-    """By the name: a pair, or as with Anki's deu.txt the one language that comes after English."""
+    """Return the first column's language, from the file's name. In Anki's deu.txt, English comes first."""
     if names_another_pair(path, languages):
         raise UsageError(
             f"{path} has no header, and is named for other languages. Check --source_lang and --target_lang."

@@ -82,7 +82,7 @@ def classifier_to_train(
 
 
 def smallest_batch(model: Any, collator: ImageCollator) -> int:
-    """Run the model once on the collator's images. BatchNorm needs two of them if it sees one value of each."""
+    """Return the smallest batch that can be trained on: 2 if a BatchNorm layer sees one value per image, else 1."""
     values = [math.inf]
     norms = batch_norms(model).values()
     hooks = [norm.register_forward_pre_hook(lambda _, inputs: values.append(inputs[0][0, 0].numel())) for norm in norms]
@@ -115,7 +115,7 @@ def _classes(names: list[str]) -> dict[str, Any]:
 
 
 def _with_saved_classes(pretrained: Pretrained, config: PreTrainedConfig | None) -> PreTrainedConfig:
-    """A copy of `config` with the classes of the saved head. Of another's adapter, only their number may be known."""
+    """Copy `config` with the saved head's classes. For an adapter from elsewhere, only their number may be known."""
     config, names = deepcopy(config or pretrained.config), class_names(pretrained.config)
     if pretrained.adapter is not None:
         for name in _head_parameters(pretrained, config) & pretrained.adapter.weights.keys():
@@ -126,7 +126,7 @@ def _with_saved_classes(pretrained: Pretrained, config: PreTrainedConfig | None)
 
 
 def _head_parameters(pretrained: Pretrained, config: PreTrainedConfig) -> set[str]:
-    """Those whose shape depends on the number of classes."""
+    """Return the names of the parameters whose shape depends on the number of classes."""
     shapes = []
     for count in (2, 3):
         (probe := deepcopy(config)).update(_classes(list(map(str, range(count)))))

@@ -36,7 +36,7 @@ def classify(flags: dict[str, Any], places: Sequence[str]) -> list[str]:
     paths = [path for place in places for path in _images_at(Path(place))]
     saved = SavedModel.open(flags)
     if saved.translates:
-        raise UsageError(f"{saved.pretrained.name} is no image classifier. For text, use translate.")
+        raise UsageError(f"{saved.pretrained.name} is not an image classifier. For text, use translate.")
     saved.warn_of_unused(flags, ["generation_max_length"])
     args, loaded = build(ImageDataArguments, saved.values), trained_classifier(saved.pretrained)
     images, bits = examined_paths(paths, args.skip_corrupt_images)
@@ -48,7 +48,7 @@ def image_scorer(saved: SavedModel, loaded: LoadedModel, pixel_bits: int | None)
     pretrained, inference = saved.pretrained, build(InferenceArguments, saved.values)
     processor = load_processor(pretrained.source, pretrained, saved.values.get("image_processor_name"))
     collator = ImageCollator.for_model(pretrained.config, adjusted(processor, pretrained.config), "none", pixel_bits)
-    smallest_batch(loaded.model, collator)  # which shows that the two fit
+    smallest_batch(loaded.model, collator)  # raises if the model cannot take these images
     return ImageScorer(collator, inference.per_device_eval_batch_size, progress=not inference.disable_tqdm)
 
 

@@ -21,7 +21,7 @@ class ProcessorArguments:
 
 
 def load_processor(source: PretrainedArguments, pretrained: Pretrained | None, name: Any) -> Any:
-    """The one that `name` gives, or else the model's."""
+    """Load the processor that `name` gives, or else the model's."""
     holder = source.at(name) if name or pretrained is None else pretrained.holder_of(*PROCESSOR_FILES)
     try:
         return holder.load(AutoImageProcessor)
@@ -67,7 +67,7 @@ def adjusted(
 
 
 def _resizing(settings: dict[str, Any], side: int) -> dict[str, Any]:
-    """A central crop keeps its share of the image."""
+    """Return the settings for another image size. A central crop keeps its share of the image."""
     sizes = {key: value for key, value in dict(settings.get("size") or {"height": 1, "width": 1}).items() if value}
     if not (settings.get("do_center_crop") and settings.get("crop_size")):
         return {"do_resize": True, "size": dict.fromkeys(sizes, side)}

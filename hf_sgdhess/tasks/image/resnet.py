@@ -14,7 +14,14 @@ FORMAT_VERSION = 1
 
 
 class CifarResNetConfig(PreTrainedConfig):
-    """`depth` is 6n + 2. The three stages have `width`, 2·`width` and 4·`width` channels."""
+    """The configuration of `CifarResNetForImageClassification`.
+
+    Args:
+        depth: The number of layers, 6n + 2. The paper uses 20 and 32.
+        width: The channels of the first stage. The other two have twice and four times as many.
+        num_channels: The channels of an image.
+        format_version: The version of the saved model's format. Leave it as it is.
+    """
 
     model_type = "cifar_resnet"
 
@@ -41,7 +48,11 @@ class _Block(GradientCheckpointingLayer):
 
 
 class CifarResNetForImageClassification(PreTrainedModel):
-    """Importing this class also registers it with `AutoModelForImageClassification`."""
+    """The paper's ResNet for 32×32 images. Importing it registers it with `AutoModelForImageClassification`.
+
+    Args:
+        config: A `CifarResNetConfig`. Its `num_labels` is the number of classes.
+    """
 
     config_class = CifarResNetConfig
     main_input_name = "pixel_values"

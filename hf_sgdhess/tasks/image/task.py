@@ -48,7 +48,9 @@ _NEW_SIZE, _NEW_MEAN, _NEW_STD = 32, [0.5] * 3, [0.25] * 3
 @dataclass
 class ImageArguments(ProcessorArguments):
     augmentation: str = option("pad_crop_flip", f"For training: {', '.join(AUGMENTATIONS)}.")
-    channels_last: bool = option(False, "Train on batches in that memory format, which most convolutions take sooner.")
+    channels_last: bool = option(
+        False, "Train on batches in that memory format, which is faster for most convolutions."
+    )
     image_size: int | None = option(None, "The side of the square that the model sees. By default its own, or 32.")
     image_mean: list[float] | None = option(None, "For red, green and blue. By default the model's, or 0.5.")
     image_std: list[float] | None = option(None, "For red, green and blue. By default the model's, or 0.25.")

@@ -28,7 +28,7 @@ class ImageCollator:
         return cls(processor, augmentation, pixel_bits, "L" if getattr(config, "num_channels", 3) == 1 else "RGB")
 
     def __post_init__(self) -> None:
-        # Most processors only scale each channel once an image has their size, and a table does that far sooner.
+        # Most processors only scale each channel once an image has their size, and a lookup table does that faster.
         # Random pixels show whether this one does more.
         self.size = self.blank().shape[:1:-1]
         ramp = np.resize(np.arange(256, dtype=np.uint8), self.size[::-1])

@@ -86,7 +86,7 @@ def new_translator(args: ModelArguments, tokenizer: Any) -> LoadedModel:
 
 @torch.no_grad()
 def _initialise_like_fairseq(model: PreTrainedModel) -> None:
-    """transformers' N(0, 0.02²) for all weights suits Adam. The paper's model has Xavier's, and N(0, 1/width)."""
+    """Initialise as the paper's model does: Xavier, and N(0, 1/width) for embeddings. N(0, 0.02²) suits only Adam."""
     for name, module in model.named_modules():
         if isinstance(module, nn.Linear) and module is not model.lm_head:
             gain = 2**-0.5 if name.endswith(("q_proj", "k_proj", "v_proj")) else 1.0

@@ -56,10 +56,10 @@ def load_for_translating(saved: SavedModel, kind: type[Kind], **options: Any) ->
 
 
 def translate(flags: dict[str, Any], file: str | None) -> Iterator[str]:
-    """One line for each line."""
+    """Yield one line of translation for each line of input."""
     saved = SavedModel.open(flags)
     if not saved.translates:
-        raise UsageError(f"{saved.pretrained.name} is no translation model. For images, use classify.")
+        raise UsageError(f"{saved.pretrained.name} is not a translation model. For images, use classify.")
     args = build(TranslateArguments, saved.values)
     encoding = TranslationDataArguments(encoding=args.encoding).encoding
     form = TextForm() if args.as_written else TextForm.from_notes(saved.values)
@@ -112,7 +112,7 @@ class _LineTranslator:
 
 @contextmanager
 def _as_file(file: str | None) -> Iterator[Path]:
-    """Telling the encoding takes a second look at the bytes, which a pipe does not allow."""
+    """Provide the input as a file. Detecting the encoding reads it twice, which a pipe does not allow."""
     if file not in (None, "-") and (not (path := Path(str(file))).exists() or path.is_file() or path.is_dir()):
         yield path
         return

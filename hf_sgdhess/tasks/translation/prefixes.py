@@ -1,4 +1,4 @@
-"""What a model wants before each source, so that it translates in the direction that was asked for."""
+"""The prefix that tells a model such as T5 in which direction to translate."""
 
 import math
 import re
@@ -12,7 +12,7 @@ _TASK = re.compile(r"translation_(\w+)_to_(\w+)")
 
 
 def default_prefix(config: Any, tokenizer: Any, source: str | None, target: str | None) -> str:
-    """For a run in which neither a flag nor the model's saved flags give one. Warns if the direction stays unsaid."""
+    """Return the prefix when neither a flag nor the saved flags give one. Warns if nothing sets the direction."""
     listed = {
         match.groups(): task["prefix"]
         for name, task in (getattr(config, "task_specific_params", None) or {}).items()

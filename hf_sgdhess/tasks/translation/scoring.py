@@ -39,7 +39,7 @@ class TranslationScorer(Translator):
             ) from error
 
     def warn_of_unknown_tokens_in(self, splits: dict[str, Any]) -> None:
-        """Once for each side, from a sample of each split."""
+        """Warn at most once for each language, from a sample of each split."""
         sides = {"source": "text", "target": "text_target"}
         for split, pairs in splits.items():
             if isinstance(pairs, Dataset):

@@ -129,7 +129,7 @@ class TranslationTask(Task):
         return [*resizing, f"model.generation_config = GenerationConfig.from_pretrained({place!r})"]
 
     def _set_generation_defaults(self, beams: int | None, languages: dict[str, int], length: int) -> None:
-        """For those who call `generate` on the saved model, which would otherwise stop after 20 tokens."""
+        """Save generation settings with the model. A plain `generate` would otherwise stop after 20 tokens."""
         config = self.model.generation_config
         config.update(**languages, num_beams=beams or config.num_beams, use_cache=True, _from_model_config=False)
         if config.max_length is None and config.max_new_tokens is None:

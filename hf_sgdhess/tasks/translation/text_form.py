@@ -28,7 +28,7 @@ class TextForm:
 
     @classmethod
     def from_notes(cls, notes: dict[str, Any]) -> "TextForm":
-        """A model saved without its form tells it by how it was scored."""
+        """Read the saved form. If none was saved, infer it from the model's BLEU settings."""
         is_tokenized = notes.get("bleu_tokenize") == "none"
         fallback = cls(is_tokenized, True, is_tokenized and bool(notes.get("bleu_lowercase")), is_tokenized)
         return cls(**notes["text_form"]) if "text_form" in notes else fallback

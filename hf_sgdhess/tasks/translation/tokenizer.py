@@ -23,7 +23,7 @@ _MOST_UNKNOWN = 0.01
 
 
 def load_tokenizer(source: PretrainedArguments, pretrained: Pretrained | None, name: Any) -> Any:
-    """The one that `name` gives, or else the model's."""
+    """Load the tokenizer that `name` gives, or else the model's."""
     holder = source.at(name) if name or pretrained is None else pretrained.holder_of(*_TOKENIZER_FILES)
     fix = "Name the model's tokenizer with --tokenizer_name, or save it beside the model."
     try:
@@ -43,7 +43,7 @@ def load_tokenizer(source: PretrainedArguments, pretrained: Pretrained | None, n
 
 
 def warn_of_unknown_tokens(tokenizer: Any, encoded: list[list[int]], what: str) -> bool:
-    """Returns whether it warned."""
+    """Warn if many tokens are unknown to the tokenizer, and return whether it did."""
     unknown = tokenizer.unk_token_id
     if unknown in (None, tokenizer.eos_token_id):
         return False
@@ -59,7 +59,7 @@ def warn_of_unknown_tokens(tokenizer: Any, encoded: list[list[int]], what: str) 
 
 
 def train_bpe(pairs: Dataset | IterableDataset, merges: int, already_tokenized: bool) -> PreTrainedTokenizerFast:
-    """Byte-level, so that no text is unknown and decoding gives back what was written."""
+    """Train a byte-level BPE, so that no text is unknown and decoding gives back what was written."""
     tokenizer = Tokenizer(models.BPE())
     byte_level = pre_tokenizers.ByteLevel(add_prefix_space=True, use_regex=not already_tokenized)
     # Moses has already split off the punctuation, and its entities (&apos;s) should stay whole.

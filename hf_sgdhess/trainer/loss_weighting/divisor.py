@@ -1,4 +1,4 @@
-"""Finds out, on a run's first micro-batch, what the loss is a mean or a sum of."""
+"""Infers what the loss is divided by, from the autograd graph of a run's first micro-batch."""
 
 import math
 import re
@@ -18,14 +18,14 @@ from hf_sgdhess.trainer.loss_weighting.target_counts import (
     positions,
 )
 
-# The loss of so many copies of the same micro-batch, in evaluation mode. None if that cannot be had.
+# Returns the loss of n copies of the micro-batch in evaluation mode, or None if the batch cannot be repeated.
 RepeatedLoss = Callable[[int], Tensor | None]
 
 
 def infer_loss_divisor(
     loss: Tensor, batch: Any, guess: LabelCounter, repeat: RepeatedLoss, accelerator: Accelerator
 ) -> TargetCounter | None:
-    """The counter by which the loss divides on every rank, or None for a sum. Without evidence, `guess`."""
+    """Return the counter that matches the loss's divisor on every rank, None for a sum, or `guess` if none matches."""
     terms = reductions_of(loss)
     if any(term.is_compiled for term in terms) and (uncompiled := repeat(1)) is not None:
         terms = reductions_of(uncompiled)
@@ -48,7 +48,7 @@ def infer_loss_divisor(
 
 @torch.no_grad()
 def _doubles(repeat: RepeatedLoss) -> bool:
-    """A sum in the graph may run over features, or over terms that were already divided."""
+    """Whether the loss doubles with the batch. A sum in the graph might run over features, or over means."""
     once, twice = repeat(1), repeat(2)
     return once is not None and twice is not None and bool(once) and math.isclose(twice, 2 * once, rel_tol=0.05)
 
@@ -102,7 +102,7 @@ def _term(node: Any, divisors: tuple[float, ...]) -> Reduction:
 
 
 def _saved(node: Any, name: str) -> Any:
-    """None if it was offloaded or checkpointed: it may then be fetched only once, and that is for the backward pass."""
+    """Return a saved tensor, or None if it was offloaded or checkpointed: only the backward pass may fetch that."""
     is_stored_away = getattr(getattr(node, f"_raw_saved_{name}", None), "unpack_hook", None) is not None
     return None if is_stored_away else getattr(node, f"_saved_{name}")
 

@@ -1,4 +1,4 @@
-"""The things that a batch's loss may be the mean of, each as a way to count them."""
+"""The counts by which a batch's loss may be divided: labels, positions or examples."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ TargetCounter = Callable[[Any], Tensor]
 
 @dataclass(frozen=True)
 class LabelCounter:
-    """Tokens or classes where there are integer labels, and examples otherwise."""
+    """Counts the integer labels that are not ignored. Without such labels, it counts the examples."""
 
     shifted: bool
     ignored: int = IGNORED_LABEL
@@ -37,7 +37,7 @@ class LabelCounter:
 
 
 def positions(batch: Any) -> Tensor:
-    """Padding included."""
+    """Count the labels' positions, padding included."""
     return examples(batch) if (labels := _labels(batch)) is None else torch.tensor(labels.numel())
 
 
@@ -73,7 +73,7 @@ def shifts_labels(model: nn.Module, smoothed: bool) -> bool:
 
 
 def with_decoder_inputs(model: Any, inputs: dict[str, Any]) -> dict[str, Any]:
-    """Trainer withholds the labels when it computes the loss itself, and the decoder's inputs come from them."""
+    """Add the decoder's inputs. They come from the labels, which Trainer removes when it computes the loss itself."""
     config, labels = getattr(model, "config", None), inputs.get("labels")
     given = "decoder_input_ids" in inputs or "decoder_inputs_embeds" in inputs
     if given or not getattr(config, "is_encoder_decoder", False) or not isinstance(labels, Tensor) or labels.ndim != 2:

@@ -1,6 +1,6 @@
-"""Makes a step's loss that of one batch, however the batch is split over micro-batches and ranks.
+"""Weights each micro-batch's loss by its share of the step's targets.
 
-Some models divide by `num_items_in_batch` and others accept it and ignore it. So each micro-batch is told its own
+Some models divide by `num_items_in_batch`, and others accept it and ignore it. So each micro-batch is given its own
 count, which makes both kinds return its own mean, and that mean is weighted here.
 """
 
@@ -21,7 +21,7 @@ from hf_sgdhess.trainer.loss_weighting.target_counts import LabelCounter, Target
 
 
 class LossWeighting:
-    """For one run. The weight goes on the loss, or on the gradients where a parent runs the backward pass itself."""
+    """The weights of one run. They multiply the loss, or the gradients if a parent runs the backward pass itself."""
 
     def __init__(self, accelerator: Accelerator, params: list[Tensor], guess: LabelCounter) -> None:
         self._accelerator, self._params, self._guess = accelerator, params, guess
@@ -36,7 +36,7 @@ class LossWeighting:
         self._weights_gradients = self._was_applied = False
 
     def plan(self, batches: Sequence[Any], real: Sequence[bool]) -> None:
-        """`real` is False for a batch that only keeps its rank in step."""
+        """Compute the weights of a step's micro-batches. `real` is False for one that only keeps its rank in step."""
         self._batches, self._real, self._position = batches, real, -1
         self._weights = self._micro_batch_weights() if batches else []
         if self._is_split and not self._accumulators:
@@ -58,7 +58,7 @@ class LossWeighting:
 
     @contextmanager
     def micro_batch(self) -> Iterator[Tensor]:
-        """Yields its number of targets."""
+        """Move on to the next micro-batch. Yields its number of targets."""
         self._position += 1
         before = versions_of(gradients_of(self._params))
         self._weights_gradients, self._was_applied = True, False
@@ -67,7 +67,7 @@ class LossWeighting:
         finally:
             self._weights_gradients = False
         if not self._was_applied and self._is_split and before != versions_of(gradients_of(self._params)):
-            raise _unweighted("writes its gradients by a way of its own", "Hand the loss to accelerator.backward")
+            raise _unweighted("writes to .grad directly", "Hand the loss to accelerator.backward")
 
     def read(self, loss: Tensor, repeat: RepeatedLoss = lambda copies: None) -> None:
         if self.needs_first_loss:
@@ -92,7 +92,7 @@ class LossWeighting:
         return torch.where(weight > 0, loss.to(dtype), 0.0) * weight
 
     def require_all_used(self) -> None:
-        """Equal shares in one process are what Trainer's own division gives."""
+        """Raise if a micro-batch bypassed the weighting, unless Trainer's own equal division was right anyway."""
         if self.has_next and (self._accelerator.num_processes > 1 or any(w != self._weights[0] for w in self._weights)):
             raise _unweighted("never reaches SGDHessMixin's", "Call super().training_step, or put the mixin before it")
 
@@ -118,7 +118,7 @@ class LossWeighting:
 
 
 class MicroBatchCount(int):
-    """Stands in for `gradient_accumulation_steps`. A parent may count with it, but a loss is weighted only once."""
+    """Replaces `gradient_accumulation_steps` in a step. It is that number, but dividing a loss by it does nothing."""
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None) -> Any:

@@ -1,6 +1,8 @@
 """The files in examples/ run, and report what they did."""
 
 import csv
+import json
+import math
 import re
 import runpy
 import sys
@@ -61,3 +63,33 @@ def test_finetune_lora_names_the_columns_if_one_is_missing(lora_flags, monkeypat
     with pytest.raises(SystemExit):
         run_example("finetune_lora.py", monkeypatch, *lora_flags)
     assert "'label' is none of ['text', 'category']" in capsys.readouterr().err
+
+
+def losses_before_and_after(capsys):
+    return map(float, re.search(r"([\d.]+) before training, ([\d.]+) after", capsys.readouterr().out).groups())
+
+
+def test_sft_trainer_trains_an_adapter_with_soaphess(tmp_path, monkeypatch, capsys):
+    for part in (zoo.build("llama", dtype=torch.float32), zoo.tokenizer()):
+        part.save_pretrained(tmp_path / "model")
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data" / "train.jsonl").write_text('{"text": "3 4 5 6 "}\n' * 20)
+    flags = ["--dataset", tmp_path / "data", "--model", tmp_path / "model", "--output_dir", tmp_path / "out"]
+    run_example("sft_trainer.py", monkeypatch, *flags, "--steps", 5, "--learning_rate", 0.03)
+    before, after = losses_before_and_after(capsys)
+    assert after < before - 0.05 and (tmp_path / "out" / "adapter_model.safetensors").exists()
+    assert json.loads((tmp_path / "out" / "checkpoint-5" / "sgdhess_state.json").read_text())["optim"] == "soaphess"
+
+
+def test_train_from_scratch_learns_with_the_exact_product(tmp_path, monkeypatch, capsys):
+    run_example("train_from_scratch.py", monkeypatch, "--steps", 10, "--output_dir", tmp_path)
+    before, after = losses_before_and_after(capsys)
+    assert before == pytest.approx(math.log(128), abs=0.1) and after < 3.6
+    logs = json.loads((tmp_path / "checkpoint-10" / "trainer_state.json").read_text())["log_history"]
+    assert any(entry.get("correction_ratio", 0) > 0.01 for entry in logs)
+
+
+def test_plain_loop_learns_with_both_optimizers(monkeypatch, capsys):
+    run_example("plain_loop.py", monkeypatch, "--steps", 60)
+    accuracies = dict(re.findall(r"(\w+): test accuracy ([\d.]+)%", capsys.readouterr().out))
+    assert list(accuracies) == ["SOAPHess", "SGDHess"] and min(map(float, accuracies.values())) > 80

@@ -17,7 +17,10 @@ from hf_sgdhess import SGDHessMixin, SGDHessTrainer, SGDHessTrainingArguments
 
 Row = dict[str, Any]
 
-# The schedule is the Trainer's default, a linear decay to zero. Gradients are clipped at 1, and there is no decay.
+MINILM = "sentence-transformers/all-MiniLM-L6-v2"
+PYTHIA = "EleutherAI/pythia-14m"
+SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
+# The schedule is the Trainer's default, a linear decay to zero. Gradients are clipped at 1, with no weight decay.
 _SHARED: dict[str, Any] = {"warmup_steps": 0.1, "train_sampling_strategy": "group_by_length", "report_to": "none"}
 
 
@@ -46,14 +49,14 @@ class Trainer(SGDHessTrainer):
 
 def banking77(data: Path, lora: bool, **settings: Any) -> Setup:
     """all-MiniLM-L6-v2 classifies questions. 1,000 of the training set are held out for validation."""
-    name, rows = "sentence-transformers/all-MiniLM-L6-v2", _shuffled_rows(data / "train.csv")
-    tokenizer, classes = AutoTokenizer.from_pretrained(name), sorted({row["category"] for row in rows})
+    rows = _shuffled_rows(data / "train.csv")
+    tokenizer, classes = AutoTokenizer.from_pretrained(MINILM), sorted({row["category"] for row in rows})
 
     def encoded(rows: list[Row]) -> list[Row]:
         return [{**tokenizer(row["text"]), "labels": classes.index(row["category"])} for row in rows]
 
     def load_model() -> nn.Module:
-        model = AutoModelForSequenceClassification.from_pretrained(name, num_labels=len(classes))
+        model = AutoModelForSequenceClassification.from_pretrained(MINILM, num_labels=len(classes))
         return _with_lora(model, "SEQ_CLS") if lora else model
 
     trainer = Trainer(
@@ -69,8 +72,8 @@ def banking77(data: Path, lora: bool, **settings: Any) -> Setup:
 
 def e2e_pythia(data: Path, lora: bool, **settings: Any) -> Setup:
     """pythia-14m describes a restaurant from its facts. The loss is that of the description."""
-    name, splits = "EleutherAI/pythia-14m", _e2e_splits(data, validation_rows=300, test_rows=900)
-    tokenizer = AutoTokenizer.from_pretrained(name, padding_side="left")
+    splits = _e2e_splits(data, validation_rows=300, test_rows=900)
+    tokenizer = AutoTokenizer.from_pretrained(PYTHIA, padding_side="left")
     tokenizer.pad_token = tokenizer.eos_token
     pad = DataCollatorForSeq2Seq(tokenizer)
 
@@ -86,7 +89,7 @@ def e2e_pythia(data: Path, lora: bool, **settings: Any) -> Setup:
 
     def load_model() -> nn.Module:
         # It is stored in fp16, and its attention scores are too large for the fused kernel's gradient on a CPU.
-        model = AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32, attn_implementation="eager")
+        model = AutoModelForCausalLM.from_pretrained(PYTHIA, dtype=torch.float32, attn_implementation="eager")
         return _with_lora(model, "CAUSAL_LM") if lora else model
 
     train, validation, test = ([encoded(row) for row in rows] for rows in splits)
@@ -110,7 +113,7 @@ def e2e_smollm2(data: Path, **settings: Any) -> Setup:
     splits = _e2e_splits(data, validation_rows=100, test_rows=300)
     train, validation, test = (Dataset.from_list([chat(row) for row in rows]) for rows in splits)
     trainer = SGDHessSFTTrainer(
-        "HuggingFaceTB/SmolLM2-135M-Instruct",
+        SMOLLM2,
         args=SFTConfig(bf16=False, gradient_checkpointing=False, **_SHARED, **settings),
         optim="adamw",
         train_dataset=train,

@@ -1,0 +1,72 @@
+"""The tasks behind docs/results.md do what it says of them."""
+
+import csv
+import time
+
+import pytest
+import torch
+from transformers import AutoTokenizer
+
+from benchmarks.comparisons import step_times, trainers
+from benchmarks.comparisons.tasks import Task
+from hf_sgdhess import SGDHessTrainingArguments
+from tests.hub import published
+from tests.trainer import zoo
+from tests.trainer.running import QUIET
+
+
+@pytest.fixture
+def pythia(tmp_path, monkeypatch):
+    """Builds the task on 20 made-up restaurants, each with three descriptions of different lengths."""
+    rows = [(f"name[{'x' * place}]", "It is good." * length) for place in range(1, 21) for length in (1, 2, 3)]
+    for name, part in (("devset.csv", rows[::2]), ("testset_w_refs.csv", rows[1::2])):
+        with (tmp_path / name).open("w", newline="") as file:
+            csv.writer(file).writerows([("mr", "ref"), *part])
+    monkeypatch.setattr(trainers, "PYTHIA", published(trainers.PYTHIA))
+    return lambda **settings: trainers.e2e_pythia(tmp_path, output_dir=str(tmp_path), **settings)
+
+
+def test_no_restaurant_is_in_two_splits_and_the_shortened_logits_give_the_whole_loss(pythia):
+    trainer, test = pythia(lora=False)
+    tokenizer, splits = (
+        AutoTokenizer.from_pretrained(trainers.PYTHIA),
+        (trainer.train_dataset, trainer.eval_dataset, test),
+    )
+    facts = [{tokenizer.decode(row["input_ids"]).split("\n")[0] for row in split} for split in splits]
+    assert list(map(len, facts)) == [16, 2, 2] and len(set().union(*facts)) == 20
+
+    model, rows = trainer.model.eval(), trainer.train_dataset[:5]
+    counts = [sum(label != -100 for label in row["labels"]) for row in rows]
+    alone = [model(**{key: torch.tensor([value]) for key, value in row.items()}).loss.item() for row in rows]
+    expected = sum(count * loss for count, loss in zip(counts, alone, strict=True)) / sum(counts)
+    assert model(**trainer.data_collator(rows)).loss.item() == pytest.approx(expected, abs=5e-3)
+
+
+def test_loraplus_gives_the_b_matrices_a_higher_learning_rate(pythia):
+    trainer = pythia(lora=True, learning_rate=1e-3).trainer
+    trainer.loraplus_ratio = 16
+    rates = {param: group["lr"] for group in trainer.create_optimizer().param_groups for param in group["params"]}
+    found = {(name.split(".")[-3], rates[param]) for name, param in trainer.model.named_parameters() if param in rates}
+    assert found == {("lora_A", 1e-3), ("lora_B", 16e-3)}
+
+
+def test_step_times_takes_turns_and_extends_the_later_steps_to_the_whole_run(tmp_path, monkeypatch):
+    """On a clock that only the steps advance: by 1 for AdamW, and by 3 in Muon's first 20 steps and 2 afterwards."""
+    clock, order = [0], []
+
+    class Clocked(trainers.Trainer):
+        def training_step(self, *args):
+            order.append(self.args.optim)
+            clock[0] += 1 if self.args.optim == "adamw" else 3 if self.state.global_step < 20 else 2
+            return super().training_step(*args)
+
+    class Tiny(Task):
+        def trainer(self, data, output_dir, arm):
+            args = SGDHessTrainingArguments(
+                **QUIET | {"optim": arm, "max_steps": 100, "per_device_train_batch_size": 1}
+            )
+            return Clocked(model=zoo.build("bert"), args=args, train_dataset=zoo.examples("bert", 30))
+
+    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+    times = step_times.relative_times(Tiny(title="", data="", timed_steps=23), tmp_path, ["muon"])
+    assert times == {"adamw": 1, "muon": (20 * 3 + 80 * 2) / 100} and order == ["adamw", "muon"] * 23

@@ -24,7 +24,7 @@ weight_decay: 5e-4
 decay_all_parameters: true
 max_grad_norm: 0
 optim: sgdhess
-learning_rate: 0.05  # from the authors' usage example; the paper does not print it
+learning_rate: 0.1  # inferred: the paper does not print it. It is in the paper's grid, and is its SGD's
 momentum: 0.9
 
 # Ours.

@@ -7,6 +7,7 @@ from typing import Any
 from transformers import AutoConfig, TrainerState, set_seed
 
 from hf_sgdhess.errors import UsageError, abridged
+from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.tasks import output
 from hf_sgdhess.tasks.adapters import adapter_config, require_peft
 from hf_sgdhess.tasks.barrier import wait_for_all
@@ -16,7 +17,7 @@ from hf_sgdhess.tasks.progress import Progress
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.trainer import TaskTrainer
 from hf_sgdhess.trainer.optimizer_factory import optimizer_name
-from hf_sgdhess.trainer.run_state import require_same_optimizer
+from hf_sgdhess.trainer.run_state import optimizer_settings, require_same_optimizer
 from hf_sgdhess.utils.files import make_folder
 from hf_sgdhess.utils.flags import build
 from hf_sgdhess.utils.overriding import overridden
@@ -76,6 +77,8 @@ def train(kind: type[Task], settings: Settings, *, reports: bool = False) -> dic
             results["train_samples"] = len(task.splits["train"])
         results |= trainer.train(checkpoint).metrics
         results["train_steps"] = trainer.state.global_step
+        if hvp := optimizer_settings(unwrap_optimizer(trainer.optimizer), args).get("hvp"):
+            results["hvp"] = hvp
         if results["train_steps"] == results.get("resumed_from_step"):
             results["train_loss"] = None  # it covers the steps since resuming, and there were none
         with overridden(args, "push_to_hub", False):  # the push follows, with the results

@@ -25,6 +25,20 @@ def test_the_results_have_the_promised_keys(task, trained):
     assert outcome["format_version"] == 1
 
 
+@pytest.mark.parametrize(
+    ("flags", "hvp"),
+    [
+        ([], "exact"),
+        (["--optim_args", "hvp=extrapolate"], "extrapolate"),
+        (["--optim", "soaphess"], "lookahead"),
+        (["--optim", "sgd"], None),
+    ],
+)
+def test_the_results_record_the_hvp_that_was_used(flags, hvp, corpora, tmp_path):
+    run(*tiny("image", corpora, tmp_path), "--max_steps", 1, *flags)
+    assert results(tmp_path).get("hvp") == hvp
+
+
 def test_predictions_are_those_of_the_saved_model_in_input_order(trained, corpora):
     folder = trained["translation"]
     model, tokenizer = tf.AutoModelForSeq2SeqLM.from_pretrained(folder), tf.AutoTokenizer.from_pretrained(folder)

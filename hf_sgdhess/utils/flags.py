@@ -9,7 +9,6 @@ import typing
 from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
-import hf_sgdhess.tasks.image.resnet  # noqa: F401  (registers its model type)
 from hf_sgdhess.errors import UsageError, did_you_mean
 from hf_sgdhess.utils.example_flags import REFUSED, RENAMED, UNNEEDED, with_our_names
 

@@ -1,7 +1,8 @@
 """The tasks of docs/results.md, with the arms that each compares."""
 
+import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,9 @@ from hf_sgdhess.tasks.trainer import TaskTrainer
 from hf_sgdhess.trainer.arguments import with_values
 
 GRID_FACTOR = 2
+LORAPLUS_RATIOS = (4, 16)
+
+Results = dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +33,7 @@ class Task:
         arms: The arms of its comparison.
         seeds: The seeds of the final runs.
         evaluations: The points on each validation curve.
+        timed: The optimizers whose step time is measured, besides AdamW.
         timed_steps: How many steps `step_times` measures.
     """
 
@@ -37,9 +42,10 @@ class Task:
     arms: Sequence[str] = ()
     seeds: Sequence[int] = (0, 1, 2)
     evaluations: int = 2
+    timed: Sequence[str] = ("soaphess", "muon")
     timed_steps: int = 50
 
-    def compare(self, data: Path, output_dir: Path, arms: Sequence[str], seeds: Sequence[int], test: bool) -> None:
+    def compare(self, data: Path, output_dir: Path, arms: Sequence[str], seeds: Sequence[int], test: bool) -> Results:
         raise NotImplementedError
 
     def trainer(self, data: Path, output_dir: Path, arm: str) -> SGDHessMixin:
@@ -49,17 +55,19 @@ class Task:
 
 @dataclass(frozen=True, kw_only=True)
 class TrainerTask(Task):
-    """Compared by `compare_optimizers`."""
+    """Compared by `compare_optimizers`. `learning_rate` is where the search of the Adam-like arms starts."""
 
     build: Callable[..., trainers.Setup]
     batch_size: int
     steps: int
     learning_rate: float
+    loraplus_ratio: float | None = None
 
-    def compare(self, data: Path, output_dir: Path, arms: Sequence[str], seeds: Sequence[int], test: bool) -> None:
+    def compare(self, data: Path, output_dir: Path, arms: Sequence[str], seeds: Sequence[int], test: bool) -> Results:
         trainer, test_dataset = self._setup(data, output_dir)
         plan: dict[str, Any] = {"seeds": seeds, "grid_factor": GRID_FACTOR, "evaluations": self.evaluations}
-        compare_optimizers(trainer, arms, test_dataset=test_dataset if test else None, **plan)
+        trainer.loraplus_ratio = self.loraplus_ratio
+        return compare_optimizers(trainer, arms, test_dataset=test_dataset if test else None, **plan)
 
     def trainer(self, data: Path, output_dir: Path, arm: str) -> SGDHessMixin:
         trainer = self._setup(data, output_dir).trainer
@@ -78,10 +86,11 @@ class RecipeTask(Task):
 
     recipe: str
 
-    def compare(self, data: Path, output_dir: Path, arms: Sequence[str], seeds: Sequence[int], test: bool) -> None:
+    def compare(self, data: Path, output_dir: Path, arms: Sequence[str], seeds: Sequence[int], test: bool) -> Results:
         flags: list[object] = ["--config", self._path, "--dataset_name", data / self.data, "--output_dir", output_dir]
         flags += ["--arms", *arms, "--seeds", *seeds, "--grid_factor", GRID_FACTOR, "--evaluations", self.evaluations]
         compare([*map(str, flags), "--do_predict", str(test)], description="")
+        return dict(json.loads((output_dir / "results.json").read_text(encoding="utf-8")))
 
     def trainer(self, data: Path, output_dir: Path, arm: str) -> SGDHessMixin:
         kind = recipes.TASKS[read_yaml(self._path)["task"]]
@@ -94,55 +103,102 @@ class RecipeTask(Task):
         return Path("benchmarks/comparisons", self.recipe)
 
 
+def _arms(*more: str, muon_length: float = 1) -> list[str]:
+    """Where Muon's step is the faster one, `muon_length` gives it the time of `soaphess`."""
+    longer = "" if muon_length == 1 else f",length={muon_length}"
+    muons = [f"muon:momentum={momentum}{longer}" for momentum in (0.9, 0.95)]
+    return ["soaphess", "soaphess:correction=0", "adamw", "adamw:length=1.5", "adamw:length=2", *muons, *more]
+
+
+_PAPER = ("sgd", "nesterov", "sgdhess", "sgdhess_extrapolate", "sgdhess_normalized", "sgdhess_adaptive", "adamhess")
+_TIMED_FROM_SCRATCH = ("soaphess", "muon", "nesterov", "sgdhess", "sgdhess_extrapolate")
+
 TASKS: dict[str, Task] = {
     "banking77_lora": TrainerTask(
-        title="MiniLM on Banking77, LoRA",
+        title="MiniLM, Banking77, LoRA",
         data="banking77",
         build=partial(trainers.banking77, lora=True),
         batch_size=24,
         steps=560,
         learning_rate=2e-3,
+        arms=_arms("sgdhess:start_rate=0.1"),
         evaluations=4,
-    ),
-    "banking77_full": TrainerTask(
-        title="MiniLM on Banking77, in full",
-        data="banking77",
-        build=partial(trainers.banking77, lora=False),
-        batch_size=128,
-        steps=120,
-        learning_rate=4e-4,
+        timed=("soaphess", "muon", "sgdhess"),
     ),
     "pythia_lora": TrainerTask(
-        title="pythia-14m on E2E, LoRA",
+        title="pythia-14m, E2E, LoRA",
         data="e2e",
         build=partial(trainers.e2e_pythia, lora=True),
         batch_size=8,
         steps=400,
         learning_rate=2e-3,
+        arms=_arms("sgdhess:start_rate=0.1"),
+        timed=("soaphess", "muon", "sgdhess"),
+        timed_steps=100,
     ),
-    "pythia_full": TrainerTask(
-        title="pythia-14m on E2E, in full",
-        data="e2e",
-        build=partial(trainers.e2e_pythia, lora=False),
-        batch_size=30,
-        steps=150,
-        learning_rate=4e-4,
-    ),
-    "t5_lora": RecipeTask(title="t5-small on Multi30k, LoRA", data="multi30k", recipe="t5_lora.yaml"),
+    "t5_lora": RecipeTask(title="t5-small, Multi30k, LoRA", data="multi30k", recipe="t5_lora.yaml", arms=_arms()),
     "smollm2_lora": TrainerTask(
-        title="SmolLM2-135M on E2E, LoRA",
+        title="SmolLM2, E2E, LoRA",
         data="e2e",
         build=trainers.e2e_smollm2,
         batch_size=4,
         steps=80,
         learning_rate=2e-3,
+        arms=_arms(),
         seeds=(0,),
         evaluations=1,
     ),
+    "banking77_full": TrainerTask(
+        title="MiniLM, Banking77, full",
+        data="banking77",
+        build=partial(trainers.banking77, lora=False),
+        batch_size=128,
+        steps=120,
+        learning_rate=8e-4,
+        arms=_arms(),
+    ),
+    "pythia_full": TrainerTask(
+        title="pythia-14m, E2E, full",
+        data="e2e",
+        build=partial(trainers.e2e_pythia, lora=False),
+        batch_size=30,
+        steps=150,
+        learning_rate=2e-4,
+        arms=_arms(),
+    ),
+    # Nesterov's longer arm has the time of `sgdhess`.
     "cifar10_scratch": RecipeTask(
-        title="ResNet-8 on CIFAR-10, from scratch", data="cifar10", recipe="cifar10_scratch.yaml", timed_steps=400
+        title="ResNet-8, CIFAR-10, scratch",
+        data="cifar10",
+        recipe="cifar10_scratch.yaml",
+        arms=_arms(*_PAPER, "nesterov:length=2.6", muon_length=1.1),
+        timed=_TIMED_FROM_SCRATCH,
+        timed_steps=400,
     ),
     "multi30k_scratch": RecipeTask(
-        title="Transformer on Multi30k, from scratch", data="multi30k", recipe="multi30k_scratch.yaml", timed_steps=400
+        title="Transformer, Multi30k, scratch",
+        data="multi30k",
+        recipe="multi30k_scratch.yaml",
+        arms=_arms(*_PAPER, "nesterov:length=2.9"),
+        timed=_TIMED_FROM_SCRATCH,
+        timed_steps=400,
     ),
+}
+
+
+def loraplus_name(name: str, ratio: int) -> str:
+    return f"{name}_plus{ratio}"
+
+
+def _with_loraplus(task: Task, ratio: int) -> Task:
+    """An arm cannot give parameters different learning rates, so LoRA+ is a comparison of its own."""
+    assert isinstance(task, TrainerTask)
+    return replace(task, arms=["adamw"], loraplus_ratio=ratio, learning_rate=2 * task.learning_rate / ratio)
+
+
+MAIN_TASKS = list(TASKS)
+TASKS |= {
+    loraplus_name(name, ratio): _with_loraplus(TASKS[name], ratio)
+    for name in ("banking77_lora", "pythia_lora")
+    for ratio in LORAPLUS_RATIOS
 }

@@ -25,7 +25,7 @@ _SHARED: dict[str, Any] = {"warmup_steps": 0.1, "train_sampling_strategy": "grou
 
 
 class Setup(NamedTuple):
-    trainer: SGDHessMixin
+    trainer: Any
     test_dataset: Any
 
 

@@ -23,7 +23,7 @@ def _lost_in_bf16(optimizer, coefficient=SGDHess._coefficient):
 
 FAULTS = {
     "product": (BatchNorm, "curvature", _halved_curvature, {"product"}),
-    "weights": (LossWeighting, "_weights_by_unit", lambda self: [torch.tensor(0.5)] * 2, {"accumulation", "bf16"}),
+    "weights": (LossWeighting, "_micro_batch_weights", lambda self: [torch.tensor(0.5)] * 2, {"accumulation", "bf16"}),
     "precision": (SGDHess, "_coefficient", _lost_in_bf16, {"bf16"}),
     "state": (SGDHess, "load_state_dict", lambda self, state: None, {"resuming"}),
 }

@@ -126,7 +126,7 @@ def test_without_a_recipe_translation_batches_by_tokens(flags, tokens, corpora):
     data = {"dataset_name": str(corpora["translation"]), "source_lang": "de", "target_lang": "en", "do_train": True}
     settings = build_settings(TASKS["translation"], {**data, **flags, "config_overrides": "d_model=8"})
     task = prepare(TASKS["translation"], settings)
-    assert (task.budget(3, 1, False).tokens, task.model.config.encoder_layers) == (tokens, 6)
+    assert (task.batch_limit(3, 1, False).tokens, task.model.config.encoder_layers) == (tokens, 6)
 
 
 def test_channels_last_changes_only_the_memory_format(corpora):

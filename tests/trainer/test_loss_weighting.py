@@ -68,7 +68,7 @@ REFUSED = {
     "assigned in parts": (
         losses.parent(_by_assignment),
         {"hvp": "extrapolate", "gradient_accumulation_steps": 2},
-        "way of its own.*loss_is_scaled_for_ga",
+        ".grad directly.*loss_is_scaled_for_ga",
     ),
     "skipped": (Skipping, {}, "must call super"),
     "skipped by a baseline": (Skipping, {"optim": "sgd", "gradient_accumulation_steps": 2}, "never reaches"),

@@ -152,5 +152,5 @@ def test_an_output_that_the_stand_in_does_not_know_is_refused():
 def test_a_stand_in_that_has_drifted_is_refused(drift, monkeypatch):
     monkeypatch.setattr(trl_head, "widen", drift)
     optimizer, outputs = head_problem()
-    with pytest.raises(UsageError, match="stand-in.*differs"):
+    with pytest.raises(UsageError, match="replacement.*differs"):
         optimizer.backward(lambda: outputs()[0].sum())

@@ -1,4 +1,4 @@
-"""The time of a whole run under each optimizer, relative to AdamW's.
+"""The time of a whole run under each optimizer, relative to that of fused AdamW, the Trainer's default.
 
 A machine's speed drifts by more than these optimizers differ, so whole runs cannot be compared by their seconds. Here
 the trainers take turns, one step each, on the same batches.
@@ -17,6 +17,7 @@ from transformers import PrinterCallback, ProgressCallback, TrainerCallback, Tra
 
 from benchmarks.comparisons.tasks import Task
 from hf_sgdhess import SGDHessMixin
+from hf_sgdhess.compare.arms import ARMS
 from hf_sgdhess.optim.soaphess import EARLY_STEPS
 
 _LONGEST_TURN = 600  # seconds. After that, another trainer has failed
@@ -57,13 +58,13 @@ class _Turns(TrainerCallback):
 
 
 def relative_times(task: Task, data: Path, optimizers: Sequence[str]) -> dict[str, float]:
-    names = ["adamw", *(name for name in optimizers if name != "adamw")]
-    turns = [Semaphore(int(index == 0)) for index in range(len(names))]
-    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(len(names)) as pool:
-        trainers = [task.trainer(data, Path(folder), name) for name in names]
+    arms = {"adamw": {"optim": "adamw_torch_fused"}} | {name: ARMS[name] for name in optimizers}
+    turns = [Semaphore(int(index == 0)) for index in range(len(arms))]
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(len(arms)) as pool:
+        trainers = [task.trainer(data, Path(folder), flags) for flags in arms.values()]
         runs = [
             pool.submit(_Turns(own, following, task.timed_steps).train, trainer)
             for trainer, own, following in zip(trainers, turns, turns[1:] + turns[:1], strict=True)
         ]
         seconds = [run.result() for run in runs]
-    return {name: round(value / seconds[0], 3) for name, value in zip(names, seconds, strict=True)}
+    return {name: round(value / seconds[0], 3) for name, value in zip(arms, seconds, strict=True)}

@@ -9,7 +9,6 @@ from typing import Any
 
 from benchmarks.comparisons import trainers
 from hf_sgdhess import SGDHessMixin, compare_optimizers
-from hf_sgdhess.compare.arms import ARMS
 from hf_sgdhess.compare.from_recipe import compare
 from hf_sgdhess.data import read_yaml
 from hf_sgdhess.tasks import recipes
@@ -48,8 +47,8 @@ class Task:
     def compare(self, data: Path, output_dir: Path, arms: Sequence[str], seeds: Sequence[int], test: bool) -> Results:
         raise NotImplementedError
 
-    def trainer(self, data: Path, output_dir: Path, arm: str) -> SGDHessMixin:
-        """A trainer for one run of the named optimizer, at the learning rate where its search starts."""
+    def trainer(self, data: Path, output_dir: Path, flags: dict[str, Any]) -> SGDHessMixin:
+        """A trainer for one run of the optimizer that `flags` names."""
         raise NotImplementedError
 
 
@@ -69,10 +68,10 @@ class TrainerTask(Task):
         trainer.loraplus_ratio = self.loraplus_ratio
         return compare_optimizers(trainer, arms, test_dataset=test_dataset if test else None, **plan)
 
-    def trainer(self, data: Path, output_dir: Path, arm: str) -> SGDHessMixin:
+    def trainer(self, data: Path, output_dir: Path, flags: dict[str, Any]) -> SGDHessMixin:
         trainer = self._setup(data, output_dir).trainer
         unset = dict.fromkeys(("adam_beta1", "adam_beta2", "hvp"))
-        trainer.args = with_values(trainer.args, unset | ARMS[arm])
+        trainer.args = with_values(trainer.args, unset | flags)
         return trainer
 
     def _setup(self, data: Path, output_dir: Path) -> trainers.Setup:
@@ -92,9 +91,9 @@ class RecipeTask(Task):
         compare([*map(str, flags), "--do_predict", str(test)], description="")
         return dict(json.loads((output_dir / "results.json").read_text(encoding="utf-8")))
 
-    def trainer(self, data: Path, output_dir: Path, arm: str) -> SGDHessMixin:
+    def trainer(self, data: Path, output_dir: Path, flags: dict[str, Any]) -> SGDHessMixin:
         kind = recipes.TASKS[read_yaml(self._path)["task"]]
-        flags = {"dataset_name": str(data / self.data), "output_dir": str(output_dir), "do_train": True, **ARMS[arm]}
+        flags = {"dataset_name": str(data / self.data), "output_dir": str(output_dir), "do_train": True, **flags}
         settings = recipes.build_settings(kind, recipes.Recipe.read(str(self._path), kind).with_flags(flags))
         return TaskTrainer(prepare(kind, settings), settings)
 
@@ -144,9 +143,10 @@ TASKS: dict[str, Task] = {
         batch_size=4,
         steps=80,
         learning_rate=2e-3,
-        arms=_arms(),
+        arms=_arms(muon_length=1.05),
         seeds=(0,),
         evaluations=1,
+        timed_steps=40,
     ),
     "banking77_full": TrainerTask(
         title="MiniLM, Banking77, full",
@@ -164,7 +164,7 @@ TASKS: dict[str, Task] = {
         batch_size=30,
         steps=150,
         learning_rate=2e-4,
-        arms=_arms(),
+        arms=_arms(muon_length=1.1),
     ),
     # Nesterov's longer arm has the time of `sgdhess`.
     "cifar10_scratch": RecipeTask(
@@ -179,7 +179,7 @@ TASKS: dict[str, Task] = {
         title="Transformer, Multi30k, scratch",
         data="multi30k",
         recipe="multi30k_scratch.yaml",
-        arms=_arms(*_PAPER, "nesterov:length=2.9"),
+        arms=_arms(*_PAPER, "nesterov:length=3.1"),
         timed=_TIMED_FROM_SCRATCH,
         timed_steps=400,
     ),

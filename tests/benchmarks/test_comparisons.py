@@ -57,16 +57,14 @@ def test_step_times_takes_turns_and_extends_the_later_steps_to_the_whole_run(tmp
     class Clocked(trainers.Trainer):
         def training_step(self, *args):
             order.append(self.args.optim)
-            clock[0] += 1 if self.args.optim == "adamw" else 3 if self.state.global_step < 20 else 2
+            clock[0] += 1 if self.args.optim != "muon" else 3 if self.state.global_step < 20 else 2
             return super().training_step(*args)
 
     class Tiny(Task):
-        def trainer(self, data, output_dir, arm):
-            args = SGDHessTrainingArguments(
-                **QUIET | {"optim": arm, "max_steps": 100, "per_device_train_batch_size": 1}
-            )
+        def trainer(self, data, output_dir, flags):
+            args = SGDHessTrainingArguments(**QUIET | flags | {"max_steps": 100, "per_device_train_batch_size": 1})
             return Clocked(model=zoo.build("bert"), args=args, train_dataset=zoo.examples("bert", 30))
 
     monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
     times = step_times.relative_times(Tiny(title="", data="", timed_steps=23), tmp_path, ["muon"])
-    assert times == {"adamw": 1, "muon": (20 * 3 + 80 * 2) / 100} and order == ["adamw", "muon"] * 23
+    assert times == {"adamw": 1, "muon": (20 * 3 + 80 * 2) / 100} and order == ["adamw_torch_fused", "muon"] * 23

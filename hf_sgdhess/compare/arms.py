@@ -40,6 +40,11 @@ class Arm:
         return {key: value for key, value in self.flags.items() if key not in _OF_ONE_LENGTH}
 
 
+def sets(label: str, option: str) -> bool:
+    """Whether the arm of this label gives the option after its colon."""
+    return option in key_values(label.partition(":")[2], f"arm {label}")
+
+
 def parse_arms(specs: list[str], training_flags: Flags) -> list[Arm]:
     own_flags = Flags([ArmOptions])
     arms = []

@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hf_sgdhess.compare.arms import sets
 from hf_sgdhess.compare.report import ranked
 from hf_sgdhess.compare.results import Runs, losses_by_rate
 
@@ -24,8 +25,8 @@ Styles = dict[str, dict[str, Any]]
 def write_plots(runs: Runs, folder: Path, only: str | None = None) -> None:
     finals = ranked(runs)
     # The other arms sweep some option at a fixed learning rate, and would crowd the plots.
-    arms = [arm for arm in finals if losses_by_rate(runs, arm) or "time_of" in arm] or list(finals)
-    equal_steps = [arm for arm in arms if "time_of" not in arm] or arms  # the longer ones would squeeze the rest
+    arms = [arm for arm in finals if losses_by_rate(runs, arm) or sets(arm, "time_of")] or list(finals)
+    equal_steps = [arm for arm in arms if not sets(arm, "time_of")] or arms  # the longer ones would squeeze the rest
     searched = [arm for arm in arms if losses_by_rate(runs, arm)]
     curves = "Validation loss at the best learning rate" + ": mean and range over seeds" * any(
         len(finals[a]) > 1 for a in arms

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from statistics import mean, stdev
 from typing import Any
 
+from hf_sgdhess.compare.arms import sets
 from hf_sgdhess.compare.factors import Factor
 from hf_sgdhess.compare.results import Runs, finals_by_arm, losses_by_rate
 from hf_sgdhess.compare.search import is_at_edge
@@ -25,7 +26,7 @@ def ranked(runs: Runs) -> dict[str, Runs]:
 
 def verdict(runs: Runs, factors: Sequence[Factor] = ()) -> str:
     """Arms that only lengthen another with `length` are there to give the factors, and cannot win."""
-    longer = {arm for factor in factors for arm in factor.baseline_arms[1:] if "length=" in arm}
+    longer = {arm for factor in factors for arm in factor.baseline_arms[1:] if sets(arm, "length")}
     competing = [run for run in runs if run["arm"] not in longer]
     winner = next(iter(ranked(competing)))
     return " ".join([_ranking(competing), *(_catching_up(factor) for factor in factors if factor.arm == winner)])

@@ -70,3 +70,12 @@ def test_the_report_gives_the_factors_and_a_lengthened_arm_does_not_win():
     assert verdict(runs, factors).startswith("`soaphess` won")
     assert verdict(runs, factors).endswith("`adamw` needs 1.20 times the steps and 0.96 times the time.")
     assert "| `muon` | `adamw` | at most 1.00 | at most 1.00 |" in factor_table(factors)
+
+
+def test_a_flag_whose_name_ends_in_length_does_not_make_a_lengthened_arm():
+    arms = ["adamw:max_source_length=9,max_steps=100", "adamw:max_source_length=9,max_steps=200"]
+    runs, _ = compared({"soaphess": (100, 1, 2), "adamw": (100, 1, 3), "adamw:max_steps=200": (200, 1, 1)})
+    renamed = dict(zip(("adamw", "adamw:max_steps=200"), arms, strict=True))
+    runs = [run | {"arm": renamed.get(run["arm"], run["arm"])} for run in runs]
+    factors = catch_up_factors(runs, parse_arms(["soaphess", *arms], training_flags(TASKS["translation"])))
+    assert factors and verdict(runs, factors).startswith(f"`{arms[1]}` won")

@@ -30,6 +30,7 @@ from hf_sgdhess.trainer.mixin import SGDHessMixin
 from hf_sgdhess.trainer.presets import Preset
 from hf_sgdhess.trainer.registry import OPTIMIZERS, UNSET_OPTIONS
 from hf_sgdhess.utils.flags import Flags
+from hf_sgdhess.utils.modules import restored_modes
 
 # Trainer reads these anew for each run. Many others it reads once, when it is built.
 _PER_RUN = (
@@ -192,15 +193,12 @@ def _borrowed(model: nn.Module) -> Iterator[Callable[[], nn.Module]]:
     trained = {name for name, param in model.named_parameters(remove_duplicate=False) if param.requires_grad}
     changing = trained | {name for name, _ in model.named_buffers(remove_duplicate=False)}
     saved = {name: value.to("cpu", copy=True) for name, value in model.state_dict().items() if name in changing}
-    modes = {module: module.training for module in model.modules()}
     try:
-        with _restored(model):  # Accelerate wraps `forward` for mixed precision
+        with restored_modes(model), _restored(model):  # Accelerate wraps `forward` for mixed precision
             yield lambda: model
     finally:
         model.load_state_dict(saved, strict=False)
         model.zero_grad()
-        for module, mode in modes.items():
-            module.training = mode
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from hf_sgdhess.curvature.method import gradients_of, versions_of
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.trainer.loss_weighting.divisor import RepeatedLoss, infer_loss_divisor
 from hf_sgdhess.trainer.loss_weighting.target_counts import LabelCounter, TargetCounter, is_table, rows_of
+from hf_sgdhess.utils.modules import restored_modes
 
 
 class LossWeighting:
@@ -159,15 +160,10 @@ def repeated_loss(compute_loss: Callable[[Any], Tensor], model: nn.Module, batch
 @contextmanager
 def as_evaluation(model: nn.Module) -> Iterator[None]:
     """For extra passes in a training step, which leave the model's mode and the random state as they were."""
-    modes = {module: module.training for module in model.modules()}
     devices = sorted({param.device.index for param in model.parameters() if param.is_cuda})
-    model.eval()
-    try:
-        with torch.random.fork_rng(devices), torch.compiler.set_stance("force_eager"):
-            yield
-    finally:
-        for module, was_training in modes.items():
-            module.training = was_training
+    with restored_modes(model), torch.random.fork_rng(devices), torch.compiler.set_stance("force_eager"):
+        model.eval()
+        yield
 
 
 def _unweighted(how: str, fix: str) -> UsageError:

@@ -17,6 +17,7 @@ from benchmarks.speed.models import DEVICE, Setting
 from benchmarks.speed.report import mebibytes, milliseconds, ratio, table
 from benchmarks.speed.stack import trainer_of_a_stack
 from benchmarks.speed.timing import interleave
+from hf_sgdhess.tasks.progress import without_soaphess_summary
 from hf_sgdhess.trainer.registry import OPTIMIZERS
 
 
@@ -54,7 +55,8 @@ def _measure(setting: Setting, arm: str, micro_batches: int, steps: int) -> Peak
         step()
         return step
 
-    overall, later, step = _peaks(start, lambda step: [step() for _ in range(steps - 1)])
+    with without_soaphess_summary():
+        overall, later, step = _peaks(start, lambda step: [step() for _ in range(steps - 1)])
     return Peak(overall, later, _state_bytes(step))
 
 

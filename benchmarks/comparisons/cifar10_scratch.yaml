@@ -24,6 +24,7 @@ optimizers:
   sgdhess_normalized: {learning_rate: 0.2, weight_decay: 1e-4, correction: 0.1, hvp: extrapolate}
   sgdhess_adaptive: {learning_rate: 4, weight_decay: 1e-4, correction: 0.1, hvp: extrapolate}
   adamw: {learning_rate: 0.008, weight_decay: 0.05}
+  nadam: {learning_rate: 0.008, weight_decay: 0.05}
   adamhess: {learning_rate: 0.008, weight_decay: 0.05, hvp: extrapolate}
   soaphess: {learning_rate: 0.016, weight_decay: 0.05}
   muon: {learning_rate: 0.016, weight_decay: 0.05}

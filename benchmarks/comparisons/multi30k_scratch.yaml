@@ -35,6 +35,7 @@ optimizers:
   sgdhess_normalized: {learning_rate: 0.4, weight_decay: 3e-4, correction: 0.1, hvp: extrapolate}
   sgdhess_adaptive: {learning_rate: 8, weight_decay: 3e-4, correction: 0.1, hvp: extrapolate}
   adamw: {learning_rate: 0.005, weight_decay: 0.3}
+  nadam: {learning_rate: 0.005, weight_decay: 0.3}
   adamhess: {learning_rate: 0.005, weight_decay: 0.3, hvp: extrapolate}
   soaphess: {learning_rate: 0.005, weight_decay: 0.3}
   muon: {learning_rate: 0.005, weight_decay: 0.3}

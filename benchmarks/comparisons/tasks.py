@@ -18,6 +18,7 @@ from hf_sgdhess.trainer.arguments import with_values
 
 GRID_FACTOR = 2
 LORAPLUS_RATIOS = (4, 16)
+LARGER_BATCH = "max_tokens=1024,max_steps=62"
 
 Results = dict[str, Any]
 
@@ -109,7 +110,10 @@ def _arms(*more: str, muon_length: float = 1) -> list[str]:
     return ["soaphess", "soaphess:correction=0", "adamw", "adamw:length=1.5", "adamw:length=2", *muons, *more]
 
 
-_PAPER = ("sgd", "nesterov", "sgdhess", "sgdhess_extrapolate", "sgdhess_normalized", "sgdhess_adaptive", "adamhess")
+_PAPER = (
+    *("sgd", "nesterov", "sgdhess", "sgdhess_extrapolate", "sgdhess_extrapolate:correction=1,start_rate=0.05"),
+    *("sgdhess_normalized", "sgdhess_adaptive", "nadam", "adamhess"),
+)
 _TIMED_FROM_SCRATCH = ("soaphess", "muon", "nesterov", "sgdhess", "sgdhess_extrapolate")
 
 TASKS: dict[str, Task] = {
@@ -135,7 +139,13 @@ TASKS: dict[str, Task] = {
         timed=("soaphess", "muon", "sgdhess"),
         timed_steps=100,
     ),
-    "t5_lora": RecipeTask(title="t5-small, Multi30k, LoRA", data="multi30k", recipe="t5_lora.yaml", arms=_arms()),
+    # The last two arms see the same tokens in a quarter of the steps.
+    "t5_lora": RecipeTask(
+        title="t5-small, Multi30k, LoRA",
+        data="multi30k",
+        recipe="t5_lora.yaml",
+        arms=_arms(*(f"{name}:{LARGER_BATCH},seed_count=1,start_rate=0.004" for name in ("soaphess", "adamw"))),
+    ),
     "smollm2_lora": TrainerTask(
         title="SmolLM2, E2E, LoRA",
         data="e2e",

@@ -15,6 +15,10 @@ FORMAT_VERSION = 1
 MAIN_OPTIMIZERS = ("soaphess", "adamw", "muon")
 
 
+def exists(name: str) -> bool:
+    return (FOLDER / f"{name}.json").exists()
+
+
 def load(name: str) -> dict[str, Any]:
     return dict(json.loads((FOLDER / f"{name}.json").read_text(encoding="utf-8")))
 
@@ -25,7 +29,7 @@ def save_comparison(name: str, results: Results) -> None:
 
 def update(file: str, name: str, entry: Any) -> None:
     """Replace one task's entry in a file that all tasks share."""
-    known = load(file) if (FOLDER / f"{file}.json").exists() else {"format_version": FORMAT_VERSION}
+    known = load(file) if exists(file) else {"format_version": FORMAT_VERSION}
     write_json(FOLDER / f"{file}.json", known | {name: entry})
 
 

@@ -135,7 +135,7 @@ TASKS: dict[str, Task] = {
         batch_size=8,
         steps=400,
         learning_rate=2e-3,
-        arms=_arms("sgdhess:start_rate=0.1"),
+        arms=_arms("sgdhess:start_rate=0.025"),
         timed=("soaphess", "muon", "sgdhess"),
         timed_steps=100,
     ),

@@ -38,7 +38,7 @@ logging_steps: 50
 optimizers:
   sgd: {learning_rate: 0.1, momentum: 0.9}
   adam: {learning_rate: 0.001}
-  adamw: {learning_rate: 0.01, weight_decay: 0.05}  # decay 5e-4 / rate
+  adamw: {learning_rate: 0.01, weight_decay: 0.05}  # the decay is 5e-4 / learning_rate
   adahessian: {learning_rate: 0.15, weight_decay: 0.0033333}
   # Ours.
   nadam: {learning_rate: 0.01, weight_decay: 0.05}

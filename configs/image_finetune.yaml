@@ -39,5 +39,5 @@ optimizers:
   soap: {learning_rate: 5e-5, weight_decay: 0.01}
   # Twice AdamW's: in fine-tuning the whole of pythia-14m, 1.7 and 3 times did about equally well.
   soaphess: {learning_rate: 1e-4, weight_decay: 0.01}
-  # AdamW's, as was best in docs/results/finetune_full.json, which is of translation.
+  # AdamW's, since muon scales its steps to that size.
   muon: {learning_rate: 5e-5, weight_decay: 0.01}

@@ -41,5 +41,5 @@ optimizers:
   soap: {learning_rate: 2e-5}
   # Twice AdamW's: in fine-tuning the whole of pythia-14m, 1.7 and 3 times did about equally well.
   soaphess: {learning_rate: 4e-5}
-  # AdamW's, as was best in docs/results/finetune_full.json.
+  # AdamW's, since muon scales its steps to that size.
   muon: {learning_rate: 2e-5}

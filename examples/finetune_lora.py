@@ -29,7 +29,7 @@ options = parser.parse_args()
 data = load_dataset(options.dataset)
 for column in (options.text_column, options.label_column):
     if column not in data["train"].column_names:
-        parser.error(f"Set --text_column and --label_column: {column!r} is none of {data['train'].column_names}.")
+        parser.error(f"Set --text_column and --label_column: {column!r} is not one of {data['train'].column_names}.")
     if any(None in split.unique(column) for split in data.values()):
         parser.error(f"The column {column!r} has empty cells, or ones like NA that read as empty. Remove those rows.")
 classes = sorted(data["train"].unique(options.label_column))

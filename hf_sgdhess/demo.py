@@ -1,4 +1,4 @@
-"""`hf-sgdhess demo`: a race on a tiny language model, which reads Python's own manual letter by letter."""
+"""`hf-sgdhess demo`: compares five optimizers on a character-level language model of Python's own manual."""
 
 import tempfile
 from pathlib import Path

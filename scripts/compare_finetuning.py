@@ -23,7 +23,7 @@ ARMS = [
     "muon:time_of=soaphess",
     "sgdhess_extrapolate:time_of=soaphess,start_rate=0.1,weight_decay=1e-4",
 ]
-# The published runs are from before `rank`.
+# The defaults of release 0.1.0, with which this script was written.
 SOAPHESS_OPTIONS: dict[str, Any] = {"max_side": 1024, "rank": 0, "hvp": "extrapolate"}
 
 

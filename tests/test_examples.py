@@ -62,7 +62,7 @@ def test_finetune_lora_refuses_an_empty_cell(lora_flags, tmp_path, monkeypatch, 
 def test_finetune_lora_names_the_columns_if_one_is_missing(lora_flags, monkeypatch, capsys):
     with pytest.raises(SystemExit):
         run_example("finetune_lora.py", monkeypatch, *lora_flags)
-    assert "'label' is none of ['text', 'category']" in capsys.readouterr().err
+    assert "'label' is not one of ['text', 'category']" in capsys.readouterr().err
 
 
 def losses_before_and_after(capsys):

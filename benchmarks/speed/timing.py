@@ -18,7 +18,7 @@ from hf_sgdhess.curvature.rules import RULES
 # The first step builds the kernels and the optimizer's state.
 WARM_UP = 1
 
-# These would take most of the run, so they sit out the second half of the rounds.
+# These would take most of the run, so they skip the second half of the rounds.
 SLOW_ARMS = ("plain", "adahessian")
 
 # A kernel belongs to the first family with a word in its name.

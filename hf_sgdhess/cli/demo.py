@@ -13,4 +13,4 @@ def _run(command: Command, argv: list[str]) -> None:
     run_demo(Path("runs", "demo"))
 
 
-COMMAND = Command("demo", "Race five optimizers on a tiny language model, offline, in about a minute.", _run)
+COMMAND = Command("demo", "Compare five optimizers on a tiny language model, offline, in about a minute.", _run)

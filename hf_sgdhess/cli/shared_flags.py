@@ -4,7 +4,7 @@ MODEL = "--model_name_or_path DIR | A model's or an adapter's folder, or a hub i
 
 INFERENCE = """\
 --per_device_eval_batch_size N | By default as in training
---use_cpu | Leave the GPUs alone"""
+--use_cpu | Run on the CPU even if there is a GPU"""
 
 DATA = """\
 Data

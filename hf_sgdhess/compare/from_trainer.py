@@ -143,7 +143,7 @@ def _arguments(args: TrainingArguments, values: dict[str, Any]) -> TrainingArgum
 
 
 def _settings_of(trainer: SGDHessMixin) -> dict[str, Any]:
-    """What tells this comparison from another in the same folder."""
+    """Return the settings that identify this comparison, so that another cannot reuse its runs."""
     arguments, params = json.loads(trainer.args.to_json_string()), list(trainer.model.parameters())
     return {
         "trainer": type(trainer).__name__,
@@ -161,7 +161,7 @@ def _run(trainer: SGDHessMixin, trial: Trial, test_dataset: Any) -> dict[str, An
     with _restored(trainer), _restored(handler := trainer.callback_handler), ExitStack() as stack:
         trainer.args = _arguments(trainer.args, trial.values)
         # With a model_init, Trainer seeds each run and builds a new optimizer and schedule.
-        trainer.model_init = trainer.model_init or stack.enter_context(_borrowed(trainer.model))
+        trainer.model_init = trainer.model_init or stack.enter_context(_temporary_model_init(trainer.model))
         trainer._train_batch_size = trainer.args.train_batch_size
         trainer.create_accelerator_and_postprocess()  # a loss scale must not pass from run to run
         handler.callbacks = [*filter(_shapes_training, handler.callbacks), _UsesTheArm()]
@@ -185,7 +185,7 @@ def _scores(metrics: dict[str, Any], prefix: str) -> dict[str, float]:
 
 
 @contextmanager
-def _borrowed(model: nn.Module) -> Iterator[Callable[[], nn.Module]]:
+def _temporary_model_init(model: nn.Module) -> Iterator[Callable[[], nn.Module]]:
     """Yield a `model_init` that returns this model, and undo the training afterwards.
 
     A copy of the model would not do: trainers such as trl's patch its `forward` with closures over the original.

@@ -50,7 +50,7 @@ def write_plots(runs: Runs, folder: Path, only: str | None = None) -> None:
 
 
 def _panels(shown: list[str], arms: list[str]) -> list[Styles]:
-    """A few arms to a panel, from best to worst. The best stands in every panel, to measure the others by."""
+    """A few arms to a panel, from best to worst. The best is repeated in every panel, for comparison."""
     count = max(1, math.ceil((len(shown) - 1) / (_CURVES_IN_A_PANEL - 1)))
     groups = [[*shown[:1], *group] for group in np.array_split(np.array(shown[1:], dtype=object), count)]
     return [{arm: _style(arm, arms.index(arm), place) for place, arm in enumerate(group)} for group in groups]

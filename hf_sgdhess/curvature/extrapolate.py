@@ -31,14 +31,14 @@ class Extrapolate(HvpMethod):
         self._spares: dict[Tensor, Tensor] = {}  # kept, since mapping fresh memory takes longer than copying
         self._copied: set[Tensor] = set()
         self._swapped: dict[Tensor, Tensor] = {}  # the true data
-        self._in_force: MicroBatchContext | None = None
+        self._applied: MicroBatchContext | None = None
         self._versions: dict[Tensor, int] = {}
         self._touched: set[Tensor] = set()
 
     @contextmanager
     def _pass(self, context: MicroBatchContext, sums: StepSum) -> Iterator[Objective]:
-        if self._in_force is None:
-            self._in_force = context
+        if self._applied is None:
+            self._applied = context
             for move in context.shift:
                 self._shift(move, context.weights)
             self._versions = {param: param._version for move in context.shift for param in move.params}
@@ -73,7 +73,7 @@ class Extrapolate(HvpMethod):
     @torch.no_grad()
     def _restore(self) -> None:
         """A forward pass may write to its weights, as `max_norm` does. What it added is added to the true ones."""
-        context, self._in_force = self._in_force, None
+        context, self._applied = self._applied, None
         if context is None:
             return
         touched = {param for param, version in self._versions.items() if param._version != version} | self._touched

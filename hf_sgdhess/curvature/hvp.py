@@ -49,7 +49,7 @@ def _boost_(vectors: list[Tensor], params: Sequence[Tensor]) -> Tensor:
 
 
 def unscaled(tensor: Any, scale: Factor) -> Any:
-    """None stays None."""
+    """Divide by the loss scale, in at least float32. None stays None."""
     if tensor is None:
         return None
     return tensor.to(working_dtype(tensor)) / (scale.to(tensor.device) if isinstance(scale, Tensor) else scale)

@@ -129,9 +129,9 @@ class HvpMethod:
     def _require_objective(self) -> None:
         if self._uncorrected.are_present() or not self._uncorrected.saw_own_pass:
             raise UsageError(
-                f'hvp="{self.name}" needs the one backward pass to be its own, but this training step or loss runs '
-                "backward itself, and that gradient would not be corrected. Hand the whole loss to "
-                'accelerator.backward or optimizer.backward, or set hvp="extrapolate", which takes any backward pass.'
+                f'hvp="{self.name}" must run the backward pass itself, but this training step or loss calls '
+                "backward on its own, and that gradient would not be corrected. Pass the whole loss to "
+                'accelerator.backward or optimizer.backward, or set hvp="extrapolate", which allows any backward pass.'
             )
 
     def _expected(self, objective_of: Objective, loss: Tensor) -> Tensor:

@@ -72,7 +72,7 @@ def widened(tensors: Iterable[Tensor]) -> list[Tensor]:
 
 
 def wide_copies(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """Copies in the working type, by two kernels in all. The tensors must share their type and device."""
+    """Copy to at least float32, with two kernels in all. The tensors must share their type and device."""
     flat = torch.cat([tensor.flatten() for tensor in tensors]).to(working_dtype(tensors[0]))
     pieces = flat.split([tensor.numel() for tensor in tensors])
     return [piece.view(tensor.shape) for piece, tensor in zip(pieces, tensors, strict=True)]

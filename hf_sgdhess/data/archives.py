@@ -13,7 +13,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, NamedTuple
 
 from hf_sgdhess.data.cache import DISK_IS_FULL, Cache, file_key
-from hf_sgdhess.data.layout import entries, is_litter
+from hf_sgdhess.data.layout import entries, is_system_file
 from hf_sgdhess.errors import UsageError
 
 MAX_RATIO = 200  # of unpacked to packed bytes
@@ -121,7 +121,7 @@ def _place(member: _Member, folder: Path, where: str) -> Path | None:
         raise UsageError(f"{where} has the member {member.name!r}, which lies outside its folder. It is not unpacked.")
     if len(parts) > MAX_FOLDER_DEPTH:
         raise UsageError(f"{where} has folders nested beyond the limit of {MAX_FOLDER_DEPTH}. Unpack it yourself.")
-    if any(map(is_litter, parts)):
+    if any(map(is_system_file, parts)):
         return None
     if member.open is None:
         raise UsageError(f"{where}: {member.name} is a link or a device. If you trust the archive, unpack it yourself.")

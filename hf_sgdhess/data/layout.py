@@ -15,21 +15,30 @@ _SPLIT_WORDS = {
 _STAND_INS = {"devtest": "test"}  # FLORES withholds its test set
 SPLIT_WORD = f"(?:{'|'.join([*(word for words in _SPLIT_WORDS.values() for word in words), *_STAND_INS])})"
 _ABOUT_THE_DATA = re.compile(r"_?(readme|licen[cs]e|metadata|dataset_infos?|dict|vocab|about)(?![a-z])", re.IGNORECASE)
-_LITTER = {"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "__pycache__", "@eadir", "$recycle.bin", "icon\r"}
+_SYSTEM_FILES = {
+    "thumbs.db",
+    "ehthumbs.db",
+    "desktop.ini",
+    "__macosx",
+    "__pycache__",
+    "@eadir",
+    "$recycle.bin",
+    "icon\r",
+}
 
 
 class NoData(UsageError):
     """A folder holds nothing that a reader knows."""
 
 
-def is_litter(name: str) -> bool:
-    return name.startswith((".", "~$")) or name.endswith("~") or name.lower() in _LITTER
+def is_system_file(name: str) -> bool:
+    return name.startswith((".", "~$")) or name.endswith("~") or name.lower() in _SYSTEM_FILES
 
 
 def entries(folder: Path) -> list[Path]:
     """A folder's contents in a fixed order, without hidden files and system files such as Thumbs.db."""
     try:
-        return sorted((path for path in folder.iterdir() if not is_litter(path.name)), key=lambda path: path.name)
+        return sorted((path for path in folder.iterdir() if not is_system_file(path.name)), key=lambda path: path.name)
     except OSError as error:
         raise UsageError(f"{folder} cannot be read: {error.strerror}.") from None
 
@@ -73,7 +82,7 @@ def files_by_split(folder: Path, wanted: Callable[[Path], bool]) -> dict[str, li
     """Group the wanted files by split. If none is named for training, those that name no split are used for it."""
     found: dict[str | None, list[Path]] = {}
     for place, subfolder in [(None, folder), *split_folders(folder).items()]:
-        # A folder that only mentions a split, as training-parallel does, gives way to files that are named for it.
+        # A folder that only mentions a split, as training-parallel does, is ignored if files are named for that split.
         if place is None or split_named(subfolder.name) or place not in found:
             for path in entries(subfolder):
                 if not path.is_dir() and not _ABOUT_THE_DATA.match(path.name) and wanted(path):

@@ -25,7 +25,7 @@ _PACKAGES = ("hf-sgdhess", "transformers", "accelerate", "datasets")
 
 @dataclass
 class DoctorArguments:
-    use_cpu: bool = option(False, "Leave the GPUs alone.")
+    use_cpu: bool = option(False, "Run on the CPU even if there is a GPU.")
 
 
 def run_doctor(args: DoctorArguments) -> bool:

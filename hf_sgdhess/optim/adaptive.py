@@ -90,23 +90,23 @@ class AdaptiveSGDHess(CorrectedOptimizer):
         options, momentum, norm = self.param_groups[0], Momentum(self), pending.gradient_norm()
         momentum.accumulate(*self._decay_and_alpha(), self._shift())
         momentum.clip(options["max_momentum_norm"])
-        momentum.descend(self._rate_scale())
+        momentum.descend(self._lr_scale())
         square = norm.to(_sum_dtype(norm)) ** 2
         older = options["progress"]["older_squares"] + options["progress"]["newest_square"]
         record_progress(options, older_squares=older, newest_square=square, last_lr=float(options["lr"]))
 
     def step_diagnostics(self) -> dict[str, float]:
-        return {**super().step_diagnostics(), "effective_learning_rate": float(self._last_rate())}
+        return {**super().step_diagnostics(), "effective_learning_rate": float(self._last_lr())}
 
     def _as_computed(self, value: float) -> Tensor:
         first = next(iter(self.state))
         return torch.tensor(value, dtype=_sum_dtype(first), device=first.device)
 
-    def _rate_scale(self) -> Factor:
+    def _lr_scale(self) -> Factor:
         options = self.param_groups[0]
         return (options["offset"] + options["progress"]["older_squares"]) ** (-1 / 3)
 
-    def _last_rate(self) -> Factor:
+    def _last_lr(self) -> Factor:
         progress = self.param_groups[0]["progress"]
         return progress["last_lr"] * progress["last_scale"]
 
@@ -114,14 +114,14 @@ class AdaptiveSGDHess(CorrectedOptimizer):
         options = self.param_groups[0]
         if options["alpha_scale"] is None:
             return options["momentum"], 1 - options["momentum"]
-        alpha = 2 * options["alpha_scale"] * self._last_rate() * float(options["lr"]) * self._rate_scale()
+        alpha = 2 * options["alpha_scale"] * self._last_lr() * float(options["lr"]) * self._lr_scale()
         alpha = alpha.clamp(max=1) if isinstance(alpha, Tensor) else min(alpha, 1.0)
         return 1 - alpha, alpha
 
     @property
     def _shared_options(self) -> list[str]:  # type: ignore[override]
-        rate_sets_alpha = self.param_groups[0]["alpha_scale"] is not None
-        return ["momentum", "offset", "alpha_scale", "correction", "max_momentum_norm"] + ["lr"] * rate_sets_alpha
+        lr_sets_alpha = self.param_groups[0]["alpha_scale"] is not None
+        return ["momentum", "offset", "alpha_scale", "correction", "max_momentum_norm"] + ["lr"] * lr_sets_alpha
 
 
 def _sum_dtype(tensor: Tensor) -> torch.dtype:

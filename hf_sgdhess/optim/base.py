@@ -27,14 +27,13 @@ FORMAT_VERSION = 2  # the newest. Only the Adam forms need it
 class CorrectedOptimizer(Optimizer):
     """An ordinary optimizer, fed u = g + c H d in place of g.
 
-    A rule answers three questions: what is c (`_coefficient`), what was d (`_last_step`), and what is the step
-    (`_update`).
+    A subclass defines c (`_coefficient`), the last step d (`_last_step`) and the update rule (`_update`).
     """
 
     algorithm: ClassVar[str]
     _shared_options: Sequence[str] = ()  # options that set c or a global norm, and so must agree in all groups
     _initial_progress: ClassVar[dict[str, Any]] = {}  # state that belongs to no parameter, kept in the first group
-    _computed: ClassVar[dict[str, int]] = {}  # the entries of that state which become tensors, with the step
+    _computed: ClassVar[dict[str, int]] = {}  # its entries that become tensors, and the step at which each does
     _needs_gradient_norm: ClassVar[bool] = False
     _takes_complex: ClassVar[bool] = True
     _has_lookahead: ClassVar[bool] = False
@@ -134,7 +133,7 @@ class CorrectedOptimizer(Optimizer):
                     "optimizer. Replace loss.backward() with optimizer.backward(lambda: loss_of(batch)); with "
                     "transformers, replace Trainer with SGDHessTrainer, or put SGDHessMixin before your Trainer "
                     "subclass. A training_step of your own that comes before the mixin must call super()."
-                    + ' Or set optimizer.hvp = "lookahead", which takes any backward pass.'
+                    + ' Or set optimizer.hvp = "lookahead", which allows any backward pass.'
                     * self._has_lookahead
                 )
             if self._grads():
@@ -294,9 +293,9 @@ class CorrectedOptimizer(Optimizer):
     def _is_asked_to_allocate(self) -> bool:
         """torch.distributed.checkpoint makes an optimizer create its state by a step with zero gradients and lr=0."""
         grads = self._grads()
-        at_rest = not self.state and not any(group["lr"] for group in self.param_groups)
+        is_unused = not self.state and not any(group["lr"] for group in self.param_groups)
         # The norm is over all shards, so that the ranks decide alike.
-        return at_rest and bool(grads) and not any(grad.is_sparse for grad in grads) and not global_norm(grads)
+        return is_unused and bool(grads) and not any(grad.is_sparse for grad in grads) and not global_norm(grads)
 
     def _trainable(self) -> list[Tensor]:
         return [param for param in parameters_of(self) if param.requires_grad]

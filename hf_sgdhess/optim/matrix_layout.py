@@ -103,9 +103,9 @@ def initial_directions(side: int, rank: int) -> Tensor:
 
 
 def _identity(side: int, other: int) -> Tensor:
-    """The long side of a lopsided matrix is split into two blocks, stored one above the other.
+    """Return the initial basis. A side much longer than the other gets two blocks, stored one above the other.
 
-    Whole, it would take most of the time. Halved, its refresh costs a quarter.
+    Refreshing such a side would take most of the time, and two halves cost a quarter as much.
     """
     blocks = 2 if side > max(_MAX_UNSPLIT_SIDE, 2 * other) and side % 2 == 0 else 1
     return torch.eye(side // blocks).repeat(blocks, 1)

@@ -49,7 +49,7 @@ class Muon(Optimizer):
         weight_decay: Decoupled, as in AdamW.
         embeddings_and_heads: Matrices that get AdamW, in groups of their own.
         embedding_adapters: Matrices that get AdamW and stay in Muon's groups, where stored states have them.
-        keeps_empty_groups: Stored states have such groups, but FSDP cannot load a state that does.
+        keeps_empty_groups: Whether groups without parameters stay. Stored states have them; FSDP cannot load them.
     """
 
     # Positions, as (group, index), of the parameters in Muon's groups that get AdamW. FSDP replaces the parameters.

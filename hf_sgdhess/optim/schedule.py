@@ -42,14 +42,14 @@ class CubeRootSchedule(LRScheduler):
         super().__init__(optimizer, last_epoch)
 
     def get_lr(self) -> list[float | Tensor]:
-        return [self._rate(self.last_epoch + 1) for _ in self.base_lrs]
+        return [self._lr_at(self.last_epoch + 1) for _ in self.base_lrs]
 
     def step(self, epoch: int | None = None) -> None:
         super().step(epoch)
         coming = self.last_epoch + 1
-        alpha = min(1.0, 2 * self.alpha_scale * self._rate(max(coming - 1, 1)) * self._rate(coming))
+        alpha = min(1.0, 2 * self.alpha_scale * self._lr_at(max(coming - 1, 1)) * self._lr_at(coming))
         for group in self.optimizer.param_groups:
             group["momentum"] = group["dampening"] = 1 - alpha
 
-    def _rate(self, step: int) -> float:
+    def _lr_at(self, step: int) -> float:
         return float(self.base_lrs[0]) / step ** (1 / 3)

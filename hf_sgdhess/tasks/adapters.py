@@ -97,7 +97,7 @@ class Adapter:
                 f"The adapter {name} does not fit {model.name_or_path}: {abridged(error)} "
                 "Name the model that it was trained on with --base_model_name_or_path."
             ) from error
-        adapted.peft_config["default"].base_model_name_or_path = _lasting_name(model)
+        adapted.peft_config["default"].base_model_name_or_path = _portable_name(model)
         return adapted
 
     def require_settings(self, lora: LoraArguments) -> None:
@@ -119,7 +119,7 @@ def require_peft(user: str) -> Any:
     try:
         import peft
     except ImportError:
-        raise UsageError(f'{user} needs peft. Install the extra: pip install "hf-sgdhess[lora]".') from None
+        raise UsageError(f'{user} needs peft. Install it: pip install "peft>=0.22".') from None
     return peft
 
 
@@ -137,7 +137,7 @@ def with_lora(
         model: The pretrained model.
         lora: The user's flags.
         trained_whole: Parameters that the base model cannot supply, whose layers are trained and saved whole.
-        revision: That of the base model on the hub.
+        revision: The base model's revision on the hub.
         options: More arguments of `LoraConfig`.
     """
     peft = require_peft("--lora_r")
@@ -158,7 +158,7 @@ def with_lora(
         adapted = peft.get_peft_model(model, config, revision=revision)
     except (ValueError, re.error) as error:
         raise UsageError(f"Cannot add LoRA: {abridged(error)} Check --lora_target_modules.") from error
-    adapted.peft_config["default"].base_model_name_or_path = _lasting_name(model)
+    adapted.peft_config["default"].base_model_name_or_path = _portable_name(model)
     return adapted
 
 
@@ -168,7 +168,7 @@ def _default_targets(layers: dict[str, nn.Module]) -> str | list[str]:
     return [name for name, module in layers.items() if isinstance(module, nn.Conv2d) and module.groups == 1]
 
 
-def _lasting_name(model: PreTrainedModel) -> str:
+def _portable_name(model: PreTrainedModel) -> str:
     """Return the model's hub id or absolute path. A relative path would work only in this directory."""
     return str(path.resolve()) if (path := Path(model.name_or_path)).exists() else model.name_or_path
 

@@ -135,7 +135,7 @@ def explaining_bad_architecture() -> Iterator[None]:
 
 
 def read_notes(config: PreTrainedConfig) -> dict[str, Any]:
-    """Return the flags with which training scored this model. They are in its configuration, and so in every copy."""
+    """Return the scoring flags that training saved in the model's configuration."""
     notes = dict(getattr(config, NOTES_KEY, {}))
     refuse_newer_format("This model's record of how to score it", notes.pop("format_version", 0), NOTES_VERSION)
     return notes

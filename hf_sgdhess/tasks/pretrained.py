@@ -51,7 +51,7 @@ class Pretrained:
         # transformers itself attaches an adapter that lies beside the whole model.
         if adapter_file is None or any(any(Path(name).glob(pattern)) for pattern in WEIGHT_FILES):
             if source.base_model_name_or_path:
-                raise UsageError(f"--base_model_name_or_path is for adapters, and {name} is none. Leave it out.")
+                raise UsageError(f"--base_model_name_or_path is for adapters, and {name} is not one. Leave it out.")
             config = source.load(AutoConfig)
             return cls(source, source, config, config)
         adapter = Adapter.open(source, adapter_file)
@@ -142,8 +142,8 @@ def still_valid(notes: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
     outdated: set[str] = set()
     for flag, keys in _ONLY_FOR_ITS_LANGUAGE.items():
         if flags.get(flag) and notes.get(flag) and distance(flags[flag], notes[flag]) > 2:
-            outdated.update(key for key in keys if notes.get(key) != "none")  # that is about the text, not its language
-    # Before `pixel_bits` was noted, every deep image was taken to use all 16.
+            outdated.update(key for key in keys if notes.get(key) != "none")  # tokenizer "none" suits any language
+    # Models saved without `pixel_bits` read every 16-bit image on the full scale.
     return ({"pixel_bits": 16} if notes else {}) | {key: value for key, value in notes.items() if key not in outdated}
 
 

@@ -22,7 +22,7 @@ class InferenceArguments:
     generation_max_length: int | None = option(
         None, "Most tokens in a translation. By default twice the source's + 20."
     )
-    use_cpu: bool = option(False, "Leave the GPUs alone.")
+    use_cpu: bool = option(False, "Run on the CPU even if there is a GPU.")
     disable_tqdm: bool = option(False, "Show no progress bar.")
 
     def __post_init__(self) -> None:

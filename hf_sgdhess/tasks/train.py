@@ -34,13 +34,13 @@ def prepare(kind: type[Task], settings: Settings, checkpoint: Path | None = None
     if pretrained is not None:
         is_resumed = checkpoint is not None and (checkpoint / "config.json").exists()
         config = settings.model.at(checkpoint).load(AutoConfig) if is_resumed else pretrained.config
-        _adopt(still_valid(read_notes(config), settings.given), settings)
+        _apply_saved_flags(still_valid(read_notes(config), settings.given), settings)
         pretrained = pretrained.with_options(settings.model)
     set_seed(settings.training.seed)
     return kind(settings, pretrained, checkpoint)
 
 
-def _adopt(carried: dict[str, Any], settings: Settings) -> None:
+def _apply_saved_flags(carried: dict[str, Any], settings: Settings) -> None:
     dropped = [*settings.given, *(_NOT_CARRIED_INTO_TRAINING if settings.training.do_train else ())]
     dropped += ["num_beams"] if "generation_num_beams" in settings.given else []
     carried = {key: value for key, value in carried.items() if key not in dropped}

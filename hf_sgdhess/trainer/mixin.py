@@ -24,7 +24,7 @@ from hf_sgdhess.trainer.diagnostics import Diagnostics
 from hf_sgdhess.trainer.loss_weighting import target_counts
 from hf_sgdhess.trainer.loss_weighting.weights import LossWeighting, MicroBatchCount, repeated_loss, without_filler
 from hf_sgdhess.trainer.nonfinite_guard import NonFiniteGuard
-from hf_sgdhess.trainer.optimizer_factory import also_static, optimizer_under
+from hf_sgdhess.trainer.optimizer_factory import also_static, optimizer_with_parent_options
 from hf_sgdhess.trainer.registry import OPTIMIZERS, OptimizerInfo
 from hf_sgdhess.trainer.run_state import RunState, optimizer_settings, read_run_state, require_own_state
 from hf_sgdhess.utils.overriding import overridden
@@ -80,7 +80,7 @@ class SGDHessMixin(_Base):
 
     @also_static
     def get_optimizer_cls_and_kwargs(self, args: TrainingArguments, model: nn.Module | None = None) -> tuple[Any, Any]:
-        return optimizer_under(super().get_optimizer_cls_and_kwargs, args, model)
+        return optimizer_with_parent_options(super().get_optimizer_cls_and_kwargs, args, model)
 
     def train(self, resume_from_checkpoint: str | Path | bool | None = None, *args: Any, **kwargs: Any) -> Any:
         name, hvp = self._planned_optimizer()
@@ -211,11 +211,11 @@ class SGDHessMixin(_Base):
         """Restore the weights, unless the next micro-batch follows before any of the user's code can read them."""
         stops = self.control.should_epoch_stop or self.control.should_training_stop
         is_wrapped = getattr(self.training_step, "__func__", None) is not SGDHessMixin.training_step
-        is_watched = any(
+        has_substep_callback = any(
             getattr(callback.on_substep_end, "__func__", None) is not TrainerCallback.on_substep_end
             for callback in self.callback_handler.callbacks
         )
-        if not self.is_in_train or self.accelerator.sync_gradients or stops or is_wrapped or is_watched:
+        if not self.is_in_train or self.accelerator.sync_gradients or stops or is_wrapped or has_substep_callback:
             self._accumulation.close()
 
     def _begin_run(self) -> None:

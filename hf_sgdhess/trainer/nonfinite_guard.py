@@ -70,7 +70,7 @@ class NonFiniteGuard(TrainerCallback):
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, optimizer: Any, **_: Any
     ) -> None:
         scaler = self.accelerator.scaler
-        # A fused optimizer skips inside its kernel, and then only the scale tells.
+        # A fused optimizer skips inside its kernel. The only sign of that is a lower loss scale.
         has_backed_off = scaler is not None and scaler.get_scale() < self._scale
         if not (self._skipping or has_backed_off or self.accelerator.optimizer_step_was_skipped):
             self.skipped_in_a_row = self._failed_in_a_row = 0

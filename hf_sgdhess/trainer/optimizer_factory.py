@@ -188,7 +188,7 @@ OptimizerSpec = tuple[Any, dict[str, Any]]
 _PARAMETER_GROUPS = ("params", "model", "optimizer_dict")  # the keys under which Trainer looks for them
 
 
-def optimizer_under(
+def optimizer_with_parent_options(
     parent: Callable[..., OptimizerSpec], args: TrainingArguments, model: nn.Module | None
 ) -> OptimizerSpec:
     """Return our optimizer, with the options and parameter groups that a parent trainer adds to its own.

@@ -166,7 +166,7 @@ def test_the_check_can_be_turned_off():
     model, loss = sandwich(WRONG["reversal"])
     before, optimizer = flat(model), SGDHess(model.parameters(), 0.1)
     optimizer.check_hvp = False
-    with pytest.warns(UserWarning, match="Custom is taken on trust"):
+    with pytest.warns(UserWarning, match="Custom is not tested by itself"):
         assert not torch.equal(train(model, loss, optimizer), before)
 
 

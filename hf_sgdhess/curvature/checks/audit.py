@@ -45,7 +45,7 @@ class DerivativeAudit:
     def __init__(self) -> None:
         self._tested: set[object] = set()
         self._faults: dict[str, dict[int, str]] = {}
-        self._is_due = True
+        self._is_first_graph = True
 
     def intercept(self, function: Any, run: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         name, call = _name_of(function), FunctionArguments(args, kwargs)
@@ -70,7 +70,7 @@ class DerivativeAudit:
 
     def require_sound(self, loss: Tensor, *, tests: bool) -> None:
         """Raise if the loss depends on an untrusted operation. After the first graph, only if a function has failed."""
-        if not (self._is_due or any(self._faults.values())):
+        if not (self._is_first_graph or any(self._faults.values())):
             return
         for node, output in used_outputs(loss):
             function = function_of(node)
@@ -82,12 +82,14 @@ class DerivativeAudit:
             if (fault := self._fault_of(name, output, is_custom=function is not None)) and tests:
                 raise UsageError(
                     f'The second derivative of {name} {fault}, so hvp="exact" cannot be trusted. Write it with '
-                    'ordinary PyTorch operations, or set hvp="extrapolate". To train all the same, set check_hvp=False '
+                    'ordinary PyTorch operations, or set hvp="extrapolate". To train anyway, set check_hvp=False '
                     "in the training arguments, or optimizer.check_hvp = False in a loop of your own."
                 )
-            if fault and self._is_due:
-                warnings.warn(f"The second derivative of {name} is taken on trust, as check_hvp is set.", stacklevel=2)
-        self._is_due = False
+            if fault and self._is_first_graph:
+                warnings.warn(
+                    f"The second derivative of {name} is not tested by itself, because check_hvp is set.", stacklevel=2
+                )
+        self._is_first_graph = False
 
     def _fault_of(self, name: str, output: int, is_custom: bool) -> str | None:
         if name in self._faults:

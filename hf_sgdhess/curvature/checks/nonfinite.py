@@ -20,7 +20,7 @@ from hf_sgdhess.errors import UsageError
 
 Grads = Sequence[Tensor | None]
 
-# The NaN of these is a zero times an infinite slope, or 0/0 at a kink. That of `eigh`, say, hides a true value.
+# In these, NaN comes from 0 · ∞ or 0/0 at a kink, so 0 is right. In others, such as `eigh`, 0 would be wrong.
 _NAN_MEANS_ZERO = re.compile(
     r"(LinalgVectorNorm|Norm|Dist|EuclideanDist|Renorm|Std|StdMean|Sqrt|Pow|Hypot|Atan2|Angle|Copysign|Log|Xlogy|Logaddexp2?)Backward\d"
 )

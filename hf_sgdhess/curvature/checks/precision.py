@@ -55,7 +55,7 @@ def product_along(step: Sequence[Tensor], params: list[Tensor], loss: Tensor) ->
 
 
 def relative_error(found: Sequence[Tensor | None], expected: Sequence[Tensor]) -> float:
-    """Infinite if what was found is not finite, and 0 if nothing can be expected."""
+    """Return ‖found − expected‖ / ‖expected‖: infinite if `found` is not finite, 0 if `expected` is 0 or not finite."""
     if not 0 < (size := global_norm(expected)) < torch.inf:
         return 0.0
     gaps = [(right if one is None else right - one).norm() for one, right in zip(found, expected, strict=True)]

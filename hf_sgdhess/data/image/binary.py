@@ -1,4 +1,4 @@
-"""The binary downloads of CIFAR and of MNIST and its kin."""
+"""The binary downloads of CIFAR and of MNIST and data sets in its format."""
 
 import io
 import math

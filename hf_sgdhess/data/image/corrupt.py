@@ -1,4 +1,4 @@
-"""Decodes every image once before training, to find the corrupt ones and the depth of the others."""
+"""Decodes every image once before training, to find the corrupt ones and the bit depth of the others."""
 
 import logging
 import os

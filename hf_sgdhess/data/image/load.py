@@ -210,7 +210,7 @@ def _unless_only_a_container(part: RawSplit, names: list[str]) -> RawSplit:
     if len(folders) > 1 or None in folders or any(is_among(folder, names) for folder in folders):
         return part
     logger.warning(
-        f"{part.name}: its one folder, {folders.pop()}, is none of the classes, so the images are unlabelled."
+        f"{part.name}: its one folder, {folders.pop()}, is not one of the classes, so the images are unlabelled."
     )
     return RawSplit(part.name, part.key, part.rows.select_columns("image"))
 

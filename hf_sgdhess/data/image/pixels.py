@@ -115,7 +115,7 @@ def decode_or_explain(record: Mapping[str, Any] | None, bits: int | None = None,
 
 
 def decode_image(record: Mapping[str, Any], bits: int | None = None) -> Image.Image:
-    """Decode a `{"bytes", "path"}` record of any mode to RGB, turned upright. Deep samples use `bits`, or else 16."""
+    """Decode a `{"bytes", "path"}` record of any mode to RGB, turned upright. 16-bit samples are scaled from `bits`."""
     decoded = decode_or_explain(record, bits)
     if isinstance(decoded, str):
         name = (record or {}).get("path") or "An image"

@@ -1,4 +1,4 @@
-"""Whether a folder's sub-folders are splits or classes. Names only say which split is which; contents decide."""
+"""Whether a folder's sub-folders are splits or classes. Their contents decide that, and their names say which split."""
 
 import logging
 from collections.abc import Sequence

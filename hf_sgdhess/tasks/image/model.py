@@ -77,7 +77,7 @@ def classifier_to_train(
     kept = sum(row is not None for row in rows)
     loaded.remarks.append(f"with its own head for {kept} of the {len(rows)} classes" if kept else "with a new head")
     if pretrained.config.problem_type in ("multi_label_classification", "regression"):
-        loaded.remarks.append("now for one class an image")
+        loaded.remarks.append("now for single-label classification")
     return loaded
 
 

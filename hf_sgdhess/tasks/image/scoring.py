@@ -58,7 +58,7 @@ class ImageScorer:
 
 
 def prediction_rows(model: PreTrainedModel, scores: Scores, *, for_spreadsheets: bool = False) -> list[str]:
-    """path, class and probability, with tabs between. One inside a name is written as \\t."""
+    """Return lines of path, class and probability, separated by tabs. A tab in a name is written as \\t."""
 
     def cell(text: str) -> str:
         return ("'" if for_spreadsheets and _FORMULA.match(text) else "") + text.translate(_ESCAPES)

@@ -12,7 +12,7 @@ from hf_sgdhess.utils.options import option, require_positive
 class DecodingArguments:
     """How a model is prompted and scored. Saved with it, so that `evaluate` repeats what training did."""
 
-    source_prefix: str | None = option(None, "Put before each source. By default what the model carries or lists.")
+    source_prefix: str | None = option(None, "Text to put before each source. By default the model's own prefix.")
     source_lang_code: str | None = option(None, "The tokenizer's own code for source_lang, such as deu_Latn.")
     target_lang_code: str | None = option(None, "The tokenizer's own code for target_lang.")
     num_beams: int | None = option(None, "The beam width. By default the model's own.")
@@ -27,7 +27,7 @@ class DecodingArguments:
 
 @dataclass
 class TokenizerArguments:
-    tokenizer_name: str | None = option(None, "A hub id or folder. By default the model's, or a new BPE from scratch.")
+    tokenizer_name: str | None = option(None, "A hub id or folder. By default the model's, or else a new BPE.")
 
 
 @dataclass

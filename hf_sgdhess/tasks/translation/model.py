@@ -25,7 +25,7 @@ _MARIAN_DEFAULTS = {
 
 
 def trained_translator(pretrained: Pretrained, tokenizer: Any, config: Any = None) -> LoadedModel:
-    """The model as it was saved, for scoring. Only an adapter can bring the embeddings of new tokens."""
+    """The model as it was saved, for scoring. The embeddings grow only if an adapter holds new tokens."""
     adapter = pretrained.adapter
     has_new_tokens = adapter is not None and any(len(tokenizer) in x.shape for x in adapter.weights.values())
     loaded = pretrained.load(AutoModelForSeq2SeqLM, config, tokens=len(tokenizer) if has_new_tokens else 0)

@@ -29,15 +29,15 @@ def infer_loss_divisor(
     terms = reductions_of(loss)
     if any(term.is_compiled for term in terms) and (uncompiled := repeat(1)) is not None:
         terms = reductions_of(uncompiled)
-    told = next(
+    custom = next(
         (term for term in terms if (term.ignored, term.class_weights is None) != (guess.ignored, True)), Reduction()
     )
-    own = replace(guess, ignored=told.ignored, class_weights=told.class_weights)
+    own = replace(guess, ignored=custom.ignored, class_weights=custom.class_weights)
     counters: list[TargetCounter] = [own, guess, replace(own, shifted=not guess.shifted), examples, positions]
     divisors = [divisor for term in terms for divisor in term.divisors]
     fits = [any(math.isclose(counter(batch), divisor, rel_tol=1e-5) for divisor in divisors) for counter in counters]
     fits.append(bool(terms) and all(term.is_plain_sum for term in terms) and _doubles(repeat))
-    if not guess(batch):  # nothing can be told from a batch without targets
+    if not guess(batch):  # a batch without targets rules nothing out
         fits = [True] * len(fits)
     votes = accelerator.reduce(torch.tensor(fits, device=accelerator.device).int(), "sum").tolist()
     agreed = (

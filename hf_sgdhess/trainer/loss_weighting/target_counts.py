@@ -67,7 +67,7 @@ def shifts_labels(model: nn.Module, smoothed: bool) -> bool:
     if config is None or getattr(config, "is_encoder_decoder", False):
         return False
     if any(kind.__name__ in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.values() for kind in type(model).__mro__):
-        # The decoder half of BART and its kin takes labels that are already shifted, unless Trainer smooths them.
+        # The decoders of BART and similar models take labels that are already shifted, unless Trainer smooths them.
         return smoothed or config.model_type not in MODEL_FOR_SEQ_TO_SEQ_CAUSAL_LM_MAPPING_NAMES
     return LOSS_MAPPING.get(getattr(model, "loss_type", None)) is ForCausalLMLoss
 

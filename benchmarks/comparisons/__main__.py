@@ -2,6 +2,7 @@
 
 python -m benchmarks.comparisons compare TASK... --data DATA   # the search, the seeds and the test scores
 python -m benchmarks.comparisons sweep TASK... --data DATA     # a wider range of learning rates
+python -m benchmarks.comparisons vary TASK... --data DATA      # other betas and options
 python -m benchmarks.comparisons time TASK... --data DATA      # step times; keep the machine idle
 python -m benchmarks.comparisons report                        # the tables and plots
 """
@@ -29,17 +30,27 @@ def sweep(name: str, data: Path, folder: Path) -> None:
         arm, tried = records.finals(name)[optimizer][0]["arm"], records.searched_losses(name, optimizer)
         rates = [best_rate(tried) * multiple for multiple in SWEPT_MULTIPLES]
         outside = [rate for rate in rates if not 0.99 * min(tried) < rate < 1.01 * max(tried)]
-        arms = [f"{arm}{',' if ':' in arm else ':'}learning_rate={rate:.4g}" for rate in outside]
+        arms = [_at_learning_rate(arm, rate) for rate in outside]
         added[optimizer] = task.compare(data, folder, arms, task.seeds[:1], test=False)["runs"]
     records.update("wider_learning_rates", name, added)
+
+
+def vary(name: str, data: Path, folder: Path) -> None:
+    task, finals = TASKS[name], records.finals(name)
+    arms = [_at_learning_rate(arm, finals[arm.partition(":")[0]][0]["learning_rate"]) for arm in task.variations]
+    records.update("variations", name, task.compare(data, folder, arms, task.seeds[:1], test=False)["runs"])
 
 
 def time(name: str, data: Path, folder: Path) -> None:
     records.update("step_times", name, relative_times(TASKS[name], data, TASKS[name].timed))
 
 
+def _at_learning_rate(arm: str, learning_rate: float) -> str:
+    return f"{arm}{',' if ':' in arm else ':'}learning_rate={learning_rate:.4g}"
+
+
 def main() -> None:
-    actions = {"compare": compare, "sweep": sweep, "time": time}
+    actions = {"compare": compare, "sweep": sweep, "vary": vary, "time": time}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("action", choices=[*actions, "report"])
     parser.add_argument("tasks", nargs="*", metavar="TASK", help=f"Any of: {', '.join(TASKS)}.")

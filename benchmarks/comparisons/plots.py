@@ -7,9 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from benchmarks.comparisons import records
-from benchmarks.comparisons.tasks import MAIN_TASKS, TASKS
+from benchmarks.comparisons.tasks import TASKS
 
-SWEPT_TASKS = ("banking77_lora", "pythia_lora", "pythia_full", "multi30k_scratch")
 _STYLES: dict[str, dict[str, str]] = {
     "soaphess": {"label": "SOAPHess", "color": "tab:red", "marker": "D"},
     "adamw": {"label": "AdamW", "color": "black", "marker": "o"},
@@ -18,14 +17,16 @@ _STYLES: dict[str, dict[str, str]] = {
 
 
 def write_plots() -> None:
-    lora_tasks = [name for name in MAIN_TASKS if name.endswith("lora")]
+    lora_tasks = [name for name in records.with_arms(*records.ADAMW_LENGTHS) if name.endswith("lora")]
     _write("lora_by_time", lora_tasks, _draw_by_time, "training time, in multiples of AdamW's shortest run")
-    _write("learning_rates", SWEPT_TASKS, _draw_by_learning_rate, "peak learning rate")
+    if records.exists("wider_learning_rates"):
+        swept_tasks = [name for name in TASKS if name in records.load("wider_learning_rates")]
+        _write("learning_rates", swept_tasks, _draw_by_learning_rate, "peak learning rate")
 
 
 def _write(file: str, names: Sequence[str], draw: Callable[[Axes, str], None], x_label: str) -> None:
-    figure = Figure(figsize=(11, 3.1), layout="constrained")
-    panels = figure.subplots(1, len(names))
+    figure = Figure(figsize=(2 + 3 * len(names), 3.1), layout="constrained")
+    panels = figure.subplots(1, len(names), squeeze=False)[0]
     for axes, name in zip(panels, names, strict=True):
         draw(axes, name)
         axes.set_title(TASKS[name].title, fontsize=10)
@@ -41,6 +42,8 @@ def _draw_by_time(axes: Axes, name: str) -> None:
     finals = records.finals(name)
     for optimizer, style in _STYLES.items():
         arms = [runs for arm, runs in finals.items() if arm == optimizer or arm.startswith(f"{optimizer}:length")]
+        if not arms:
+            continue
         times = [records.run_time(name, optimizer, runs) for runs in arms]
         losses = [[run["eval_loss"] for run in runs] for runs in arms]
         axes.plot(times, list(map(records.mean_loss, arms)), **style)  # type: ignore[arg-type]

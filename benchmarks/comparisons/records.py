@@ -6,17 +6,26 @@ from pathlib import Path
 from statistics import mean
 from typing import Any
 
-from benchmarks.comparisons.tasks import LORAPLUS_RATIOS, TASKS, Results, loraplus_name
+from benchmarks.comparisons.tasks import LORAPLUS_RATIOS, MAIN_TASKS, TASKS, Results, loraplus_name
 from hf_sgdhess.compare.results import Runs, finals_by_arm, losses_by_rate
 from hf_sgdhess.utils.files import write_json
 
 FOLDER = Path(__file__).parents[2] / "docs" / "results"
 FORMAT_VERSION = 1
 MAIN_OPTIMIZERS = ("soaphess", "adamw", "muon")
+ADAMW_LENGTHS = ("adamw", "adamw:length=1.5", "adamw:length=2")
 
 
 def exists(name: str) -> bool:
     return (FOLDER / f"{name}.json").exists()
+
+
+def is_complete(name: str) -> bool:
+    """Whether the stored comparison has all of its task's arms and seeds."""
+    if not exists(name):
+        return False
+    plan, task = load(name)["plan"], TASKS[name]
+    return plan["arms"] == list(task.arms) and plan["seeds"] == list(task.seeds)
 
 
 def load(name: str) -> dict[str, Any]:
@@ -34,13 +43,20 @@ def update(file: str, name: str, entry: Any) -> None:
 
 
 def finals(name: str) -> dict[str, Runs]:
-    """The final runs of each arm. `muon` and `LoRA+` are their variants with the lowest mean validation loss."""
-    arms = finals_by_arm(load(name)["runs"])
-    arms["muon"] = min((runs for arm, runs in arms.items() if arm.startswith("muon")), key=mean_loss)
-    others = [other for ratio in LORAPLUS_RATIOS if (other := loraplus_name(name, ratio)) in TASKS]
-    if others:
-        arms["LoRA+"] = min((finals_by_arm(load(other)["runs"])["adamw"] for other in others), key=mean_loss)
+    """The final runs of each stored arm. `muon` and `LoRA+` are their variants with the lowest validation loss."""
+    arms = finals_by_arm(load(name)["runs"]) if exists(name) else {}
+    loraplus = [other for ratio in LORAPLUS_RATIOS if exists(other := loraplus_name(name, ratio))]
+    variants = {
+        "muon": [runs for arm, runs in arms.items() if arm.startswith("muon")],
+        "LoRA+": [finals(other)["adamw"] for other in loraplus],
+    }
+    arms |= {arm: min(candidates, key=mean_loss) for arm, candidates in variants.items() if candidates}
     return {arm.partition("start_rate")[0].rstrip(":,"): runs for arm, runs in arms.items()}
+
+
+def with_arms(*arms: str) -> list[str]:
+    """The main tasks for which all these arms are stored."""
+    return [name for name in MAIN_TASKS if finals(name).keys() >= set(arms)]
 
 
 def searched_losses(name: str, optimizer: str) -> dict[float, float]:

@@ -19,6 +19,7 @@ from hf_sgdhess.trainer.arguments import with_values
 GRID_FACTOR = 2
 LORAPLUS_RATIOS = (4, 16)
 LARGER_BATCH = "max_tokens=1024,max_steps=62"
+OTHER_BETAS = ("adamw:adam_beta2=0.99", "adamw:adam_beta1=0.95,adam_beta2=0.99", "adamw:adam_beta1=0.8")
 
 Results = dict[str, Any]
 
@@ -31,6 +32,7 @@ class Task:
         title: The task's name in tables and plots.
         data: The data set's folder, inside the one that `--data` names.
         arms: The arms of its comparison.
+        variations: Arms with settings other than the defaults. Each runs once, at its optimizer's best learning rate.
         seeds: The seeds of the final runs.
         evaluations: The points on each validation curve.
         timed: The optimizers whose step time is measured, besides AdamW.
@@ -40,6 +42,7 @@ class Task:
     title: str
     data: str
     arms: Sequence[str] = ()
+    variations: Sequence[str] = OTHER_BETAS
     seeds: Sequence[int] = (0, 1, 2)
     evaluations: int = 2
     timed: Sequence[str] = ("soaphess", "muon")
@@ -145,6 +148,7 @@ TASKS: dict[str, Task] = {
         data="multi30k",
         recipe="t5_lora.yaml",
         arms=_arms(*(f"{name}:{LARGER_BATCH},seed_count=1,start_rate=0.004" for name in ("soaphess", "adamw"))),
+        variations=(*OTHER_BETAS[:2], "soaphess:adam_beta1=0.9", "soaphess:adam_beta2=0.95", "soaphess:rank=64"),
     ),
     "smollm2_lora": TrainerTask(
         title="SmolLM2, E2E, LoRA",

@@ -15,13 +15,13 @@ PACKED = Path(__file__).with_name("finished_runs.jsonl")
 
 
 def pack(folder: Path) -> None:
-    """Add the folder's runs, and drop those of tasks whose results are stored."""
+    """Add the folder's runs, and drop those of tasks whose stored results are complete."""
     unpack(folder)
     runs = [
         {"task": path.parents[1].name, "key": path.stem, **json.loads(path.read_text(encoding="utf-8"))}
         for path in sorted(folder.glob("*/runs/*.json"))
     ]
-    lines = [json.dumps(run) + "\n" for run in runs if not records.exists(run["task"])]
+    lines = [json.dumps(run) + "\n" for run in runs if not records.is_complete(run["task"])]
     PACKED.write_text("".join(lines), encoding="utf-8")
 
 

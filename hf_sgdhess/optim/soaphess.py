@@ -41,7 +41,7 @@ class SOAPHess(AdamHess):
 
     Args:
         params: The parameters, or groups of them.
-        lr: The learning rate. Start from twice AdamW's.
+        lr: The learning rate. The best is usually 1 to 2 times AdamW's.
         betas: The decay rates β₁ and β₂ of the two moments.
         eps: Added to the denominator.
         weight_decay: Decoupled, as in AdamW.

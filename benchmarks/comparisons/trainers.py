@@ -90,8 +90,6 @@ def e2e_pythia(data: Path, lora: bool, **settings: Any) -> Setup:
     def load_model() -> nn.Module:
         # It is stored in fp16, and its attention scores are too large for the fused kernel's gradient on a CPU.
         model = AutoModelForCausalLM.from_pretrained(PYTHIA, dtype=torch.float32, attn_implementation="eager")
-        # On a slice of the positions, a frozen output layer would run one slow product for each example.
-        model.get_output_embeddings().register_forward_pre_hook(lambda _, inputs: inputs[0].contiguous())
         return _with_lora(model, "CAUSAL_LM") if lora else model
 
     train, validation, test = ([encoded(row) for row in rows] for rows in splits)

@@ -83,6 +83,11 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings], target
 
 
+def test_the_manual_stays_short():
+    words = {page.name: len(page.read_text().split()) for page in PAGES}
+    assert words["results.md"] < 2000 and sum(words.values()) <= 16_236
+
+
 def public(name):
     owner, _, method = name.rpartition(".")
     return getattr(hf_sgdhess.SGDHess if owner else hf_sgdhess, method)

@@ -1,4 +1,4 @@
-"""The script behind the published fine-tuning comparison."""
+"""scripts/compare_finetuning.py scores and trains what it says."""
 
 import pytest
 import sacrebleu

@@ -4,12 +4,14 @@ import dataclasses
 import inspect
 import re
 import shlex
+from itertools import takewhile
 from pathlib import Path
 
 import pytest
 import torch
 
 import hf_sgdhess
+from benchmarks.comparisons.tasks import TASKS
 from hf_sgdhess.cli import COMMANDS, main
 from hf_sgdhess.tasks.recipes import find_recipe
 from hf_sgdhess.utils.flags import Flags
@@ -67,7 +69,10 @@ def test_a_shell_snippet_names_files_recipes_and_flags_that_exist(code, monkeypa
         words = shlex.split(line, comments=True)
         assert all(Path(word).exists() for word in words if word.endswith((".py", ".yaml")))
         words = [launchers.get(word, word) for word in words]
-        if start := next((index for index, word in enumerate(words) if word in COMMANDS and words[0] != "make"), 0):
+        if "benchmarks.comparisons" in words:
+            _, *tasks = takewhile(lambda word: word != "--data", words[words.index("benchmarks.comparisons") + 1 :])
+            assert set(tasks) <= TASKS.keys()
+        elif start := next((index for index, word in enumerate(words) if word in COMMANDS and words[0] != "make"), 0):
             with pytest.raises(Parsed):
                 main(words[start:])
 

@@ -63,8 +63,8 @@ class Adding(SGDHessTrainer):
 
 
 REFUSED = {
-    **{name: (kind, {}, "runs backward itself.*extrapolate") for name, kind in OWN_BACKWARD.items()},
-    "assigned": (losses.parent(_by_assignment), {}, "runs backward itself"),
+    **{name: (kind, {}, "calls backward on its own.*extrapolate") for name, kind in OWN_BACKWARD.items()},
+    "assigned": (losses.parent(_by_assignment), {}, "calls backward on its own"),
     "assigned in parts": (
         losses.parent(_by_assignment),
         {"hvp": "extrapolate", "gradient_accumulation_steps": 2},
@@ -159,5 +159,5 @@ def test_a_loss_that_runs_the_model_again_in_its_backward_pass(sentence_trainer)
         lambda known, model: known.MultipleNegativesRankingLoss(model, scale=5), optim_args="hvp=extrapolate"
     )
     assert relative_gap(movement(sentence_trainer(cached, optim_args="hvp=extrapolate")), movement(plain)) < 1e-3
-    with pytest.raises(UsageError, match="runs backward itself.*extrapolate"):
+    with pytest.raises(UsageError, match="calls backward on its own.*extrapolate"):
         sentence_trainer(cached).train()

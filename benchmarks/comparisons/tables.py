@@ -42,12 +42,12 @@ def factors() -> str:
     rows = []
     for name in records.with_arms("soaphess", *records.ADAMW_LENGTHS):
         seeds, step_times = TASKS[name].seeds, records.load("step_times")[name]
-        ours = factor(name, "soaphess", seeds)
-        by_seed = sorted((factor(name, "soaphess", [seed]) for seed in seeds), key=lambda one: one.steps)
+        ours = _factor(name, "soaphess", seeds)
+        by_seed = sorted((_factor(name, "soaphess", [seed]) for seed in seeds), key=lambda one: one.steps)
         extremes = dict.fromkeys(_bounded(one) for one in (by_seed[0], by_seed[-1]))
         spread = f" ({' to '.join(extremes)})" if len(extremes) > 1 else ""
         step_time, time = step_times["soaphess"], _bounded(ours, step_times["soaphess"])
-        muons = _bounded(factor(name, "muon", seeds), step_times["muon"]) if "muon" in records.finals(name) else None
+        muons = _bounded(_factor(name, "muon", seeds), step_times["muon"]) if "muon" in records.finals(name) else None
         rows.append([TASKS[name].title, _bounded(ours) + spread, f"{step_time:.2f}", f"**{time}**", muons or _NOT_RUN])
     return markdown.table(["task", "steps", "step time", "time", "time, for Muon"], rows)
 
@@ -60,7 +60,7 @@ def learning_rates() -> str:
     return markdown.table(["task", *map(markdown.code, records.MAIN_OPTIMIZERS)], rows)
 
 
-def factor(name: str, optimizer: str, seeds: Sequence[int]) -> Factor:
+def _factor(name: str, optimizer: str, seeds: Sequence[int]) -> Factor:
     finals, labels = records.finals(name), [optimizer, *records.ADAMW_LENGTHS]
     runs = [run | {"arm": label} for label in labels for run in finals[label] if run["seed"] in seeds]
     (found,) = catch_up_factors(runs, [Arm(label, ARMS[label.split(":")[0]], ArmOptions()) for label in labels])

@@ -29,13 +29,8 @@ max_grad_norm: 1.0
 
 # Each family has the weight decay that was best for its baseline, Nesterov or AdamW.
 optimizers:
-  sgd: {learning_rate: 0.2, weight_decay: 3e-4}
   nesterov: {learning_rate: 0.2, weight_decay: 3e-4}
   sgdhess: {learning_rate: 0.2, weight_decay: 3e-4}
-  sgdhess_normalized: {learning_rate: 0.4, weight_decay: 3e-4, correction: 0.1, hvp: extrapolate}
-  sgdhess_adaptive: {learning_rate: 8, weight_decay: 3e-4, correction: 0.1, hvp: extrapolate}
   adamw: {learning_rate: 0.005, weight_decay: 0.3}
-  nadam: {learning_rate: 0.005, weight_decay: 0.3}
-  adamhess: {learning_rate: 0.005, weight_decay: 0.3, hvp: extrapolate}
   soaphess: {learning_rate: 0.005, weight_decay: 0.3}
   muon: {learning_rate: 0.005, weight_decay: 0.3}

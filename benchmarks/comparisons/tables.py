@@ -25,14 +25,14 @@ _TEST_SCORES = {"predict_accuracy": (100, 1), "predict_bleu": (1, 1), "predict_l
 
 
 def all_tables() -> list[str]:
-    from_scratch = [name for name in records.with_arms("sgdhess") if name.endswith("scratch")]
+    papers_arms = [arm for arm in records.finals("cifar10_scratch") if not arm.startswith(records.MAIN_OPTIMIZERS)]
     with_loraplus = records.with_arms("LoRA+", "sgdhess")
     return [
         factors(),
         _by_task("eval_loss", records.with_arms("soaphess")),
         _by_task("test", records.with_arms(*records.ADAMW_LENGTHS)),
         learning_rates(),
-        _by_arm(from_scratch, _papers_arms(from_scratch[0])),
+        _by_arm(["cifar10_scratch"], papers_arms),
         *([_by_arm(with_loraplus, ["soaphess", "adamw", "LoRA+", "sgdhess"])] if with_loraplus else []),
     ]
 
@@ -85,17 +85,11 @@ def _by_arm(names: Sequence[str], arms: Sequence[str]) -> str:
     for arm in arms:
         row = [arm if arm == "LoRA+" else markdown.code(arm)]
         for name in names:
-            finals = records.finals(name)
-            runs = finals.get(arm) or next(runs for label, runs in finals.items() if label.startswith(arm))
+            runs = records.finals(name)[arm]
             row += [_learning_rate(runs), _score(runs, "eval_loss"), _score(runs, "test")]
         rows.append(row)
     columns = [column for name in names for column in (f"{TASKS[name].title.split(', ')[1]}: lr", "loss", "test")]
     return markdown.table(["arm", *columns], rows)
-
-
-def _papers_arms(name: str) -> list[str]:
-    arms = [arm for arm in records.finals(name) if not arm.startswith(records.MAIN_OPTIMIZERS)]
-    return [arm.partition("=")[0] if "length" in arm else arm for arm in arms]  # that length differs between the tasks
 
 
 def _learning_rate(runs: Runs | None) -> str:

@@ -193,7 +193,7 @@ TASKS: dict[str, Task] = {
         title="Transformer, Multi30k, scratch",
         data="multi30k",
         recipe="multi30k_scratch.yaml",
-        arms=_arms(*_PAPER, "nesterov:length=3.1"),
+        arms=_arms(),
         timed=_TIMED_FROM_SCRATCH,
         timed_steps=400,
     ),

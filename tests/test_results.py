@@ -44,13 +44,23 @@ def test_every_arm_had_the_same_search_on_validation_data_and_a_best_learning_ra
         assert min(tried) < final["learning_rate"] == min(tried, key=tried.get) < max(tried)
 
 
-@pytest.mark.parametrize("name", ["banking77_lora", "pythia_lora"])
-def test_the_readme_gives_the_time_that_adamw_needs(name):
+@pytest.mark.parametrize(
+    ("name", "context"),
+    [
+        ("banking77_lora", "as SOAPHess"),
+        ("pythia_lora", "on pythia-14m, but"),
+        ("t5_lora", "on t5-small"),
+        ("smollm2_lora", "on t5-small and SmolLM2"),
+        ("banking77_full", "on MiniLM"),
+        ("pythia_full", "on pythia-14m."),
+    ],
+)
+def test_the_readme_gives_the_time_that_adamw_needs(name, context):
     lengths = {"adamw:length=2": 2, "adamw:length=1.5": 1.5, "adamw": 1}
     losses, ours = [mean_of("eval_loss", name, arm) for arm in lengths], mean_of("eval_loss", name, "soaphess")
     steps = np.exp(np.interp(ours, losses, np.log(list(lengths.values()))))
     time = steps / stored("step_times")[name]["soaphess"]
-    assert f"{time:.1f} times as long" in prose("README.md").replace("**", "")
+    assert f"{time:.1f} times as long {context}" in prose("README.md").replace("**", "")
 
 
 def test_the_readme_gives_the_accuracies_on_banking77():

@@ -65,11 +65,12 @@ class TrainerTask(Task):
     steps: int
     learning_rate: float
     loraplus_ratio: float | None = None
+    head_ratio: float | None = None
 
     def compare(self, data: Path, output_dir: Path, arms: Sequence[str], seeds: Sequence[int], test: bool) -> Results:
         trainer, test_dataset = self._setup(data, output_dir)
         plan: dict[str, Any] = {"seeds": seeds, "grid_factor": GRID_FACTOR, "evaluations": self.evaluations}
-        trainer.loraplus_ratio = self.loraplus_ratio
+        trainer.loraplus_ratio, trainer.head_ratio = self.loraplus_ratio, self.head_ratio
         return compare_optimizers(trainer, arms, test_dataset=test_dataset if test else None, **plan)
 
     def trainer(self, data: Path, output_dir: Path, flags: dict[str, Any]) -> SGDHessMixin:
@@ -170,6 +171,7 @@ TASKS: dict[str, Task] = {
         steps=120,
         learning_rate=8e-4,
         arms=_arms(),
+        variations=("soaphess:adam_beta1=0.9", "soaphess:rank=64", "soaphess:max_side=384"),
     ),
     "pythia_full": TrainerTask(
         title="pythia-14m, E2E, full",
@@ -210,7 +212,13 @@ def _with_loraplus(task: Task, ratio: int) -> Task:
     return replace(task, arms=["adamw"], loraplus_ratio=ratio, learning_rate=2 * task.learning_rate / ratio)
 
 
+def _with_higher_head_rate(task: Task) -> Task:
+    assert isinstance(task, TrainerTask)
+    return replace(task, arms=["soaphess", "adamw", "muon:momentum=0.9"], seeds=(0,), head_ratio=8)
+
+
 MAIN_TASKS = list(TASKS)
+TASKS["banking77_full_head"] = _with_higher_head_rate(TASKS["banking77_full"])
 TASKS |= {
     loraplus_name(name, ratio): _with_loraplus(TASKS[name], ratio)
     for name in ("banking77_lora", "pythia_lora")

@@ -34,9 +34,15 @@ class SGDHessSFTTrainer(SGDHessMixin, SFTTrainer):
 
 
 class Trainer(SGDHessTrainer):
-    """With a `loraplus_ratio`, AdamW is peft's LoRA+: the learning rate of each B matrix is that many times A's."""
+    """Gives some parameters a higher learning rate.
+
+    Attributes:
+        loraplus_ratio: Makes AdamW peft's LoRA+, in which each B matrix has this many times A's learning rate.
+        head_ratio: The classifier has this many times the learning rate of the other parameters.
+    """
 
     loraplus_ratio: float | None = None
+    head_ratio: float | None = None
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
         if self.loraplus_ratio is not None:
@@ -44,7 +50,17 @@ class Trainer(SGDHessTrainer):
             self.optimizer = create_loraplus_optimizer(
                 self.model, kind, loraplus_lr_ratio=self.loraplus_ratio, **options
             )
-        return super().create_optimizer(*args, **kwargs)
+        optimizer = super().create_optimizer(*args, **kwargs)
+        if self.head_ratio is not None:
+            _multiply_learning_rate(optimizer, set(self.model.classifier.parameters()), self.head_ratio)
+        return optimizer
+
+
+def _multiply_learning_rate(optimizer: torch.optim.Optimizer, params: set[nn.Parameter], ratio: float) -> None:
+    for group in list(optimizer.param_groups):
+        if moved := [param for param in group["params"] if param in params]:
+            group["params"] = [param for param in group["params"] if param not in params]
+            optimizer.add_param_group(group | {"params": moved, "lr": ratio * group["lr"]})
 
 
 def banking77(data: Path, lora: bool, **settings: Any) -> Setup:

@@ -51,6 +51,22 @@ def test_loraplus_gives_the_b_matrices_a_higher_learning_rate(pythia):
     assert found == {("lora_A", 1e-3), ("lora_B", 16e-3)}
 
 
+@pytest.mark.parametrize("optim", ["adamw", "muon", "soaphess"])
+def test_a_head_ratio_lengthens_the_classifiers_step_and_no_other(optim):
+    def first_step(head_ratio):
+        args = SGDHessTrainingArguments(**QUIET | {"optim": optim, "max_steps": 1, "learning_rate": 1e-2})
+        trainer = trainers.Trainer(model=zoo.build("bert"), args=args, train_dataset=zoo.examples("bert", 8))
+        start = {name: param.detach().clone() for name, param in trainer.model.named_parameters()}
+        trainer.head_ratio = head_ratio
+        trainer.train()
+        return {name: param.detach() - start[name] for name, param in trainer.model.named_parameters()}
+
+    plain = first_step(None)
+    assert plain["classifier.weight"].abs().max() > 1e-3
+    expected = {name: step * (8 if name.startswith("classifier") else 1) for name, step in plain.items()}
+    torch.testing.assert_close(first_step(8), expected)
+
+
 def test_step_times_takes_turns_and_extends_the_later_steps_to_the_whole_run(tmp_path, monkeypatch):
     """On a clock that only the steps advance: by 1 for AdamW, and by 3 in Muon's first 20 steps and 2 afterwards."""
     clock, order = [0], []

@@ -63,9 +63,12 @@ def test_the_readme_gives_the_time_that_adamw_needs(name, context):
     assert f"{time:.1f} times as long {context}" in prose("README.md").replace("**", "")
 
 
-def test_the_readme_gives_the_accuracies_on_banking77():
-    ours, adamws = (mean_of("predict_accuracy", "banking77_lora", arm) for arm in ("soaphess", "adamw"))
-    assert f"{ours:.1%} test accuracy against {adamws:.1%}" in prose("README.md")
+@pytest.mark.parametrize(
+    ("name", "arms"), [("banking77_lora", ("soaphess", "adamw")), ("banking77_full", ("muon:momentum=0.9", "soaphess"))]
+)
+def test_the_readme_gives_the_accuracies_on_banking77(name, arms):
+    winners, losers = (mean_of("predict_accuracy", name, arm) for arm in arms)
+    assert f"{winners:.1%} test accuracy against {losers:.1%}" in prose("README.md")
 
 
 def test_the_table_of_the_long_runs_is_that_of_their_results_and_settings():

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from benchmarks.comparisons import records
-from benchmarks.comparisons.tasks import TASKS
+from benchmarks.comparisons.tasks import MAIN_TASKS, TASKS
 
 _STYLES: dict[str, dict[str, str]] = {
     "soaphess": {"label": "SOAPHess", "color": "tab:red", "marker": "D"},
@@ -17,7 +17,7 @@ _STYLES: dict[str, dict[str, str]] = {
 
 
 def write_plots() -> None:
-    lora_tasks = [name for name in records.with_arms(*records.ADAMW_LENGTHS) if name.endswith("lora")]
+    lora_tasks = [name for name in MAIN_TASKS if name.endswith("lora")]
     _write("lora_by_time", lora_tasks, _draw_by_time, "training time, in multiples of AdamW's shortest run")
     if records.exists("wider_learning_rates"):
         swept_tasks = [name for name in TASKS if name in records.load("wider_learning_rates")]
@@ -42,8 +42,6 @@ def _draw_by_time(axes: Axes, name: str) -> None:
     finals = records.finals(name)
     for optimizer, style in _STYLES.items():
         arms = [runs for arm, runs in finals.items() if arm == optimizer or arm.startswith(f"{optimizer}:length")]
-        if not arms:
-            continue
         times = [records.run_time(name, optimizer, runs) for runs in arms]
         losses = [[run["eval_loss"] for run in runs] for runs in arms]
         axes.plot(times, list(map(records.mean_loss, arms)), **style)  # type: ignore[arg-type]

@@ -1,16 +1,15 @@
-"""The tables of docs/results.md, from the stored measurements. An arm that has not run gets a dash."""
+"""The tables of docs/results.md, from the stored measurements."""
 
 from collections.abc import Sequence
 from statistics import mean, stdev
 
 from benchmarks.comparisons import records
-from benchmarks.comparisons.tasks import TASKS
+from benchmarks.comparisons.tasks import MAIN_TASKS, TASKS
 from hf_sgdhess.compare.arms import ARMS, Arm, ArmOptions
 from hf_sgdhess.compare.factors import Factor, catch_up_factors
 from hf_sgdhess.compare.results import Runs
 from hf_sgdhess.utils import markdown
 
-_NOT_RUN = "–"
 _SIGNS = {"about": "", "at most": "≤", "more than": ">"}
 _COLUMNS = {
     "soaphess": "`soaphess`",
@@ -29,8 +28,8 @@ def all_tables() -> list[str]:
     with_loraplus = records.with_arms("LoRA+", "sgdhess")
     return [
         factors(),
-        _by_task("eval_loss", records.with_arms("soaphess")),
-        _by_task("test", records.with_arms(*records.ADAMW_LENGTHS)),
+        _by_task("eval_loss"),
+        _by_task("test"),
         learning_rates(),
         _by_arm(["cifar10_scratch"], papers_arms),
         *([_by_arm(with_loraplus, ["soaphess", "adamw", "LoRA+", "sgdhess"])] if with_loraplus else []),
@@ -40,23 +39,23 @@ def all_tables() -> list[str]:
 def factors() -> str:
     """What AdamW needs to reach the loss of SOAPHess, and of Muon."""
     rows = []
-    for name in records.with_arms("soaphess", *records.ADAMW_LENGTHS):
+    for name in MAIN_TASKS:
         seeds, step_times = TASKS[name].seeds, records.load("step_times")[name]
         ours = _factor(name, "soaphess", seeds)
         by_seed = sorted((_factor(name, "soaphess", [seed]) for seed in seeds), key=lambda one: one.steps)
         extremes = dict.fromkeys(_bounded(one) for one in (by_seed[0], by_seed[-1]))
         spread = f" ({' to '.join(extremes)})" if len(extremes) > 1 else ""
         step_time, time = step_times["soaphess"], _bounded(ours, step_times["soaphess"])
-        muons = _bounded(_factor(name, "muon", seeds), step_times["muon"]) if "muon" in records.finals(name) else None
-        rows.append([TASKS[name].title, _bounded(ours) + spread, f"{step_time:.2f}", f"**{time}**", muons or _NOT_RUN])
+        muons = _bounded(_factor(name, "muon", seeds), step_times["muon"])
+        rows.append([TASKS[name].title, _bounded(ours) + spread, f"{step_time:.2f}", f"**{time}**", muons])
     return markdown.table(["task", "steps", "step time", "time", "time, for Muon"], rows)
 
 
 def learning_rates() -> str:
     rows = []
-    for name in records.with_arms("soaphess"):
+    for name in MAIN_TASKS:
         finals = records.finals(name)
-        rows.append([TASKS[name].title, *(_learning_rate(finals.get(arm)) for arm in records.MAIN_OPTIMIZERS)])
+        rows.append([TASKS[name].title, *(_learning_rate(finals[arm]) for arm in records.MAIN_OPTIMIZERS)])
     return markdown.table(["task", *map(markdown.code, records.MAIN_OPTIMIZERS)], rows)
 
 
@@ -71,11 +70,11 @@ def _bounded(factor: Factor, step_time: float = 1) -> str:
     return f"{_SIGNS[factor.bound]}{factor.steps / step_time:.2f}"
 
 
-def _by_task(score: str, names: Sequence[str]) -> str:
+def _by_task(score: str) -> str:
     rows = []
-    for name in names:
+    for name in MAIN_TASKS:
         finals = records.finals(name)
-        rows.append([TASKS[name].title, *(_score(finals.get(arm), score) for arm in _COLUMNS)])
+        rows.append([TASKS[name].title, *(_score(finals[arm], score) for arm in _COLUMNS)])
     return markdown.table(["task", *_COLUMNS.values()], rows)
 
 
@@ -92,14 +91,12 @@ def _by_arm(names: Sequence[str], arms: Sequence[str]) -> str:
     return markdown.table(["arm", *columns], rows)
 
 
-def _learning_rate(runs: Runs | None) -> str:
-    return _NOT_RUN if runs is None else f"{runs[0]['learning_rate']:.2g}"
+def _learning_rate(runs: Runs) -> str:
+    return f"{runs[0]['learning_rate']:.2g}"
 
 
-def _score(runs: Runs | None, score: str) -> str:
+def _score(runs: Runs, score: str) -> str:
     """The mean, and for several seeds ± their standard deviation."""
-    if runs is None:
-        return _NOT_RUN
     if diverged := sum(run["diverged"] for run in runs):
         return f"{diverged} diverged"
     key = next(key for key in _TEST_SCORES if key in runs[0]) if score == "test" else score

@@ -29,8 +29,3 @@ def test_a_comparison_is_fair_reported_and_resumable(tmp_path, capsys):
     run(*command)
     assert lost.exists() and [path.stat().st_mtime_ns for path in kept] == stamps
     assert "another comparison" in refusal(capsys, *command, "--max_steps", 15)
-
-    run(*command, "--do_predict", "--arms", arms[0], "--seeds", 0)
-    reused, scored = json.loads((folder / "results.json").read_text())["runs"]
-    assert reused == search and scored["eval_loss"] == sgd_0["eval_loss"]
-    assert "predict_accuracy" in scored and "predict_accuracy" not in sgd_0

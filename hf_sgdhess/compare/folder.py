@@ -20,6 +20,9 @@ from hf_sgdhess.compare.study import Study
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.utils.files import make_folder, read_versioned, write_json
 
+# Each is in a run's key. Test scores may be asked for later, and 0.1.0 stored `hvp` and `rank` otherwise.
+_MAY_DIFFER = ("do_predict", "hvp", "rank")
+
 
 def open_comparison_folder(folder: Path, settings: dict[str, Any], overwrite: bool) -> None:
     """Create or reopen the folder. Arms, seeds and tries may be added, but another comparison needs `overwrite`."""
@@ -46,8 +49,8 @@ def _continuing(stored: dict[str, Any], settings: dict[str, Any], folder: Path) 
 
 
 def _identity(settings: dict[str, Any]) -> dict[str, Any]:
-    """Return what must agree to continue. `hvp` and `rank` are in each run's key, and 0.1.0 stored them otherwise."""
-    flags = {key: value for key, value in settings["flags"].items() if key not in ("hvp", "rank")}
+    """Return what must agree to continue."""
+    flags = {key: value for key, value in settings["flags"].items() if key not in _MAY_DIFFER}
     return json.loads(json.dumps({**settings, "flags": flags, "fingerprints": None}))
 
 

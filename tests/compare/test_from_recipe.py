@@ -23,9 +23,14 @@ def test_a_comparison_is_fair_reported_and_resumable(tmp_path, capsys):
     assert "1 diverged" in (folder / "results.md").read_text()
     assert sorted(path.stem for path in folder.glob("*.png")) == ["loss_by_step", "loss_by_time", "rate_sensitivity"]
 
-    lost, *kept = sorted(folder.glob("runs/*.json"))
+    *kept, lost = sorted(folder.glob("runs/*.json"), key=lambda path: path.stat().st_mtime_ns)
     stamps = [path.stat().st_mtime_ns for path in kept]
     lost.unlink()
     run(*command)
     assert lost.exists() and [path.stat().st_mtime_ns for path in kept] == stamps
     assert "another comparison" in refusal(capsys, *command, "--max_steps", 15)
+
+    run(*command, "--do_predict", "--arms", arms[0], "--seeds", 0)
+    reused, scored = json.loads((folder / "results.json").read_text())["runs"]
+    assert reused == search and scored["eval_loss"] == sgd_0["eval_loss"]
+    assert "predict_accuracy" in scored and "predict_accuracy" not in sgd_0

@@ -17,6 +17,7 @@ from hf_sgdhess.tasks.trainer import TaskTrainer
 from hf_sgdhess.trainer.arguments import with_values
 
 GRID_FACTOR = 2
+LORAPLUS_TASKS = ("banking77_lora", "pythia_lora")
 LORAPLUS_RATIOS = (4, 16)
 LARGER_BATCH = "max_tokens=1024,max_steps=62"
 OTHER_BETAS = ("adamw:adam_beta2=0.99", "adamw:adam_beta1=0.95,adam_beta2=0.99", "adamw:adam_beta1=0.8")
@@ -159,6 +160,11 @@ TASKS: dict[str, Task] = {
         steps=80,
         learning_rate=2e-3,
         arms=_arms(muon_length=1.05),
+        variations=(
+            *(f"{name}:per_device_train_batch_size=16,max_steps=20" for name in ("soaphess", "adamw")),
+            "soaphess:adam_beta1=0.9",
+            "adamw:adam_beta1=0.8",
+        ),
         seeds=(0,),
         evaluations=1,
         timed_steps=40,
@@ -212,15 +218,20 @@ def _with_loraplus(task: Task, ratio: int) -> Task:
     return replace(task, arms=["adamw"], loraplus_ratio=ratio, learning_rate=2 * task.learning_rate / ratio)
 
 
-def _with_higher_head_rate(task: Task) -> Task:
+def _with_higher_head_rate(task: Task, learning_rate: float) -> Task:
+    """The classifier starts from random weights, so it may want a higher learning rate than the pretrained ones."""
     assert isinstance(task, TrainerTask)
-    return replace(task, arms=["soaphess", "adamw", "muon:momentum=0.9"], seeds=(0,), head_ratio=8)
+    arms = [arm for arm in ("soaphess", "adamw", "muon:momentum=0.9") if arm in task.arms]
+    return replace(task, arms=arms, seeds=(0,), head_ratio=8, learning_rate=learning_rate)
 
 
 MAIN_TASKS = list(TASKS)
-TASKS["banking77_full_head"] = _with_higher_head_rate(TASKS["banking77_full"])
 TASKS |= {
     loraplus_name(name, ratio): _with_loraplus(TASKS[name], ratio)
-    for name in ("banking77_lora", "pythia_lora")
+    for name in LORAPLUS_TASKS
     for ratio in LORAPLUS_RATIOS
+}
+TASKS |= {
+    f"{name}_head": _with_higher_head_rate(TASKS[name], learning_rate)
+    for name, learning_rate in {"banking77_full": 8e-4, "banking77_lora": 1e-3, "banking77_lora_plus4": 5e-4}.items()
 }

@@ -119,6 +119,7 @@ _PAPER = (
     *("sgd", "nesterov", "sgdhess", "sgdhess_extrapolate", "sgdhess_extrapolate:correction=1,start_rate=0.05"),
     *("sgdhess_normalized", "sgdhess_adaptive", "nadam", "adamhess"),
 )
+_HEAD_ARMS = ("soaphess", "adamw", "muon:momentum=0.9")
 _TIMED_FROM_SCRATCH = ("soaphess", "muon", "nesterov", "sgdhess", "sgdhess_extrapolate")
 
 TASKS: dict[str, Task] = {
@@ -218,10 +219,9 @@ def _with_loraplus(task: Task, ratio: int) -> Task:
     return replace(task, arms=["adamw"], loraplus_ratio=ratio, learning_rate=2 * task.learning_rate / ratio)
 
 
-def _with_higher_head_rate(task: Task, learning_rate: float) -> Task:
+def _with_higher_head_rate(task: Task, learning_rate: float, arms: Sequence[str]) -> Task:
     """The classifier starts from random weights, so it may want a higher learning rate than the pretrained ones."""
     assert isinstance(task, TrainerTask)
-    arms = [arm for arm in ("soaphess", "adamw", "muon:momentum=0.9") if arm in task.arms]
     return replace(task, arms=arms, seeds=(0,), head_ratio=8, learning_rate=learning_rate)
 
 
@@ -232,6 +232,10 @@ TASKS |= {
     for ratio in LORAPLUS_RATIOS
 }
 TASKS |= {
-    f"{name}_head": _with_higher_head_rate(TASKS[name], learning_rate)
-    for name, learning_rate in {"banking77_full": 8e-4, "banking77_lora": 1e-3, "banking77_lora_plus4": 5e-4}.items()
+    f"{name}_head": _with_higher_head_rate(TASKS[name], learning_rate, arms)
+    for name, learning_rate, arms in (
+        ("banking77_full", 8e-4, _HEAD_ARMS),
+        ("banking77_lora", 1e-3, (*_HEAD_ARMS, "adamw:length=1.5", "adamw:length=2")),
+        ("banking77_lora_plus4", 5e-4, ("adamw",)),
+    )
 }

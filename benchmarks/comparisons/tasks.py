@@ -19,6 +19,7 @@ from hf_sgdhess.trainer.arguments import with_values
 GRID_FACTOR = 2
 LORAPLUS_TASKS = ("banking77_lora", "pythia_lora")
 LORAPLUS_RATIOS = (4, 16)
+HEAD_TASKS = ("banking77_lora_head", "banking77_full_head")
 LARGER_BATCH = "max_tokens=1024,max_steps=62"
 OTHER_BETAS = ("adamw:adam_beta2=0.99", "adamw:adam_beta1=0.95,adam_beta2=0.99", "adamw:adam_beta1=0.8")
 
@@ -119,7 +120,6 @@ _PAPER = (
     *("sgd", "nesterov", "sgdhess", "sgdhess_extrapolate", "sgdhess_extrapolate:correction=1,start_rate=0.05"),
     *("sgdhess_normalized", "sgdhess_adaptive", "nadam", "adamhess"),
 )
-_HEAD_ARMS = ("soaphess", "adamw", "muon:momentum=0.9")
 _TIMED_FROM_SCRATCH = ("soaphess", "muon", "nesterov", "sgdhess", "sgdhess_extrapolate")
 
 TASKS: dict[str, Task] = {
@@ -219,9 +219,10 @@ def _with_loraplus(task: Task, ratio: int) -> Task:
     return replace(task, arms=["adamw"], loraplus_ratio=ratio, learning_rate=2 * task.learning_rate / ratio)
 
 
-def _with_higher_head_rate(task: Task, learning_rate: float, arms: Sequence[str]) -> Task:
+def _with_higher_head_rate(task: Task, learning_rate: float, *more_arms: str) -> Task:
     """The classifier starts from random weights, so it may want a higher learning rate than the pretrained ones."""
     assert isinstance(task, TrainerTask)
+    arms = ["soaphess", "adamw", "muon:momentum=0.9", *more_arms]
     return replace(task, arms=arms, seeds=(0,), head_ratio=8, learning_rate=learning_rate)
 
 
@@ -232,10 +233,7 @@ TASKS |= {
     for ratio in LORAPLUS_RATIOS
 }
 TASKS |= {
-    f"{name}_head": _with_higher_head_rate(TASKS[name], learning_rate, arms)
-    for name, learning_rate, arms in (
-        ("banking77_full", 8e-4, _HEAD_ARMS),
-        ("banking77_lora", 1e-3, (*_HEAD_ARMS, "adamw:length=1.5", "adamw:length=2")),
-        ("banking77_lora_plus4", 5e-4, ("adamw",)),
-    )
+    "banking77_lora_head": _with_higher_head_rate(TASKS["banking77_lora"], 1e-3, "adamw:length=1.5", "adamw:length=2"),
+    "banking77_full_head": _with_higher_head_rate(TASKS["banking77_full"], 8e-4),
 }
+TASKS["banking77_lora_head_plus4"] = _with_loraplus(TASKS["banking77_lora_head"], 4)

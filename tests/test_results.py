@@ -9,12 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.comparisons import tables
-from benchmarks.comparisons.tasks import TASKS
+from benchmarks.comparisons import records, tables
+from benchmarks.comparisons.tasks import MAIN_TASKS, TASKS
 from hf_sgdhess.data import read_yaml
 
 ROOT = Path(__file__).parents[1]
-STORED = [name for name in TASKS if (ROOT / f"docs/results/{name}.json").exists()]
 
 
 def stored(name):
@@ -29,11 +28,18 @@ def mean_of(key, name, arm):
     return np.mean([run[key] for run in stored(name)["runs"] if (run["arm"], run["stage"]) == (arm, "final")])
 
 
+def time_factor(name, timed_as=None):
+    lengths = {"adamw:length=2": 2, "adamw:length=1.5": 1.5, "adamw": 1}
+    losses, ours = [mean_of("eval_loss", name, arm) for arm in lengths], mean_of("eval_loss", name, "soaphess")
+    steps = np.exp(np.interp(ours, losses, np.log(list(lengths.values()))))
+    return steps / stored("step_times")[timed_as or name]["soaphess"]
+
+
 def test_the_tables_are_those_of_the_stored_runs():
     assert [table for table in tables.all_tables() if table not in (ROOT / "docs/results.md").read_text()] == []
 
 
-@pytest.mark.parametrize("name", STORED)
+@pytest.mark.parametrize("name", TASKS)
 def test_every_arm_had_the_same_search_on_validation_data_and_a_best_learning_rate_inside_it(name):
     runs = stored(name)["runs"]
     searched = [run for run in runs if run["stage"] == "search"]
@@ -47,7 +53,6 @@ def test_every_arm_had_the_same_search_on_validation_data_and_a_best_learning_ra
 @pytest.mark.parametrize(
     ("name", "context"),
     [
-        ("banking77_lora", "as SOAPHess"),
         ("pythia_lora", "on pythia-14m, but"),
         ("t5_lora", "on t5-small"),
         ("smollm2_lora", "on t5-small and SmolLM2"),
@@ -56,19 +61,35 @@ def test_every_arm_had_the_same_search_on_validation_data_and_a_best_learning_ra
     ],
 )
 def test_the_readme_gives_the_time_that_adamw_needs(name, context):
-    lengths = {"adamw:length=2": 2, "adamw:length=1.5": 1.5, "adamw": 1}
-    losses, ours = [mean_of("eval_loss", name, arm) for arm in lengths], mean_of("eval_loss", name, "soaphess")
-    steps = np.exp(np.interp(ours, losses, np.log(list(lengths.values()))))
-    time = steps / stored("step_times")[name]["soaphess"]
-    assert f"{time:.1f} times as long {context}" in prose("README.md").replace("**", "")
+    assert f"{time_factor(name):.1f} times as long {context}" in prose("README.md")
+
+
+def test_the_headline_spans_all_tasks_and_the_readme_says_what_a_tuned_classifier_leaves_of_it():
+    factors = [time_factor(name) for name in MAIN_TASKS]
+    assert f"{min(factors):.1f} to {max(factors):.1f} times as long as SOAPHess" in prose("README.md")
+    tuned = time_factor("banking77_lora_head", timed_as="banking77_lora")
+    assert f"falls from {time_factor('banking77_lora'):.1f} to {tuned:.2f}" in prose("README.md")
+    assert f"falls to {tuned:.2f}" in prose("docs/results.md")
 
 
 @pytest.mark.parametrize(
-    ("name", "arms"), [("banking77_lora", ("soaphess", "adamw")), ("banking77_full", ("muon:momentum=0.9", "soaphess"))]
+    ("name", "arms"),
+    [
+        ("banking77_lora", ("soaphess", "adamw")),
+        ("banking77_lora_head", ("soaphess", "adamw")),
+        ("banking77_full", ("muon:momentum=0.9", "soaphess")),
+    ],
 )
 def test_the_readme_gives_the_accuracies_on_banking77(name, arms):
     winners, losers = (mean_of("predict_accuracy", name, arm) for arm in arms)
-    assert f"{winners:.1%} test accuracy against {losers:.1%}" in prose("README.md")
+    assert f"{winners:.1%} against {losers:.1%}" in prose("README.md").replace(" test accuracy", "")
+
+
+@pytest.mark.parametrize(("arm", "subject"), [("soaphess", "`soaphess` was"), ("muon", "Muon's")])
+def test_the_best_learning_rates_are_the_stated_multiples_of_adamws(arm, subject):
+    finals = [records.finals(name) for name in MAIN_TASKS]
+    ratios = [runs[arm][0]["learning_rate"] / runs["adamw"][0]["learning_rate"] for runs in finals]
+    assert f"{subject} {min(ratios):.0f} to {max(ratios):.0f} times" in prose("docs/results.md")
 
 
 def test_the_table_of_the_long_runs_is_that_of_their_results_and_settings():

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from benchmarks.comparisons import records
 from benchmarks.comparisons.tasks import MAIN_TASKS, TASKS
@@ -19,9 +20,8 @@ _STYLES: dict[str, dict[str, str]] = {
 def write_plots() -> None:
     lora_tasks = [name for name in MAIN_TASKS if name.endswith("lora")]
     _write("lora_by_time", lora_tasks, _draw_by_time, "training time, in multiples of AdamW's shortest run")
-    if records.exists("wider_learning_rates"):
-        swept_tasks = [name for name in TASKS if name in records.load("wider_learning_rates")]
-        _write("learning_rates", swept_tasks, _draw_by_learning_rate, "peak learning rate")
+    swept_tasks = [name for name in TASKS if name in records.load("wider_learning_rates")]
+    _write("learning_rates", swept_tasks, _draw_by_learning_rate, "peak learning rate")
 
 
 def _write(file: str, names: Sequence[str], draw: Callable[[Axes, str], None], x_label: str) -> None:
@@ -65,3 +65,4 @@ def _draw_by_learning_rate(axes: Axes, name: str) -> None:
         axes.plot(rates, heights, markersize=4, **_STYLES[optimizer])  # type: ignore[arg-type]
     axes.axhline(adamws, color=_STYLES["adamw"]["color"], linestyle=":")
     axes.set(xscale="log", ylim=(best - 0.05 * (top - best), top))
+    axes.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}", minor_formatter="")

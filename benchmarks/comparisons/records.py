@@ -6,7 +6,7 @@ from pathlib import Path
 from statistics import mean
 from typing import Any
 
-from benchmarks.comparisons.tasks import LORAPLUS_RATIOS, MAIN_TASKS, TASKS, Results, loraplus_name
+from benchmarks.comparisons.tasks import LORAPLUS_RATIOS, TASKS, Results, loraplus_name
 from hf_sgdhess.compare.results import Runs, finals_by_arm, losses_by_rate
 from hf_sgdhess.utils.files import write_json
 
@@ -14,18 +14,6 @@ FOLDER = Path(__file__).parents[2] / "docs" / "results"
 FORMAT_VERSION = 1
 MAIN_OPTIMIZERS = ("soaphess", "adamw", "muon")
 ADAMW_LENGTHS = ("adamw", "adamw:length=1.5", "adamw:length=2")
-
-
-def exists(name: str) -> bool:
-    return (FOLDER / f"{name}.json").exists()
-
-
-def is_complete(name: str) -> bool:
-    """Whether the stored comparison has all of its task's arms and seeds."""
-    if not exists(name):
-        return False
-    plan, task = load(name)["plan"], TASKS[name]
-    return plan["arms"] == list(task.arms) and plan["seeds"] == list(task.seeds)
 
 
 def load(name: str) -> dict[str, Any]:
@@ -38,25 +26,20 @@ def save_comparison(name: str, results: Results) -> None:
 
 def update(file: str, name: str, entry: Any) -> None:
     """Replace one task's entry in a file that all tasks share."""
-    known = load(file) if exists(file) else {"format_version": FORMAT_VERSION}
+    known = load(file) if (FOLDER / f"{file}.json").exists() else {"format_version": FORMAT_VERSION}
     write_json(FOLDER / f"{file}.json", known | {name: entry})
 
 
 def finals(name: str) -> dict[str, Runs]:
     """The final runs of each stored arm. `muon` and `LoRA+` are their variants with the lowest validation loss."""
-    arms = finals_by_arm(load(name)["runs"]) if exists(name) else {}
-    loraplus = [other for ratio in LORAPLUS_RATIOS if exists(other := loraplus_name(name, ratio))]
+    arms = finals_by_arm(load(name)["runs"])
+    loraplus = [other for ratio in LORAPLUS_RATIOS if (other := loraplus_name(name, ratio)) in TASKS]
     variants = {
         "muon": [runs for arm, runs in arms.items() if arm.startswith("muon")],
         "LoRA+": [finals(other)["adamw"] for other in loraplus],
     }
     arms |= {arm: min(candidates, key=mean_loss) for arm, candidates in variants.items() if candidates}
     return {arm.partition("start_rate")[0].rstrip(":,"): runs for arm, runs in arms.items()}
-
-
-def with_arms(*arms: str) -> list[str]:
-    """The main tasks for which all these arms are stored."""
-    return [name for name in MAIN_TASKS if finals(name).keys() >= set(arms)]
 
 
 def searched_losses(name: str, optimizer: str) -> dict[float, float]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from statistics import mean, stdev
 
 from benchmarks.comparisons import records
-from benchmarks.comparisons.tasks import MAIN_TASKS, TASKS
+from benchmarks.comparisons.tasks import HEAD_TASKS, LORAPLUS_TASKS, MAIN_TASKS, TASKS
 from hf_sgdhess.compare.arms import ARMS, Arm, ArmOptions
 from hf_sgdhess.compare.factors import Factor, catch_up_factors
 from hf_sgdhess.compare.results import Runs
@@ -25,14 +25,13 @@ _TEST_SCORES = {"predict_accuracy": (100, 1), "predict_bleu": (1, 1), "predict_l
 
 def all_tables() -> list[str]:
     papers_arms = [arm for arm in records.finals("cifar10_scratch") if not arm.startswith(records.MAIN_OPTIMIZERS)]
-    with_loraplus = records.with_arms("LoRA+", "sgdhess")
     return [
         factors(),
         _by_task("eval_loss"),
         _by_task("test"),
-        learning_rates(),
+        _by_arm(LORAPLUS_TASKS, ["LoRA+", "sgdhess"]),
+        higher_head_rate(),
         _by_arm(["cifar10_scratch"], papers_arms),
-        *([_by_arm(with_loraplus, ["soaphess", "adamw", "LoRA+", "sgdhess"])] if with_loraplus else []),
     ]
 
 
@@ -51,12 +50,15 @@ def factors() -> str:
     return markdown.table(["task", "steps", "step time", "time", "time, for Muon"], rows)
 
 
-def learning_rates() -> str:
+def higher_head_rate() -> str:
+    """The validation loss and, in brackets, the test accuracy."""
+    columns = {arm: title for arm, title in _COLUMNS.items() if "correction" not in arm} | {"LoRA+": "LoRA+"}
     rows = []
-    for name in MAIN_TASKS:
+    for name in HEAD_TASKS:
         finals = records.finals(name)
-        rows.append([TASKS[name].title, *(_learning_rate(finals[arm]) for arm in records.MAIN_OPTIMIZERS)])
-    return markdown.table(["task", *map(markdown.code, records.MAIN_OPTIMIZERS)], rows)
+        cells = {arm: f"{_score(runs, 'eval_loss')} ({_score(runs, 'test')})" for arm, runs in finals.items()}
+        rows.append([TASKS[name].title.split(", ")[-1], *(cells.get(arm, "") for arm in columns)])
+    return markdown.table(["task", *columns.values()], rows)
 
 
 def _factor(name: str, optimizer: str, seeds: Sequence[int]) -> Factor:

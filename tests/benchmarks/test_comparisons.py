@@ -1,14 +1,13 @@
 """The tasks behind docs/results.md do what it says of them."""
 
 import csv
-import json
 import time
 
 import pytest
 import torch
 from transformers import AutoTokenizer
 
-from benchmarks.comparisons import step_times, trainers, unfinished
+from benchmarks.comparisons import step_times, trainers
 from benchmarks.comparisons.tasks import Task
 from hf_sgdhess import SGDHessTrainingArguments
 from tests.hub import published
@@ -85,16 +84,3 @@ def test_step_times_takes_turns_and_extends_the_later_steps_to_the_whole_run(tmp
     monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
     times = step_times.relative_times(Tiny(title="", data="", timed_steps=23), tmp_path, ["muon"])
     assert times == {"adamw": 1, "muon": (20 * 3 + 80 * 2) / 100} and order == ["adamw_torch_fused", "muon"] * 23
-
-
-def test_packed_runs_come_back_on_another_machine_unless_their_task_is_complete(tmp_path, monkeypatch):
-    monkeypatch.setattr(unfinished, "PACKED", tmp_path / "packed.jsonl")
-    unfinished.PACKED.touch()
-    run = {"format_version": 1, "settings": {"seed": 0}, "result": {"eval_loss": 0.5}}
-    for task in ("cifar10_scratch", "unfinished"):
-        (folder := tmp_path / "here" / task / "runs").mkdir(parents=True)
-        (folder / "key.json").write_text(json.dumps(run))
-    unfinished.pack(tmp_path / "here")
-    unfinished.unpack(tmp_path / "there")
-    (path,) = tmp_path.glob("there/*/runs/*")
-    assert path == tmp_path / "there/unfinished/runs/key.json" and json.loads(path.read_text()) == run

@@ -100,7 +100,8 @@ def test_a_model_for_grey_images_gets_grey_ones(places, tmp_path, capsys):
 
 
 def test_a_model_that_computes_no_loss_takes_the_step_of_cross_entropy(places, tmp_path, capsys):
-    model = vit("model", kind=tf.DeiTForImageClassificationWithTeacher)
+    # DeiT's tokens start at zero, where LayerNorm's default eps would multiply their gradients by a million.
+    model = vit("model", kind=tf.DeiTForImageClassificationWithTeacher, layer_norm_eps=0.01)
     step = ["--optim", "sgd", "--learning_rate", 0.1, "--max_grad_norm", 0, "--gradient_accumulation_steps", 3]
     said(capsys, "train-image", *places, *BRIEF, *step, "--augmentation", "none")
     logits = model(**pixels_of("model", sorted(tmp_path.glob("data/train/*/*.png")))).logits

@@ -107,9 +107,11 @@ def test_the_table_of_the_long_runs_is_that_of_their_results_and_settings():
 def test_the_figures_of_the_full_size_run_are_those_of_its_results_and_its_whole_curve():
     run = stored("cifar10_resnet20_full")
     curve = list(csv.DictReader((ROOT / "docs/results/cifar10_resnet20_full_curve.csv").read_text().splitlines()))
-    steps = [math.ceil(48_000 / 256) * epoch for epoch in range(1, 161)]
+    steps = [math.ceil(50_000 / 256) * epoch for epoch in range(1, 161)]
     assert [int(point["step"]) for point in curve] == steps
-    assert (run["train_steps"], run["train_samples"], run["predict_samples"]) == (steps[-1], 48_000, 10_000)
-    assert float(curve[-1]["eval_accuracy"]) == run["eval_accuracy"]
+    assert (run["train_steps"], run["train_samples"], run["predict_samples"]) == (steps[-1], 50_000, 10_000)
+    assert (run["optim"], run["hvp"]) == ("sgdhess", "exact")
+    accuracies = [float(point["eval_accuracy"]) for point in curve]
+    assert accuracies[-1] == run["predict_accuracy"]
     for page in ("README.md", "docs/results.md"):
-        assert f"**{run['predict_accuracy']:.2%} against the paper's 92.46%**" in prose(page)
+        assert f"**{max(accuracies):.2%} at its best epoch and {accuracies[-1]:.2%} at its last**" in prose(page)

@@ -112,6 +112,6 @@ def test_the_figures_of_the_full_size_run_are_those_of_its_results_and_its_whole
     assert (run["train_steps"], run["train_samples"], run["predict_samples"]) == (steps[-1], 50_000, 10_000)
     assert (run["optim"], run["hvp"]) == ("sgdhess", "exact")
     accuracies = [float(point["eval_accuracy"]) for point in curve]
-    assert accuracies[-1] == run["predict_accuracy"]
+    assert accuracies[-1] == run["eval_accuracy"] == run["predict_accuracy"]
     for page in ("README.md", "docs/results.md"):
         assert f"**{max(accuracies):.2%} at its best epoch and {accuracies[-1]:.2%} at its last**" in prose(page)

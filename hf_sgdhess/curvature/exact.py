@@ -40,13 +40,13 @@ class Exact(HvpMethod):
         if not context.corrects:
             yield lambda loss: loss
             return
-        interceptor = self._audit.intercept if self.checks else self._audit.intercept_to_stand_in
-        with twice_differentiable(self.fast_rules, interceptor), explaining_missing_derivatives():
+        self._audit.tests = self.checks
+        with twice_differentiable(self.fast_rules, self._audit), explaining_missing_derivatives():
             yield partial(self._audited_objective, context, sums)
         self._nonfinite.explain(gradients_of(context.params))
 
     def _audited_objective(self, context: MicroBatchContext, sums: StepSum, loss: Tensor) -> Tensor:
-        self._audit.require_sound(loss, tests=self.checks)
+        self._audit.require_sound(loss)
         self._thorough_passes -= 1
         with self._nonfinite.watching(loss, every_operation=self._thorough_passes >= 0):
             return self._objective(context, sums, loss)

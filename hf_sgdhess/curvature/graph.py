@@ -3,10 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import torch
 from torch import Tensor
-
-from hf_sgdhess.curvature.torch_private import output_dtypes, saved_dtypes
 
 
 def nodes_of(tensors: Iterable[Tensor], stop_at: Callable[[Any], bool] = lambda node: False) -> set[Any]:
@@ -23,11 +20,3 @@ def used_outputs(loss: Tensor) -> set[tuple[Any, int]]:
     """Each node, with the number of each of its outputs that the loss depends on."""
     edges = {edge for node in nodes_of([loss]) for edge in node.next_functions} | {(loss.grad_fn, loss.output_nr)}
     return {(node, number) for node, number in edges if node is not None}
-
-
-def computes_in_bfloat16(loss: Tensor) -> bool:
-    """Autocast is usually turned on inside the forward pass, so only the graph can tell.
-
-    A compiled model is one node, whose outputs may have been cast back. What it saved for its backward pass has not.
-    """
-    return any(torch.bfloat16 in (*output_dtypes(node), *saved_dtypes(node)) for node in nodes_of([loss]))

@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from torch import Tensor
-
 from hf_sgdhess.curvature.method import HvpMethod, MicroBatchContext, Objective
 
 
@@ -15,8 +13,4 @@ class Lookahead(HvpMethod):
 
     @contextmanager
     def micro_batch(self, context: MicroBatchContext) -> Iterator[Objective]:
-        yield self._unchanged
-
-    def _unchanged(self, loss: Tensor) -> Tensor:
-        self._note_precision(loss)
-        return loss
+        yield lambda loss: loss

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from torch.amp import GradScaler
 
-from hf_sgdhess.curvature.graph import computes_in_bfloat16
 from hf_sgdhess.curvature.tensors import Factor, StepSum, global_norm
 from hf_sgdhess.curvature.uncorrected_grads import UncorrectedGradients
 from hf_sgdhess.curvature.weights import Move, Weights
@@ -60,7 +59,6 @@ class HvpMethod:
     def __init__(self, fast_rules: bool = True) -> None:
         self.fast_rules = fast_rules
         self.checks = True
-        self.runs_in_bfloat16: bool | None = None  # known from the first loss on
         self._open_blocks = 0
         self._uncorrected = UncorrectedGradients()
         self._pending: PendingStep | None = None
@@ -135,13 +133,8 @@ class HvpMethod:
             )
 
     def _expected(self, objective_of: Objective, loss: Tensor) -> Tensor:
-        self._note_precision(loss)
         self._uncorrected.expect_from(objective := objective_of(loss))
         return objective
-
-    def _note_precision(self, loss: Tensor) -> None:
-        if self.runs_in_bfloat16 is None:
-            self.runs_in_bfloat16 = computes_in_bfloat16(loss)
 
     def _pass(self, context: MicroBatchContext, sums: StepSum) -> AbstractContextManager[Objective]:
         raise NotImplementedError

@@ -12,6 +12,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
 from hf_sgdhess.curvature.activation_hooks import CalledOnce
+from hf_sgdhess.curvature.full_precision import IEEE_CONVOLUTIONS, IEEE_PRODUCTS
 from hf_sgdhess.curvature.rules import RULES, TORCH_FIXES, Phase, match
 from hf_sgdhess.curvature.shared_setting import SharedSetting
 from hf_sgdhess.curvature.torch_private import (
@@ -41,7 +42,7 @@ def _unfused_rnn() -> Iterator[None]:
 
 _UNFUSED_RNN = SharedSetting(_unfused_rnn)
 # A global setting and not a rule, since it must also reach TorchScript and the threads of DataParallel.
-_UNFUSED_ATTENTION = SharedSetting(lambda: sdpa_kernel(SDPBackend.MATH))
+UNFUSED_ATTENTION = SharedSetting(lambda: sdpa_kernel(SDPBackend.MATH))
 _INTERCEPTED_FUNCTIONS = SharedSetting(lambda: intercepting_functions(_current_interceptor))
 
 
@@ -71,7 +72,7 @@ class _SecondOrderMode(TorchFunctionMode):
         if func is F.scaled_dot_product_attention:
             # Attention that needs no gradient, as in a reference model, keeps its fused kernel.
             self._note_checkpoint()
-            with _UNFUSED_ATTENTION.lock if _is_differentiated(args, kwargs) else _UNFUSED_ATTENTION.suspended():
+            with UNFUSED_ATTENTION.lock if _is_differentiated(args, kwargs) else UNFUSED_ATTENTION.suspended():
                 return func(*args, **kwargs)
         if (self.checkpointed and func in _BACKWARD) or func is F.multi_head_attention_forward:
             # PyTorch turns a mode off inside the calls that it handles. It must stay on here, so that a checkpoint is
@@ -107,13 +108,13 @@ def _current_interceptor() -> Interceptor | None:
 
 @contextmanager
 def twice_differentiable(rules: bool = True, interceptor: Interceptor | None = None) -> Iterator[None]:
-    """Select kernels that have a second derivative. Wrap the forward pass and both backward passes.
+    """Select kernels that have a second derivative, and no TF32. Wrap the forward pass and both backward passes.
 
     With `rules=False` every derivative is PyTorch's own. `interceptor` gets the calls of custom functions.
     """
     token = _started_here.set(mode := _SecondOrderMode(rules, interceptor))
     try:
-        with _UNFUSED_ATTENTION, _INTERCEPTED_FUNCTIONS, mode:
+        with UNFUSED_ATTENTION, IEEE_PRODUCTS, IEEE_CONVOLUTIONS, _INTERCEPTED_FUNCTIONS, mode:
             yield
     finally:
         _started_here.reset(token)

@@ -1,20 +1,30 @@
-"""Helpers that rest on private parts of PyTorch, and the two temporary patches of its classes."""
+"""Helpers that rest on private parts of PyTorch, and the temporary patches of its classes."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from functools import cache
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import cache, wraps
 from types import FunctionType, SimpleNamespace
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import _SingleLevelFunction
+from torch.autograd.function import BackwardCFunction, Function
 from torch.overrides import TorchFunctionMode
 
 from hf_sgdhess.curvature.shared_setting import SharedSetting
 
-# Is given an `autograd.Function`, the way to run it, and the call's arguments.
-Interceptor = Callable[[Any, Callable[..., Any], tuple[Any, ...], dict[str, Any]], Any]
+
+class Interceptor(Protocol):
+    """Gets the calls of every `autograd.Function`, which no mode sees."""
+
+    def watches(self, function: Any) -> bool:
+        """Whether `observe` is to be called for this function."""
+
+    def observe(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        """Is called just before the function's `forward`."""
+
+    def run(self, function: Any, apply: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """Return the call's result. This is bypassed by an `apply` that was looked up before the pass began."""
 
 
 def call_with_mode_on(mode: TorchFunctionMode, func: Any, types: Any, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -49,18 +59,8 @@ def running_backward_pass() -> int:
 
 def function_of(node: Any) -> Any:
     """The `autograd.Function` that made this node, or None for one of PyTorch's own."""
-    is_custom = isinstance(node, torch.autograd.function.BackwardCFunction)
+    is_custom = isinstance(node, BackwardCFunction)
     return node._forward_cls if is_custom else None
-
-
-def output_dtypes(node: Any) -> list[torch.dtype]:
-    return [output.dtype for output in node._input_metadata]
-
-
-def saved_dtypes(node: Any) -> list[torch.dtype]:
-    """Return the types that an `autograd.Function` saved. `saved_tensors` would make a checkpoint recompute them."""
-    packed = [getattr(saved, "data", None) for saved in getattr(node, "_raw_saved_tensors", ())]
-    return [tensor.dtype for tensor in packed if isinstance(tensor, Tensor)]
 
 
 def has_storage_to_itself(tensor: Tensor) -> bool:
@@ -100,14 +100,40 @@ def active_modes() -> list[TorchFunctionMode]:
     return torch.overrides._get_current_function_mode_stack()[::-1]
 
 
-def intercepting_functions(current: Callable[[], Interceptor | None]) -> AbstractContextManager[None]:
-    """Send each call of an `autograd.Function` to the interceptor that `current` returns. No mode sees these calls."""
+@contextmanager
+def intercepting_functions(current: Callable[[], Interceptor | None]) -> Iterator[None]:
+    """Send each call of an `autograd.Function` to the interceptor that `current` returns.
+
+    From torch 2.14 on, `apply` is a C method, and no patch reaches one that was bound at import. But every call still
+    creates its node before it looks up `forward`, so that is where a function is first noticed.
+    """
+    plain_apply, watched = vars(Function)["apply"], set()
 
     def apply(function: Any, *args: Any, **kwargs: Any) -> Any:
-        run, interceptor = super(_SingleLevelFunction, function).apply, current()
-        return run(*args, **kwargs) if interceptor is None else interceptor(function, run, args, kwargs)
+        run, interceptor = plain_apply.__get__(None, function), current()
+        return run(*args, **kwargs) if interceptor is None else interceptor.run(function, run, args, kwargs)
 
-    return _defining(_SingleLevelFunction, "apply", classmethod(apply))
+    def create_node(node: Any) -> None:
+        function, interceptor = node._forward_cls, current()
+        if function not in watched and interceptor is not None and interceptor.watches(function):
+            watched.add(function)
+            patches.enter_context(_defining(function, "forward", staticmethod(_observed(function, current))))
+
+    with ExitStack() as patches:
+        patches.enter_context(_defining(Function, "apply", classmethod(apply)))
+        patches.enter_context(_defining(BackwardCFunction, "__init__", create_node))
+        yield
+
+
+def _observed(function: Any, current: Callable[[], Interceptor | None]) -> Callable[..., Any]:
+    @wraps(plain := function.forward)
+    def forward(*args: Any, **kwargs: Any) -> Any:
+        if (interceptor := current()) is not None:
+            has_node = bool(args) and isinstance(args[0], BackwardCFunction)  # not so with `setup_context`
+            interceptor.observe(function, args[1:] if has_node else args, kwargs)
+        return plain(*args, **kwargs)
+
+    return forward
 
 
 @contextmanager
@@ -139,7 +165,7 @@ _OBSERVED_DATA = SharedSetting(_observed_data)
 
 @contextmanager
 def _defining(owner: type, name: str, value: Any) -> Iterator[None]:
-    """Shadow an inherited attribute for the length of a block."""
+    """Replace or shadow a class's attribute for the length of a block."""
     previous = vars(owner).get(name)
     setattr(owner, name, value)
     try:

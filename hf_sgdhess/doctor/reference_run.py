@@ -21,8 +21,7 @@ STEPS, ROWS_PER_RANK, VOCABULARY = 4, 4, 32
 MOMENTUM, CORRECTION = 0.9, 0.5
 LEARNING_RATES = {"sgdhess": 0.02, "soaphess": 0.002}
 SIDES: dict[str, Any] = {"max_side": 16, "rank": 4}  # so that this small model has both kinds of basis
-# In many directions this tiny model's gradient is pure rounding error, which Adam's usual 1e-8 would blow up.
-EPS = 0.1
+EPS = 1e-3  # a key's bias has a gradient of pure rounding error, which Adam's usual 1e-8 would blow up
 
 
 def translator(width: int = 16, dropout: float = 0.0) -> MarianMTModel:

@@ -14,8 +14,6 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from hf_sgdhess.curvature.tensors import working_dtype
-
 
 @dataclass(frozen=True)
 class Ranks:
@@ -91,11 +89,8 @@ def summed(tensor: Tensor, ranks: Ranks | None) -> Coroutine[Tensor]:
 
 
 def summed_product(first: Tensor, second: Tensor, ranks: Ranks | None) -> Coroutine[Tensor]:
-    """A matrix product whose inner axis is divided among the ranks. In bf16 it is rounded once, as on one device."""
-    if ranks is None:
-        return first @ second
-    wide = working_dtype(first)
-    return (yield Sum(ranks, first.to(wide) @ second.to(wide))).to(first.dtype)
+    """A matrix product whose inner axis is divided among the ranks."""
+    return (yield from summed(first @ second, ranks))
 
 
 def run_together(coroutines: Iterable[Coroutine[None]]) -> None:

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hf_sgdhess.curvature.tensors import copy_, local_part
+from hf_sgdhess.curvature.tensors import copy_, local_part, working_dtype
 from hf_sgdhess.optim.collectives import Coroutine, Reshard, summed, summed_product
-from hf_sgdhess.optim.matrix_layout import COLUMNS, ROWS, SIDES, MatrixLayout, block_prefixes
+from hf_sgdhess.optim.matrix_layout import COLUMNS, ROWS, SIDES, MatrixLayout, block_prefixes, initial_directions
 from hf_sgdhess.optim.orthogonal import cholesky_q, householder_q
 
 # A rotated stack. Each key is the prefix of the moments that go with that block; "" has the matrices' own shape.
@@ -29,11 +29,11 @@ class _Side:
     basis_key: str
     mean_key: str
 
-    def __init__(self, name: str, states: States, layout: MatrixLayout, dtype: torch.dtype) -> None:
+    def __init__(self, name: str, states: States, layout: MatrixLayout) -> None:
         self._name, self._states, self._layout = name, states, layout
         self._axis, self._other_axis = (ROWS, COLUMNS) if name == "left" else (COLUMNS, ROWS)
         self._ranks = layout.ranks_along(self._axis)
-        self._basis = self._load(self.basis_key).to(dtype)
+        self._basis = self._load(self.basis_key)
 
     def _entries(self, key: str) -> list[Tensor]:
         return [local_part(state[f"{self._name}_{key}"]) for state in self._states]
@@ -48,7 +48,7 @@ class _Side:
 
     def _add_to_mean(self, sample: Tensor, decay: float) -> None:
         means = self._entries(self.mean_key)
-        torch._foreach_lerp_(means, unstacked(sample.to(means[0].dtype), like=means), 1 - decay)
+        torch._foreach_lerp_(means, unstacked(sample, like=means), 1 - decay)
 
     def _side_first(self, matrices: Tensor) -> Tensor:
         return matrices if self._axis == ROWS else matrices.mT
@@ -103,6 +103,24 @@ class LeadingDirections(_Side):
 
     basis_key, mean_key = "leading_basis", "leading_product"
 
+    def start(self, gradients: Tensor) -> Coroutine[None]:
+        """Until a matrix has had a gradient, confine its pseudo-random Q to the rows that have one now.
+
+        No refresh mixes in a row whose gradient has always been zero, so such a row never moves. If there are more
+        directions than used rows, each spare one is a single unused row.
+        """
+        length, rank = self._layout.shape[self._axis], self._basis.shape[-1]
+        ranks = self._ranks or self._layout.ranks_along(self._other_axis)
+        used = gradients.new_zeros(len(gradients), length, 1)
+        self._own_rows(used).copy_(self._side_first(gradients).any(-1, keepdim=True))
+        has_begun = self._load(self.mean_key).any((-2, -1), keepdim=True)
+        used, has_begun = ((yield from summed(torch.cat([used, has_begun], -2), ranks)) > 0).split([length, 1], -2)
+        count, columns = used.sum(-2, keepdim=True), torch.arange(rank, device=used.device)
+        random = initial_directions(length, rank).to(gradients) * (columns < count)
+        spare = columns == count + (~used).cumsum(-2) - 1
+        first = yield from cholesky_q(torch.where(used, random, spare))
+        self._store_basis(torch.where(has_begun, self._basis, self._own_rows(first)))
+
     def rotate(self, blocks: Blocks, back: bool = False) -> Coroutine[None]:
         """G becomes G − Q Qᵀ G and a new block Qᵀ G. With `back`, such a pair Z₂, Z₁ becomes (I − Q Qᵀ) Z₂ + Q Z₁."""
         for key in [key for key in blocks if self._name not in key]:
@@ -127,6 +145,11 @@ class LeadingDirections(_Side):
         iterated = _divided(product, trace.abs() / product.shape[-1]).add_(self._basis, alpha=_DAMPING)
         self._store_basis((yield from cholesky_q(iterated, self._ranks)))
 
+    def _own_rows(self, matrices: Tensor) -> Tensor:
+        if self._ranks is None:
+            return matrices
+        return matrices.split(self._ranks.shard_lengths(matrices.shape[-2]), -2)[self._ranks.group.rank()]
+
     def _coordinates(self, matrices: Tensor) -> Coroutine[Tensor]:
         factors = (self._basis.mT, matrices) if self._axis == ROWS else (matrices, self._basis)
         return (yield from summed_product(*factors, self._ranks))
@@ -138,21 +161,20 @@ class Eigenbases:
     Args:
         states: The optimizer's state for each parameter of the stack.
         layout: How each of those parameters is read as matrices.
-        dtype: The type in which the products are taken.
     """
 
-    def __init__(self, states: States, layout: MatrixLayout, dtype: torch.dtype) -> None:
-        self._states, self._layout, self._dtype = states, layout, dtype
+    def __init__(self, states: States, layout: MatrixLayout) -> None:
+        self._states, self._layout = states, layout
         self._sides = [
-            kind(name, states, layout, dtype)
+            kind(name, states, layout)
             for name in SIDES
             for kind in (WholeBasis, LeadingDirections)
             if f"{name}_{kind.basis_key}" in states[0]
         ]
 
     def stacked(self, tensors: Sequence[Tensor]) -> Tensor:
-        """A copy of one tensor for each parameter, as [matrix, row, column]."""
-        stack = torch.stack(list(tensors)).to(self._dtype)
+        """A copy of one tensor for each parameter, as [matrix, row, column] and in at least float32."""
+        stack = torch.stack(list(tensors)).to(working_dtype(tensors[0]))
         return stack.flatten(0, 1) if len(self._layout.shape) == 3 else stack.flatten(2)
 
     def rotate(self, matrices: Tensor) -> Coroutine[Blocks]:
@@ -164,10 +186,16 @@ class Eigenbases:
 
     def rotate_back(self, blocks: Blocks) -> Coroutine[Tensor]:
         """The inverse of `rotate`. It may overwrite the blocks."""
-        blocks = {key: block.to(self._dtype) for key, block in blocks.items()}
+        blocks = dict(blocks)
         for side in self._sides:
             yield from side.rotate(blocks, back=True)
         return blocks[""]
+
+    def start(self, gradients: Tensor) -> Coroutine[None]:
+        """Choose the first leading directions. A whole basis starts as the identity, whatever the gradient."""
+        for side in self._sides:
+            if isinstance(side, LeadingDirections):
+                yield from side.start(gradients)
 
     def observe(self, gradients: Tensor, decay: float) -> Coroutine[None]:
         """Add the gradients to the running means that the bases follow."""
@@ -189,8 +217,8 @@ class Eigenbases:
 
 
 def unstacked(stack: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-    """One tensor for each of `like`, of its shape and type. They are views of a contiguous stack of that type."""
-    return list(stack.to(like[0].dtype).reshape(len(like), *like[0].shape).unbind())
+    """One tensor for each of `like`, of its shape. They are views of a contiguous stack."""
+    return list(stack.reshape(len(like), *like[0].shape).unbind())
 
 
 def _divided(mean: Tensor, scale: Tensor) -> Tensor:

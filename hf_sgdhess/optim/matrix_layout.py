@@ -112,5 +112,5 @@ def _identity(side: int, other: int) -> Tensor:
 
 
 def _is_vocabulary(side: int, other: int) -> bool:
-    """Whether the side looks like a vocabulary. Rotating that would move the embeddings of unseen tokens."""
+    """Whether the side looks like a vocabulary. Rotating that would move rare tokens' embeddings in every step."""
     return side > max(_MIN_VOCABULARY, _MIN_VOCABULARY_ASPECT * other) and other > 1

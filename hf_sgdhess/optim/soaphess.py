@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from hf_sgdhess.curvature.full_precision import IEEE_PRODUCTS
 from hf_sgdhess.curvature.method import PendingStep
 from hf_sgdhess.curvature.tensors import global_norm, grouped, in_chunks, local_gradient, whole
 from hf_sgdhess.errors import UsageError
@@ -22,6 +23,7 @@ from hf_sgdhess.optim.matrix_layout import SIDES, MatrixLayout, block_prefixes, 
 logger = logging.getLogger(__name__)
 
 EARLY_STEPS = 20
+_STARTING_STEPS = 3  # after a warm-up's step of zero, LoRA's A has its first gradient in the third
 _COVARIANCE_DECAY = 0.97
 _SAMPLES_PER_REFRESH = 2
 _MAX_STACK = 2**24  # entries. It bounds the temporaries
@@ -101,7 +103,8 @@ class SOAPHess(AdamHess):
         for group, params in self._count_step():
             self._update_unrotated(group, [param for param in params if not is_rotated(self.state[param])])
             coroutines += [self._update_stack(group, stack) for stack in self._stacks(params)]
-        run_together(coroutines)
+        with IEEE_PRODUCTS:  # Adam's scaling magnifies any rounding in directions with almost no gradient
+            run_together(coroutines)
         if not self._has_reported:
             self._has_reported = True
             _log_summary(self.state)
@@ -120,16 +123,16 @@ class SOAPHess(AdamHess):
     def _update_stack(self, group: Group, params: list[Tensor]) -> Coroutine[None]:
         """Update matrices of one shape. Keeping the moments in the rotated frame saves one rotation in three."""
         states = [self.state[param] for param in params]
-        count, dtype, layout = states[0]["step"], states[0]["exp_avg"].dtype, MatrixLayout.of(params[0], states[0])
-        is_narrow = dtype == torch.float32 and self._method.runs_in_bfloat16
-        bases = Eigenbases(states, layout, torch.bfloat16 if is_narrow else dtype)
+        count, bases = states[0]["step"], Eigenbases(states, MatrixLayout.of(params[0], states[0]))
         gradients = bases.stacked([local_gradient(param) for param in params])
+        if count <= _STARTING_STEPS:
+            yield from bases.start(gradients)
         interval = 1 if count <= EARLY_STEPS else group["refresh_interval"]
         stride = math.ceil(interval / _SAMPLES_PER_REFRESH)
         if count % stride == 0:
             yield from bases.observe(gradients, _COVARIANCE_DECAY**stride)
 
-        blocks = {key: block.to(dtype).contiguous() for key, block in (yield from bases.rotate(gradients)).items()}
+        blocks = {key: block.contiguous() for key, block in (yield from bases.rotate(gradients)).items()}
         del gradients
         means, squares, values = [], [], []
         for key, block in blocks.items():
@@ -144,7 +147,7 @@ class SOAPHess(AdamHess):
         # After the step, so that no gradient chooses the basis in which it is itself measured.
         if count % interval == 0:
             # Without leading directions, Householder's QR keeps the rounding of the runs that format 1 stored.
-            yield from Eigenbases(states, layout, dtype).refresh(householder=not group["rank"])
+            yield from bases.refresh(householder=not group["rank"])
 
     def _new_state(self, param: Tensor, group: Group) -> dict[str, Any]:
         return super()._new_state(param, group) | new_rotation_state(param, group["max_side"], group["rank"])
@@ -163,6 +166,9 @@ class SOAPHess(AdamHess):
     def adopt_layout(self, saved_groups: Sequence[Group]) -> None:
         super().adopt_layout(saved_groups)
         layouts = [{key: self._migrated(saved)[key] for key in ("max_side", "rank")} for saved in saved_groups]
+        unused = [key for key in layouts[0] if all(layout[key] != self.defaults[key] for layout in layouts)]
+        if other := [f"{key}={layouts[0][key]}" for key in unused]:
+            logger.warning("Continuing with %s, to match the loaded state.", " and ".join(other))
         for group, layout in zip(self.param_groups, layouts, strict=False):
             group.update(layout)
         if all(layout == layouts[0] for layout in layouts):
@@ -194,7 +200,8 @@ def _log_summary(states: dict[Tensor, dict[str, Any]]) -> None:
         advice = " Matrices with no side within max_side are left out: set rank above 0 to include them."
     elif not rotated:
         advice = " No parameter is a matrix, so this is adamhess. If FSDP1 or ZeRO flattened them, use FSDP2."
-    logger.warning(
+    logger.log(
+        logging.WARNING if advice else logging.INFO,
         "soaphess preconditions %.1f%% of %s trained weights. Its state is %.1f MiB: %.2f values a weight, where "
         "AdamW has 2.%s",
         100 * rotated / weights,

@@ -1,9 +1,9 @@
-"""Training and evaluation mode: the layers that differ between the two, and how to restore a model's."""
+"""The layers that differ between training and evaluation, and how to restore a model's modes and tensors."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from torch import nn
+from torch import Tensor, nn
 
 
 def batch_norms(model: nn.Module) -> dict[str, nn.Module]:
@@ -25,3 +25,19 @@ def restored_modes(model: nn.Module) -> Iterator[None]:
     finally:
         for module, was_training in modes.items():
             module.training = was_training
+
+
+@contextmanager
+def restored_tensors(model: nn.Module) -> Iterator[list[tuple[nn.Module, str, Tensor]]]:
+    """Yield each parameter and buffer with its module and name, and put it back there afterwards."""
+    places = [
+        (module, name, tensor)
+        for module in model.modules()
+        for named in (module.named_parameters, module.named_buffers)
+        for name, tensor in named(recurse=False, remove_duplicate=False)
+    ]
+    try:
+        yield places
+    finally:
+        for module, name, tensor in places:
+            setattr(module, name, tensor)

@@ -13,8 +13,9 @@ from hf_sgdhess import SGDHess
 
 
 def process_settings():
-    shadowed = "data" in vars(torch.nn.Parameter), "apply" in vars(torch.autograd.function._SingleLevelFunction)
-    return shadowed, torch.backends.cuda.flash_sdp_enabled(), torch.backends.mkldnn.enabled
+    shadowed = "data" in vars(torch.nn.Parameter), vars(torch.autograd.Function)["apply"]
+    backends = torch.backends
+    return shadowed, backends.cuda.flash_sdp_enabled(), backends.mkldnn.enabled, backends.cudnn.conv.fp32_precision
 
 
 def train(hvp, pause=lambda: None):

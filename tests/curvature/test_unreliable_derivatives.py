@@ -155,27 +155,70 @@ def test_a_right_custom_function_trains_as_plain_operations_do(name):
     assert_close(*map(trained, RIGHT[name]))
 
 
-def test_a_wrong_function_that_first_runs_in_a_later_step_is_refused():
-    functions = iter([torch.sin, WRONG["constant slope"]])
-    model, loss = sandwich(lambda x: next(functions)(x))
+def through_the_c_method(apply):
+    """What `Custom.apply` is from torch 2.14 on, if it was looked up at import."""
+    return vars(torch._C._FunctionBase)["apply"].__get__(None, apply.__self__)
+
+
+CALLS = {"bound": lambda apply: apply, "looked up": lambda apply: lambda x: apply.__self__.apply(x)}
+CALLS["bound in C"] = through_the_c_method
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_a_function_that_first_runs_in_a_later_step_is_tested_however_it_is_called(call):
+    def started(later):
+        functions = iter([torch.sin, *[CALLS[call](later)] * 3])
+        model, loss = sandwich(lambda x: next(functions)(x))
+        train(model, loss, optimizer := SGDHess(model.parameters(), 0.1), steps=1)
+        return model, loss, optimizer
+
+    assert_close(train(*started(RIGHT["smooth"][0]), steps=2), train(*sandwich(torch.sin)))
+    model, loss, optimizer = started(WRONG["constant slope"])
+    assert_refused(model, loss, "Custom differs from finite differences", optimizer)
+
+
+def test_a_function_that_escapes_the_test_is_found_in_a_later_graph():
+    model, loss = sandwich(torch.sin)
     train(model, loss, optimizer := SGDHess(model.parameters(), 0.1), steps=1)
-    assert_refused(model, loss, "Custom", optimizer)
+    outside = WRONG["constant slope"](model[0].weight).sum()
+    assert_refused(model, lambda: loss() + outside, "Custom could not be tested", optimizer)
 
 
+def test_a_function_with_setup_context_is_tested_too():
+    class Sine(torch.autograd.Function):
+        @staticmethod
+        def forward(x, detaches=False):
+            return x.sin()
+
+        @staticmethod
+        def setup_context(ctx, inputs, output):
+            ctx.x, ctx.detaches = inputs
+
+        @staticmethod
+        def backward(ctx, grad):
+            return grad * (ctx.x.detach() if ctx.detaches else ctx.x).cos(), None
+
+    assert_close(train(*sandwich(Sine.apply)), train(*sandwich(torch.sin)))
+    assert_refused(*sandwich(lambda x: Sine.apply(x, detaches=True)), "Sine differs")
+
+
+@pytest.mark.filterwarnings("error")
 def test_the_check_can_be_turned_off():
     model, loss = sandwich(WRONG["reversal"])
     before, optimizer = flat(model), SGDHess(model.parameters(), 0.1)
     optimizer.check_hvp = False
-    with pytest.warns(UserWarning, match="Custom is not tested by itself"):
-        assert not torch.equal(train(model, loss, optimizer), before)
+    assert not torch.equal(train(model, loss, optimizer), before)
 
 
 def test_pytorch_is_left_as_it_was():
+    function = RIGHT["smooth"][0].__self__
+    patched = (nn.Parameter, torch.autograd.Function, torch.autograd.function.BackwardCFunction, function)
+    before = [dict(vars(kind)) for kind in patched]
     for hvp in problem.METHODS:
-        model, _ = sandwich(None)
+        model, loss = sandwich(function.apply)
         with pytest.raises(ZeroDivisionError):
-            SGDHess(model.parameters(), hvp=hvp).backward(lambda: 1 / 0)
-    assert "data" not in vars(nn.Parameter) and "apply" not in vars(torch.autograd.Function.__mro__[1])
+            SGDHess(model.parameters(), hvp=hvp).backward(lambda loss=loss: loss().item() / 0)
+    assert [dict(vars(kind)) for kind in patched] == before
 
 
 @pytest.mark.parametrize("scale", [None, 4.0])

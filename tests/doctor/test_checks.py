@@ -4,6 +4,7 @@ import re
 
 import pytest
 import torch
+from accelerate.state import AcceleratorState
 
 from hf_sgdhess import SGDHess
 from hf_sgdhess.cli import main
@@ -18,7 +19,7 @@ def _halved_curvature(rule, *args, curvature=BatchNorm.curvature):
 
 
 def _lost_in_bf16(optimizer, coefficient=SGDHess._coefficient):
-    return 0.0 if optimizer._method.runs_in_bfloat16 else coefficient(optimizer)
+    return 0.0 if AcceleratorState._shared_state.get("_mixed_precision") == "bf16" else coefficient(optimizer)
 
 
 FAULTS = {

@@ -19,6 +19,9 @@ class Unrotated:
     def __init__(self, length):
         self.rotation = np.eye(length)
 
+    def start(self, used):
+        pass
+
     def observe(self, covariance, decay):
         pass
 
@@ -26,7 +29,7 @@ class Unrotated:
         pass
 
 
-class Whole:
+class Whole(Unrotated):
     def __init__(self, length, other):
         halves = length > 512 and length > 2 * other and length % 2 == 0
         self.blocks = [slice(0, length // 2), slice(length // 2, length)] if halves else [slice(0, length)]
@@ -51,6 +54,12 @@ class Leading:
     def __init__(self, length, rank):
         draws = torch.randn(length, rank, generator=torch.Generator().manual_seed(length), dtype=torch.float64)
         self.basis, self.product = orthonormal(draws.numpy()), np.zeros((length, rank))
+        self.random = self.basis
+
+    def start(self, used):
+        """Random directions among the used rows, as many as fit. Unused rows fill the other places, one each."""
+        random = (self.random * used[:, None])[:, : used.sum()]
+        self.basis = orthonormal(np.hstack([random, np.eye(len(used))[:, ~used]])[:, : self.basis.shape[1]])
 
     @property
     def rotation(self):
@@ -95,8 +104,11 @@ class Twin:
     def step(self, x, u, lr):
         """The weights after a step on the corrected gradient u."""
         self.count += 1
-        (beta1, beta2), left, right = self.betas, self.left.rotation, self.right.rotation
         u = u.reshape(self.mean.shape)
+        if self.count <= 3 and not self.mean.any():
+            self.left.start(u.any(1))
+            self.right.start(u.any(0))
+        (beta1, beta2), left, right = self.betas, self.left.rotation, self.right.rotation
         self.mean = beta1 * self.mean + (1 - beta1) * u
         self.square = beta2 * self.square + (1 - beta2) * (left @ u @ right.T) ** 2
         mean, square = self.mean / (1 - beta1**self.count), self.square / (1 - beta2**self.count)

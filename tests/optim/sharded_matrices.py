@@ -10,6 +10,7 @@ from hf_sgdhess.curvature.tensors import whole
 
 # Whole bases and leading directions on each side; LoRA's factors; one row, so an empty shard; experts; a vector.
 SHAPES = [(5, 5), (5, 11), (11, 5), (11, 9), (11, 9), (2, 41), (41, 2), (1, 9), (3, 7, 5), (7,)]
+SHAPES.append(WITH_UNUSED_ROWS := (13, 10))
 STEPS = 32
 
 
@@ -33,7 +34,10 @@ class Run:
 
     def step(self):
         for param in self.params:
-            param.grad = divided(torch.randn(param.shape, generator=self.random, dtype=torch.float64), self.dim)
+            gradient = torch.randn(param.shape, generator=self.random, dtype=torch.float64)
+            if param.shape == WITH_UNUSED_ROWS:
+                gradient[::2] = gradient[:, 3:] = 0
+            param.grad = divided(gradient, self.dim)
         self.optimizer.step()
 
     def messages_of_a_step(self):

@@ -11,7 +11,7 @@ from hf_sgdhess import SOAPHess, UsageError
 from hf_sgdhess.optim.collectives import run_together
 from hf_sgdhess.optim.orthogonal import cholesky_q
 from tests.optim.dispatches import Dispatches
-from tests.optim.reference_soaphess import orthonormal
+from tests.optim.reference_soaphess import Twin, orthonormal
 
 
 def stepped(shapes, dtype=torch.float32, **options):
@@ -48,7 +48,7 @@ def test_which_basis_each_side_gets(shape, sides):
 
 @pytest.mark.parametrize(("width", "inner", "keys", "limit"), [(768, 2048, 768, 2.4), (2048, 8192, 512, 2.2)])
 def test_the_logged_share_and_size_are_the_states(width, inner, keys, limit, caplog):
-    with caplog.at_level(logging.WARNING, "hf_sgdhess"):
+    with caplog.at_level(logging.INFO, "hf_sgdhess"):
         optimizer = stepped([*llama_layer(width, inner, keys), (width * 100,)])
         optimizer.step()
     weights = sum(param.numel() for param in optimizer.state)
@@ -56,6 +56,7 @@ def test_the_logged_share_and_size_are_the_states(width, inner, keys, limit, cap
         value.numel() for state in optimizer.state.values() for value in state.values() if torch.is_tensor(value)
     )
     (line,) = caplog.messages
+    assert caplog.records[0].levelno == logging.INFO  # there is nothing to advise
     assert f"{1 - width * 100 / weights:.1%} of {weights:,}" in line
     assert f"{4 * values / 2**20:.1f} MiB: {values / weights:.2f} values" in line
     assert values / weights < limit
@@ -113,6 +114,26 @@ def test_a_gradient_of_rank_one_keeps_the_float32_bases_orthonormal(scale):
     for basis in map(optimizer.state[x].get, ("left_basis", "right_leading_basis")):
         assert_close(basis.T @ basis, torch.eye(basis.shape[1]), rtol=0, atol=1e-5)
     assert x.isfinite().all()
+
+
+@pytest.mark.parametrize("transposed", [False, True], ids=["rows", "columns"])
+@pytest.mark.parametrize("idle_steps", [0, 2, 25])
+@pytest.mark.parametrize("used_at_first", [1, 4, 12])  # fewer rows than directions, as many, and more
+def test_a_row_stays_where_it_is_until_it_has_a_gradient(used_at_first, idle_steps, transposed):
+    def oriented(matrix):
+        return matrix.T if transposed else matrix
+
+    random, options = torch.Generator().manual_seed(0), {"max_side": 0, "rank": 4}
+    order, x = torch.randperm(30, generator=random), oriented(torch.zeros(30, 9)).double().contiguous()
+    optimizer, twin, expected = SOAPHess([x], 0.1, **options), Twin(x.shape, lookahead=0.3, **options), x.numpy().copy()
+    for step in range(-idle_steps, 32):
+        used = order[: used_at_first + step // 3 if step >= 0 else 0]
+        x.grad = torch.zeros_like(x)
+        oriented(x.grad)[used] = torch.randn(len(used), 9, generator=random, dtype=x.dtype)
+        optimizer.step()
+        expected = twin.step(expected, x.grad.numpy(), 0.1)
+        assert oriented(x).any(1).nonzero().flatten().tolist() == sorted(used.tolist())
+    assert_close(x, torch.from_numpy(expected), rtol=0, atol=1e-5)
 
 
 def test_the_cholesky_form_of_qr_agrees_with_gram_schmidt_on_nearly_dependent_columns():

@@ -176,10 +176,8 @@ def test_resuming_between_refreshes_gives_the_same_bits(stop, options):
     assert torch.equal(train(model, second, range(stop, STEPS)), expected)
 
 
-@pytest.mark.parametrize(
-    ("dtype", "compiled"), [(torch.float32, False), (torch.bfloat16, False), (torch.bfloat16, True)]
-)
-def test_an_ordinary_step_rotates_in_the_runs_precision_and_asks_the_device_nothing(dtype, compiled):
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_an_ordinary_step_rotates_in_float32_and_asks_the_device_nothing(dtype):
     model, inputs = network().float(), batch(0)[0].float()
     optimizer = SOAPHess(model.parameters(), 0.01, **SMALL_BASES)
 
@@ -187,13 +185,13 @@ def test_an_ordinary_step_rotates_in_the_runs_precision_and_asks_the_device_noth
         with torch.autocast("cpu", enabled=dtype == torch.bfloat16):
             return model(inputs).float().square().mean()
 
-    ordinary, loss = Dispatches(), torch.compile(loss, backend="aot_eager") if compiled else loss
+    ordinary = Dispatches()
     for step in range(1, 50):
         optimizer.zero_grad()
         optimizer.backward(loss)
         with ordinary if step > 40 else Dispatches():
             optimizer.step()
-    assert ordinary.product_dtypes == {dtype}
+    assert ordinary.product_dtypes == {torch.float32}
     assert not [name for name in ordinary.counts if name in ("_local_scalar_dense", "nonzero") or "linalg" in name]
     stored = [value for state in optimizer.state.values() for value in state.values()]
     assert {value.dtype for value in stored if torch.is_tensor(value)} == {torch.float32}

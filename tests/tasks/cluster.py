@@ -35,6 +35,12 @@ RUNS = {
     "image": ("image", {}, ["--optim", "sgdhess_adaptive", "--hvp", "extrapolate"]),
     "translation, bf16": ("translation", {"accelerate_mixed_precision": "bf16"}, ["--hvp", "extrapolate"]),
     "image, bf16": ("image", {"accelerate_mixed_precision": "bf16"}, ["--optim", "soaphess"]),
+    # bf16 passes magnify a weight's last bit, and sharded rotations add in another order. These steps are elementwise.
+    "image, bf16, unrotated": (
+        "image",
+        {"accelerate_mixed_precision": "bf16"},
+        ["--optim", "soaphess", "--max_side", 0, "--rank", 0],
+    ),
 }
 SHARDED_FILES = ("image", "translation, bf16", "image, bf16")
 

@@ -51,7 +51,7 @@ def test_a_released_fsdp_checkpoint_of_soaphess_continues_under_the_new_defaults
     torch.testing.assert_close(ranks[1]["released_checkpoints"][files], expected, rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", ["translation", "image", "image, bf16"])
+@pytest.mark.parametrize("name", ["translation", "image", "image, bf16, unrotated"])
 def test_a_command_under_fsdp_saves_and_scores_what_ddp_does(folder, name):
     sharded, replicated = (load_file(folder / name / kind / "model.safetensors") for kind in ("fsdp", "ddp"))
     torch.testing.assert_close({key: sharded[key] for key in replicated}, replicated, rtol=1e-4, atol=1e-5)

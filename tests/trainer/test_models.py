@@ -190,8 +190,7 @@ def test_the_self_check_stops_a_wrong_function_before_step_1(asked, checkpointin
     with pytest.raises(UsageError, match="differs from finite differences.*extrapolate"):
         make_trainer(model, data, **options).train()
     assert torch.equal(weights(model), before)
-    with pytest.warns(UserWarning, match="RightOnlyOnce.*check_hvp"):
-        make_trainer(model, data, check_hvp=False).train()
+    assert movement(make_trainer(model, data, check_hvp=False)).any()
 
 
 def test_an_operation_that_spoils_later_steps_is_named_and_not_the_rate():

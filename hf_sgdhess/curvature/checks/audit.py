@@ -1,9 +1,9 @@
 """Decides, for each operation of a graph, whether its second derivative can be trusted."""
 
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -42,54 +42,46 @@ def no_second_derivative(cause: str, fix: str) -> UsageError:
 class DerivativeAudit:
     """Tests each custom function when it is first called, and refuses a loss that depends on one that failed."""
 
-    def __init__(self) -> None:
+    def __init__(self, tests: bool = True) -> None:
+        self.tests = tests  # without them, only what is known to have no second derivative is refused
         self._tested: set[object] = set()
         self._faults: dict[str, dict[int, str]] = {}
-        self._is_first_graph = True
 
-    def intercept(self, function: Any, run: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def watches(self, function: Any) -> bool:
+        return self.tests and not _name_of(function).startswith(_TRUSTED)
+
+    def observe(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         name, call = _name_of(function), FunctionArguments(args, kwargs)
-        if not name.startswith((*_TRUSTED, trl_head.KERNEL)) and self._is_new(name, call):
-            is_refused = _refusal_of(function) is not None
-            faults = {EVERY_OUTPUT: ""} if is_refused else second_derivative_faults(run, call)
-            self._faults.setdefault(name, {}).update(faults)
-        return self.intercept_to_stand_in(function, run, args, kwargs)
+        if self.tests and _refusal_of(function) is None and name != trl_head.KERNEL and self._is_new(name, call):
+            with torch.inference_mode(False), torch.enable_grad():
+                self._faults.setdefault(name, {}).update(second_derivative_faults(function.apply, call))
 
-    def intercept_to_stand_in(
-        self, function: Any, run: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
-    ) -> Any:
+    def run(self, function: Any, apply: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if _name_of(function) != trl_head.KERNEL or not torch.is_grad_enabled():
-            return run(*args, **kwargs)
+            return apply(*args, **kwargs)
         stand_in, call = trl_head.stand_in(function), FunctionArguments(args, kwargs)
         try:
-            if self._is_new(trl_head.KERNEL, call) and (gap := gap_between(run, stand_in, call)) > _tolerance(call):
+            if self._is_new(trl_head.KERNEL, call) and (gap := gap_between(apply, stand_in, call)) > _tolerance(call):
                 raise _outdated_stand_in(f"differs from it by {gap:.0e}")
             return stand_in(*args, **kwargs)
         except trl_head.UnknownOption as option:
             raise _outdated_stand_in(f"does not know its option {option}") from None
 
-    def require_sound(self, loss: Tensor, *, tests: bool) -> None:
-        """Raise if the loss depends on an untrusted operation. After the first graph, only if a function has failed."""
-        if not (self._is_first_graph or any(self._faults.values())):
-            return
+    def require_sound(self, loss: Tensor) -> None:
+        """Raise if the loss depends on an untrusted operation. Any batch may be the first to reach one."""
         for node, output in used_outputs(loss):
             function = function_of(node)
             name = node.name() if function is None else _name_of(function)
             if function is not None and (refusal := _refusal_of(function)) is not None:
-                raise refusal
+                raise no_second_derivative(*refusal)
             if name == _MODULE_HOOK:
                 node.register_hook(require_unchanged)
-            if (fault := self._fault_of(name, output, is_custom=function is not None)) and tests:
+            if self.tests and (fault := self._fault_of(name, output, is_custom=function is not None)):
                 raise UsageError(
                     f'The second derivative of {name} {fault}, so hvp="exact" cannot be trusted. Write it with '
                     'ordinary PyTorch operations, or set hvp="extrapolate". To train anyway, set check_hvp=False '
                     "in the training arguments, or optimizer.check_hvp = False in a loop of your own."
                 )
-            if fault and self._is_first_graph:
-                warnings.warn(
-                    f"The second derivative of {name} is not tested by itself, because check_hvp is set.", stacklevel=2
-                )
-        self._is_first_graph = False
 
     def _fault_of(self, name: str, output: int, is_custom: bool) -> str | None:
         if name in self._faults:
@@ -99,7 +91,7 @@ class DerivativeAudit:
 
     def _is_new(self, name: str, call: FunctionArguments) -> bool:
         """Whether this kind of call is untested. Other flags or inputs may take another branch of the backward."""
-        if not (torch.is_grad_enabled() and call.variables):
+        if not call.variables:
             return False
         switches = [v if isinstance(v, bool | str | None) else getattr(v, "requires_grad", ...) for v in call.args]
         known = len(self._tested)
@@ -123,20 +115,22 @@ def _name_of(function: Any) -> str:
     return f"{function.__module__}.{function.__qualname__}"
 
 
-def _refusal_of(function: Any) -> UsageError | None:
+@lru_cache(maxsize=256)
+def _refusal_of(function: Any) -> tuple[str, str] | None:
+    """The cause and the fix, if the function is known to have no second derivative."""
     name, backward = _name_of(function), function.backward
-    for pattern, (cause, fix) in _KNOWN_KERNELS.items():
+    for pattern, refusal in _KNOWN_KERNELS.items():
         if re.search(pattern, name):
-            return no_second_derivative(cause, fix)
+            return refusal
     while hasattr(backward, "__wrapped__"):
         if backward.__code__.co_qualname.startswith("once_differentiable"):
-            return no_second_derivative(name, "Write it with ordinary PyTorch operations")
+            return name, "Write it with ordinary PyTorch operations"
         backward = backward.__wrapped__
     return None
 
 
 def _tolerance(call: FunctionArguments) -> float:
-    """It is loose in 16 bits, where the two versions round differently, and on a GPU, which may use TF32."""
+    """It is loose in 16 bits, where the two versions round differently, and on a GPU, where Triton may use TF32."""
     first = call.variables[0]
     return 5e-2 if first.element_size() == 2 or torch.is_autocast_enabled(first.device.type) or first.is_cuda else 1e-3
 

@@ -25,6 +25,7 @@ def rounding_error(model: nn.Module, loss: Callable[[], Tensor], *, scales_loss:
         loss: Returns the loss in the precision of training, without dropout.
         scales_loss: Whether training uses a `GradScaler`, which would find a scale that does not overflow.
     """
+    loss = _SameRelus().around(loss)
     with with_copies_in(torch.float32, model):
         step, expected = step_and_product(trainable(model), _without_autocast(loss))
     with with_copies_in(None, model):
@@ -60,6 +61,35 @@ def relative_error(found: Sequence[Tensor | None], expected: Sequence[Tensor]) -
         return 0.0
     gaps = [(right if one is None else right - one).norm() for one, right in zip(found, expected, strict=True)]
     return float((global_norm(gaps) / size).nan_to_num(torch.inf, torch.inf))
+
+
+class _SameRelus(TorchFunctionMode):
+    """Makes every pass use the ReLU masks of the first.
+
+    Rounding turns many units near zero on or off. The product is then that of a neighbouring linear piece, as the
+    gradient is, and no less useful. Without this, the paper's ResNets would now and then look like noise.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._masks: dict[tuple[int, torch.Size], Tensor] = {}
+        self._calls = 0
+
+    def around(self, loss: Callable[[], Tensor]) -> Callable[[], Tensor]:
+        def run() -> Tensor:
+            self._calls = 0
+            with self:
+                return loss()
+
+        return run
+
+    def __torch_function__(self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if name not in ("relu", "relu_") or not args:
+            return func(*args, **kwargs)
+        self._calls += 1
+        mask = self._masks.setdefault((self._calls, args[0].shape), args[0] > 0)
+        return args[0].mul_(mask) if name == "relu_" or kwargs.get("inplace") else args[0] * mask
 
 
 class _NoAutocast(TorchFunctionMode):

@@ -14,6 +14,7 @@ from hf_sgdhess.curvature.checks.audit import DerivativeAudit, explaining_missin
 from hf_sgdhess.curvature.checks.differences import Differences, KeepFloat64, smallest
 from hf_sgdhess.curvature.second_order_mode import twice_differentiable
 from hf_sgdhess.errors import UsageError
+from hf_sgdhess.utils.modules import restored_tensors
 
 
 def check_hvp(
@@ -56,7 +57,7 @@ def check_hvp(
         copy = dict(batch) if isinstance(batch, dict) else batch  # Trainer pops the labels
         return model(**copy)["loss"] if loss_fn is None else loss_fn(model, copy)
 
-    stand_ins, errors = DerivativeAudit().intercept_to_stand_in, []
+    stand_ins, errors = DerivativeAudit(tests=False), []
     with with_copies_in(torch.float64, model), torch.enable_grad(), KeepFloat64():
         params = trainable(model)
         differences = Differences(loss, params, _compared_entries(model, params))
@@ -86,20 +87,11 @@ def with_copies_in(dtype: torch.dtype | None, model: nn.Module) -> Iterator[None
 
     Changing a parameter's own dtype would cut DDP's hooks off it.
     """
-    places = [
-        (module, name, tensor)
-        for module in model.modules()
-        for named in (module.named_parameters, module.named_buffers)
-        for name, tensor in named(recurse=False, remove_duplicate=False)
-    ]
-    copies = {tensor: _copy_of(tensor, dtype) for tensor in {tensor for *_, tensor in places}}
-    try:
+    with restored_tensors(model) as places:
+        copies = {tensor: _copy_of(tensor, dtype) for tensor in {tensor for *_, tensor in places}}
         for module, name, tensor in places:
             setattr(module, name, copies[tensor])
         yield
-    finally:
-        for module, name, tensor in places:
-            setattr(module, name, tensor)
 
 
 def _copy_of(tensor: Tensor, dtype: torch.dtype | None) -> Tensor:

@@ -51,7 +51,7 @@ def test_fsdp_is_a_switch(words, value):
 @pytest.mark.parametrize(("platform", "method"), [("linux", "forkserver"), ("darwin", "spawn")])
 def test_comparisons_fork_only_on_linux(platform, method, monkeypatch):
     monkeypatch.setattr(sys, "platform", platform)
-    assert RecipeRuns("image")._context.get_start_method() == method
+    assert RecipeRuns("image", dict)._context.get_start_method() == method
 
 
 @pytest.mark.usefixtures("fresh_accelerate")

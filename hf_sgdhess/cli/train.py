@@ -58,7 +58,7 @@ def _run(command: Command, argv: list[str]) -> None:
         argv = ["--config", *argv]
     flags = command.parse(training_flags(task, RecipeArguments), argv)
     recipe = Recipe.read(flags.pop("config", None), task)
-    settings = build_settings(task, recipe.with_flags(flags))
+    settings = build_settings(task, recipe.without_replaced_data(recipe.with_flags(flags), flags))
     silence_other_bars(not settings.training.disable_tqdm)
     results = train(task, settings, reports=True)
     if settings.training.process_index == 0:

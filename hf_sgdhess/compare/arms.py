@@ -53,6 +53,8 @@ def parse_arms(specs: list[str], training_flags: Flags) -> list[Arm]:
         if name not in ARMS:
             raise UsageError(f"Unknown arm {name!r}.{did_you_mean(name, ARMS)} Choose from: {', '.join(ARMS)}.")
         overrides, origin = key_values(text, f"arm {spec}"), f"arm {spec}"
+        if any(key.endswith("hub_token") for key in overrides):
+            raise UsageError(f"arm {name}: a comparison uploads nothing, and prints its arms. Remove hub_token.")
         own = own_flags.checked({key: overrides.pop(key) for key in own_flags.fields if key in overrides}, origin)
         require_positive(**{key: own.get(key) for key in ("length", "start_rate", "seed_count")})
         if own.get("length") and own.get("time_of"):

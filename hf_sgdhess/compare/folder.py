@@ -21,7 +21,7 @@ from hf_sgdhess.errors import UsageError
 from hf_sgdhess.utils.files import make_folder, read_versioned, write_json
 
 # Each is in a run's key. Test scores may be asked for later, and 0.1.0 stored `hvp` and `rank` otherwise.
-_MAY_DIFFER = ("do_predict", "hvp", "rank")
+_MAY_DIFFER = ("do_predict", "hvp", "rank", "hub_token")  # the last is no longer stored
 
 
 def open_comparison_folder(folder: Path, settings: dict[str, Any], overwrite: bool) -> None:

@@ -9,8 +9,10 @@ import os
 import sys
 import tempfile
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -49,8 +51,9 @@ def compare(argv: list[str], description: str) -> None:
         raise UsageError(f"compare does not take --{flag}. {_SET_BY_THE_STUDY[flag]}")
     plan, config = build(CompareArguments, given), given.pop("config", None)
     folder, overwrite = Path(given.pop("output_dir", "runs/compare")), given.pop("overwrite_output_dir", False)
+    given.pop("hub_token", None)  # nothing is uploaded, and the flags are written into the results
     flags = {key: value for key, value in given.items() if key not in dataclasses.asdict(plan)}
-    study = Study(Recipe.read(config, task), flags, parse_arms(plan.arms, training_flags(task)), plan)
+    study = Study(recipe := Recipe.read(config, task), flags, parse_arms(plan.arms, training_flags(task)), plan)
     for arm in study.arms:  # a mistake in the last arm should not wait for the runs of the first
         build_settings(task, study.values(arm))
 
@@ -61,7 +64,8 @@ def compare(argv: list[str], description: str) -> None:
     fingerprints = {source: checkpoint_fingerprint(values) for source, values in pretrained.items()}
     settings = {"task": task.name, "config": config, "flags": flags, "fingerprints": fingerprints}
     open_comparison_folder(folder, settings, overwrite)
-    runs = study.run(Runner(RecipeRuns(task.name), folder / "runs"))
+    execute = RecipeRuns(task.name, partial(recipe.without_replaced_data, flags=flags))
+    runs = study.run(Runner(execute, folder / "runs"))
     write_report(folder, settings, study, runs, task.metric)
 
 
@@ -107,8 +111,8 @@ def _files_fingerprint(source: PretrainedArguments, known_file: str) -> str:
 class RecipeRuns:
     """Runs each trial in a process of its own, so that its peak memory is its own."""
 
-    def __init__(self, task_name: str) -> None:
-        self._task_name, self._has_run = task_name, False
+    def __init__(self, task_name: str, in_force: Callable[[dict[str, Any]], dict[str, Any]]) -> None:
+        self._task_name, self._in_force, self._has_run = task_name, in_force, False
         self._context: Any = multiprocessing.get_context("spawn")
         if sys.platform == "linux":  # pays for the imports once. Elsewhere, to fork after importing torch is unsafe
             self._context = multiprocessing.get_context("forkserver")
@@ -118,7 +122,7 @@ class RecipeRuns:
         quiet, self._has_run = self._has_run, True
         with ProcessPoolExecutor(1, self._context) as process:
             try:
-                return process.submit(_run, self._task_name, trial.values, quiet).result()
+                return process.submit(_run, self._task_name, self._in_force(trial.values), quiet).result()
             except BrokenProcessPool:
                 raise UsageError(
                     f"The run of {trial.arm} was killed, perhaps for lack of memory. Finished runs are kept: repeat "

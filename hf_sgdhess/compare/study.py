@@ -69,7 +69,7 @@ class Study:
             points = self.plan.evaluations
             values |= {"eval_strategy": "steps", "eval_steps": 1 / points if points > 1 else 2**31}
             values |= {"prediction_loss_only": True, "metric_for_best_model": None}
-        for key in ("output_dir", "overwrite_output_dir", "save_total_limit"):
+        for key in ("output_dir", "overwrite_output_dir", "save_total_limit", "hub_token"):
             values.pop(key, None)
         return values | {
             "learning_rate": rate or start,

@@ -10,6 +10,8 @@ from hf_sgdhess.utils.options import option
 
 SPLITS = ("train", "validation", "test")
 LIMIT_FLAGS = {"train": "max_train_samples", "validation": "max_eval_samples", "test": "max_predict_samples"}
+# A recipe's values for these describe its own data set, and not one that takes its place.
+DATA_SET_FLAGS = ("dataset_config_name", "expected_rows")
 
 
 @dataclass

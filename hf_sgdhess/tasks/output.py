@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+from hf_sgdhess.data.arguments import DATA_SET_FLAGS
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.adapters import ADAPTER_CONFIG_NAME, CHANGES_NAME
 from hf_sgdhess.tasks.models import FROM_SCRATCH_FLAGS, WEIGHT_FILES
@@ -55,8 +56,9 @@ def checkpoint_to_resume(settings: Settings) -> Path | None:
         refuse_to_overwrite(folder, allowed=False)
         return None
     earlier, now = read_versioned(record, FORMAT_VERSION)["settings"], _identity(settings)
-    if settings.model.model_name_or_path:  # earlier releases kept these of a recipe, without using them
-        earlier = {key: value for key, value in earlier.items() if key in now or key not in FROM_SCRATCH_FLAGS}
+    # Earlier releases kept a recipe's values for a model or data set that a flag had replaced.
+    replaced = (*DATA_SET_FLAGS, *(FROM_SCRATCH_FLAGS if settings.model.model_name_or_path else ()))
+    earlier = {key: value for key, value in earlier.items() if key in now or key not in replaced}
     if changed := sorted(key for key in {*earlier, *now} if earlier.get(key) != now.get(key)):
         if _holds_a_run(folder):
             raise UsageError(

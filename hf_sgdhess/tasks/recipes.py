@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from hf_sgdhess.data import read_yaml
+from hf_sgdhess.data.arguments import DATA_SET_FLAGS
 from hf_sgdhess.errors import UsageError, did_you_mean
 from hf_sgdhess.tasks.adapters import LoraArguments
 from hf_sgdhess.tasks.arguments import RunArguments
@@ -84,6 +85,12 @@ class Recipe(Preset):
             layers = (key_values(layer.get("config_overrides"), "config_overrides") for layer in (values, flags))
             flags = {**flags, "config_overrides": {key: value for layer in layers for key, value in layer.items()}}
         return overlaid(values, flags)
+
+    def without_replaced_data(self, values: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+        """Remove from `values` what describes the recipe's own data set, if the flags name another."""
+        own = self.values.get("dataset_name")
+        outdated = set(DATA_SET_FLAGS) - flags.keys() if own and flags.get("dataset_name", own) != own else ()
+        return {key: value for key, value in values.items() if key not in outdated}
 
 
 def build_settings(task: type[Task], values: dict[str, Any]) -> Settings:

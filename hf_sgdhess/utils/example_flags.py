@@ -1,6 +1,5 @@
 """Flags that users know from transformers' example scripts and from trl, and what each means here."""
 
-import warnings
 from typing import Any
 
 from hf_sgdhess.errors import UsageError
@@ -17,16 +16,16 @@ RENAMED = {
     "warmup_ratio": "warmup_steps",
     "no_cuda": "use_cpu",
 }
-# Accepted with a warning, since the run is right without them.
-UNNEEDED = {
-    "ignore_mismatched_sizes": "a head is always fitted to the data's classes",
-    "preprocessing_num_workers": "one process prepares the data, and caches it",
-    "overwrite_cache": "the cache notices when the data changes",
-    "use_fast_tokenizer": "transformers has one tokenizer for each model",
-    "pad_to_max_length": "a batch is padded to its longest sentence",
-    "ignore_pad_token_for_loss": "padding never counts in the loss",
-    "use_auth_token": "the token of `hf auth login` or HF_TOKEN is always used",
-}
+# Accepted and ignored, since the run is right without them.
+UNNEEDED = (
+    "ignore_mismatched_sizes",  # a head is always fitted to the data's classes
+    "preprocessing_num_workers",  # one process prepares the data, and caches it
+    "overwrite_cache",  # the cache notices when the data changes
+    "use_fast_tokenizer",  # transformers has one tokenizer for each model
+    "pad_to_max_length",  # a batch is padded to its longest sentence
+    "ignore_pad_token_for_loss",  # padding never counts in the loss
+    "use_auth_token",  # the token of `hf auth login` or HF_TOKEN is always used
+)
 REFUSED = {
     "token": "Log in with `hf auth login`, or set HF_TOKEN.",
     "use_peft": "Give --lora_r, which turns LoRA on.",
@@ -43,7 +42,6 @@ def with_our_names(values: dict[Any, Any], ours: dict[str, Any], origin: str) ->
         if name not in ours and name in REFUSED:
             raise UsageError(f"{origin}: there is no {name}. {REFUSED[name]}")
         if name not in ours and name in UNNEEDED:
-            warnings.warn(f"--{name} has no effect: {UNNEEDED[name]}.", stacklevel=2)
             continue
         own = RENAMED[name] if name not in ours and RENAMED.get(name) in ours else name
         if own != name and values.get(own, value) != value:

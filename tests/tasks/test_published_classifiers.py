@@ -156,6 +156,6 @@ def test_the_command_line_of_transformers_example_runs(places, tmp_path, capsys)
     flags += " --evaluation_strategy epoch --save_strategy epoch --load_best_model_at_end True --warmup_ratio 0.1"
     flags += " --do_train --do_eval --num_train_epochs 2 --push_to_hub_model_id beans --output_dir out"
     _, err = said(capsys, "train-image", *places[:2], *flags.split())
-    assert results(tmp_path / "out")["eval_samples"] == 9 and "--ignore_mismatched_sizes has no effect" in err
+    assert results(tmp_path / "out")["eval_samples"] == 9 and not err
     assert "HF_TOKEN" in refusal(capsys, "train-image", "--token", "abc")
     assert "another name for train_file" in refusal(capsys, "train-image", "--train_dir", "a", "--train_file", "b")

@@ -135,4 +135,4 @@ def test_the_command_line_of_transformers_example_runs(places, tmp_path, capsys)
     flags += " --val_max_target_length 3 --forced_bos_token de --overwrite_cache --bpe_merges 9"
     _, err = said(capsys, *TRAIN, *places[:-2], *EN_DE, *flags.split())
     assert tf.AutoConfig.from_pretrained("out").hf_sgdhess["generation_max_length"] == 3
-    assert err.count("no effect") == 5
+    assert err.count("no effect") == 2  # the language code and the merges; the run is right without the others

@@ -69,7 +69,7 @@ class _HubDataset:
             ]
             if choice := likely[0] if likely else default or (configs[0] if len(configs) == 1 else None):
                 return choice
-        elif configs == ["default"]:  # such as a recipe's configuration with another data set on top
+        elif configs == ["default"]:
             logger.warning(f"{self.name} has no configurations, so --dataset_config_name {wanted} is not used.")
             return "default"
         problem = "has several configurations" if wanted is None else f"has no configuration {wanted!r}"

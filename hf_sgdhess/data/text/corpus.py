@@ -17,6 +17,7 @@ from hf_sgdhess.data.lines import plain_name
 from hf_sgdhess.data.parquet import is_parquet, open_parquet
 from hf_sgdhess.data.raw_split import Opener, RawSplit
 from hf_sgdhess.data.subsets import iterate
+from hf_sgdhess.data.summary import listed
 from hf_sgdhess.data.text import iwslt
 from hf_sgdhess.data.text.formats import WORKBOOKS, FileGroup, Formats, workbook_refusal
 from hf_sgdhess.data.text.names import names_another_pair, side_named
@@ -115,11 +116,8 @@ class Corpus:
         units = self._joinable(split, self._formats.units(split, paths), is_release)
         options = [self.languages, self.args.encoding, self.args.prepare_iwslt14, split]
         key = [_READERS_VERSION, [(path.absolute(), file_key(path)) for path in paths], is_release, options]
-        more = f" and {len(units) - 1} more" if len(units) > 1 else ""
-        name, files = (
-            f"{units[0].source}{more}",
-            " + ".join([str(units[0].source), *(p.name for p in units[0].targets)]) + more,
-        )
+        name = listed([str(units[0].source)] + [unit.source.name for unit in units[1:]], most=5)
+        files = " + ".join([name, *(path.name for path in units[0].targets)]) if len(units) == 1 else name
         features = _WITH_MORE_TARGETS if split != "train" and len(units[0].targets) > 1 else PAIR
         rows = self.cache.rows(key, features, lambda _: chain.from_iterable(self._rows(split, unit) for unit in units))[
             0
@@ -137,9 +135,6 @@ class Corpus:
                         f"{unit.source} has no references and is not used. To translate it, use --test_file."
                     )
             units = [unit for unit in units if unit.targets]
-            if len(units) > 1 and not self.args.prepare_iwslt14:
-                names = ", ".join(unit.source.name for unit in units)
-                logger.warning(f"One score covers {names}. To score one of them, name it as --test_file.")
         if not is_release:
             require_shards(split, [unit.source for unit in units])
         if len({(unit.lacks_references, max(len(unit.targets), 1)) for unit in units}) > 1:

@@ -1,7 +1,6 @@
 """TSV and CSV. Every cell is text, so `NA` and `007` stay as they are."""
 
 import csv
-import logging
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,8 +13,6 @@ from hf_sgdhess.data.text.columns import language_columns, repeated_column
 from hf_sgdhess.data.text.names import first_language_in, names_another_pair, side_named
 from hf_sgdhess.data.text.parallel import Pair
 from hf_sgdhess.errors import UsageError
-
-logger = logging.getLogger(__name__)
 
 _HEADER_WITHIN = 30
 _QUOTED = re.compile(r'"[^"]*(?:""[^"]*)*"')
@@ -103,9 +100,7 @@ def _without_header(path: Path, head: list[str], languages: Languages, need_targ
         return None
     if len(columns) == 1:
         return _Layout(0, "\t", [""] * width, columns[0], None)
-    if (first := _first_language(path, languages)) is None:
-        logger.warning(f"{path} has no header: reading its columns as {languages[0]}, then {languages[1]}.")
-    source, target = columns[::-1] if first else columns
+    source, target = columns[::-1] if _first_language(path, languages) else columns
     is_all_quoted = len(rows) > 1 and all(_QUOTED.fullmatch(cell) for row in rows for cell in row if cell)
     return _Layout(0, "\t", [""] * width, source, target, is_all_quoted)
 

@@ -1,4 +1,4 @@
-"""Tests the exact Hessian-vector product on many operations and models. See docs/support.md."""
+"""Tests the exact Hessian-vector product, and resuming, on many operations and models. See docs/support.md."""
 
 import sys
 from pathlib import Path

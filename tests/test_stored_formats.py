@@ -121,8 +121,12 @@ def test_soaphess_state_of_format_2_has_a_block_for_the_leading_directions_and_n
     assert optimizer.state_dict()["param_groups"] == [group]
 
 
-def test_checkpoint_record(tmp_path):
-    record = {"format_version": 1, "optim": "adamhess", "skipped_steps": 3}
+_SETTINGS = {"settings": [{"lr": 0.1}], "earlier_settings": [{"until_step": 2, "settings": {"learning_rate": 1.0}}]}
+
+
+@pytest.mark.parametrize("version", [{"format_version": 1}, {"format_version": 2, **_SETTINGS}])
+def test_checkpoint_record(version, tmp_path):
+    record = {**version, "optim": "adamhess", "skipped_steps": 3}
     (tmp_path / "sgdhess_state.json").write_text(json.dumps(record))
     assert read_run_state(tmp_path) == record
     (tmp_path / "sgdhess_state.json").write_text(json.dumps({"format_version": 99}))

@@ -20,7 +20,7 @@ def verdict_on(build: Build, rules: tuple[bool, ...]) -> tuple[str, str]:
         model, batch = build()
         model.train()(**batch)["loss"].backward()
     except Exception as error:
-        return UNTESTED, _brief(error)
+        return UNTESTED, brief(error)
     if not _has_finite_gradients(model):
         return UNTESTED, ""
     try:
@@ -29,12 +29,12 @@ def verdict_on(build: Build, rules: tuple[bool, ...]) -> tuple[str, str]:
             if not _has_finite_gradients(trained):
                 return WRONG, "the corrected gradient is not finite"
     except Exception as error:
-        return REFUSED if isinstance(error, UsageError) else WRONG, _brief(error)
+        return REFUSED if isinstance(error, UsageError) else WRONG, brief(error)
     try:
         for fast_rules in rules:
             check_hvp(model, batch, tolerance=1e-4, fast_rules=fast_rules)
     except Exception as error:
-        return WRONG, _brief(error)
+        return WRONG, brief(error)
     return RIGHT, ""
 
 
@@ -50,5 +50,5 @@ def _has_finite_gradients(model: nn.Module) -> bool:
     return all(param.grad.isfinite().all() for param in model.parameters() if param.grad is not None)
 
 
-def _brief(error: Exception) -> str:
+def brief(error: Exception) -> str:
     return f"{type(error).__name__}: {' '.join(str(error).split())[:150]}"

@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from hf_sgdhess.curvature.method import gradients_of
 from hf_sgdhess.curvature.tensors import copy_, grouped, in_chunks, is_sharded, local_part, working_dtype, zeros_for
 from hf_sgdhess.curvature.weights import Weights, is_rounded
 from hf_sgdhess.optim.base import parameters_of
@@ -32,10 +31,8 @@ class Float32Steps(Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        # Some would count a skipped step, whose gradients have been cleared.
-        if gradients_of(parameters_of(self)):
-            unshare_state(self)
-            step_in_float32(self, self._inner, lambda params: self._inner.step())
+        unshare_state(self)
+        step_in_float32(self, self._inner, lambda params: self._inner.step())
         return loss
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

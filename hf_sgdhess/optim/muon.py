@@ -95,7 +95,7 @@ class Muon(Optimizer):
         unshare_state(self)
         stack_size = min(_MAX_STACK, sum(gradient.numel() for gradient in gradients) // _MIN_STACKS)
         with torch.no_grad(), without_autocast():
-            for number, group in enumerate(self.param_groups if gradients else ()):  # a skipped step does not count
+            for number, group in enumerate(self.param_groups):
                 group["step"] = group.get("step", 0) + 1
                 for alike in grouped(self._with_state(number), self._kind):
                     for params in in_chunks(alike, stack_size):

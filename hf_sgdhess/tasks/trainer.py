@@ -8,14 +8,12 @@ import torch
 from torch import nn
 from transformers import PrinterCallback, ProgressCallback, get_scheduler
 
-from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.tasks.adapters import adapter_config, save_beside_adapter
 from hf_sgdhess.tasks.batches import BatchLoader, default_workers
 from hf_sgdhess.tasks.card import model_card
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.trainer.compatibility import check_setup
 from hf_sgdhess.trainer.mixin import SGDHessTrainer
-from hf_sgdhess.trainer.run_state import optimizer_settings
 from hf_sgdhess.trainer.sharding import whole_state_dict
 from hf_sgdhess.utils.overriding import overridden
 
@@ -96,12 +94,11 @@ class TaskTrainer(SGDHessTrainer):
             return
         tokens, args = self._max_tokens(), self.args
         training = {
-            "optim": self._planned_optimizer()[0],
+            **self._settings_for_card(),
             **{
                 f"lora_{key.removeprefix('lora_')}": getattr(adapter_config(self._task.model), key, None)
                 for key in _LORA
             },
-            **optimizer_settings(unwrap_optimizer(self.optimizer), self.args),
             "steps": self.state.global_step,
             **({"per_device_train_batch_size": self._train_batch_size} if tokens is None else {"max_tokens": tokens}),
             **{name: getattr(getattr(args, name), "value", getattr(args, name)) for name in _ON_THE_CARD},

@@ -1,7 +1,6 @@
 """`TrainingArguments` that know our optimizers."""
 
 import copy
-import dataclasses
 import os
 import warnings
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from typing import Any
 import torch
 from transformers import Seq2SeqTrainingArguments, TrainingArguments
 
+from hf_sgdhess.errors import UsageError
 from hf_sgdhess.trainer.compatibility import refuse_deepspeed
 from hf_sgdhess.trainer.optimizer_factory import field_defaults, is_filled_in, optimizer_name, validate_choice
 from hf_sgdhess.trainer.registry import DEFAULT_OPTIMIZER, OPTIMIZERS, OptimizerOptions
@@ -86,25 +86,34 @@ class Seq2SeqSGDHessTrainingArguments(SGDHessTrainingArguments, Seq2SeqTrainingA
 
 def with_optimizer(args: TrainingArguments, optim: str | None) -> TrainingArguments:
     """The arguments as they apply under a trainer's `optim=`. The caller's object stays as it is."""
-    ours = isinstance(args, SGDHessTrainingArguments)
-    defaults = {entry.name: entry.default for entry in dataclasses.fields(args)}
-    current = optimizer_name(args.optim)
-    if optim is None and not ours and current == optimizer_name(defaults["optim"]):
-        optim = DEFAULT_OPTIMIZER
-        warnings.warn(f'Training with {optim}. To keep {current}, pass optim="{current}" to the trainer.', stacklevel=3)
+    ours, current = isinstance(args, SGDHessTrainingArguments), optimizer_name(args.optim)
+    if optim is None and not ours and current == optimizer_name(TrainingArguments.optim):
+        raise UsageError(
+            f"{type(args).__name__} has optim={current!r}, which is transformers' default, so it is not clear which "
+            f'optimizer you want. Either pass it to the trainer, as optim="{DEFAULT_OPTIMIZER}" or optim="{current}", '
+            "or name it in SGDHessTrainingArguments(optim=...)."
+        )
     name = current if optim is None else optimizer_name(optim)
     if name != current:
         args, adam = copy.copy(args), field_defaults("adamw")
         args.optim = name
         for key, default in field_defaults(name).items():
-            if ours and is_filled_in(args, key):
-                _fill_in(args, key, default)
-            # Another class's defaults were chosen for Adam. Keep them only for optimizers with Adam's defaults.
-            elif not ours and key != "hvp" and getattr(args, key) == defaults[key] and default != adam[key]:
-                _warn_of_default(args, key, default)
+            # A library's defaults were chosen for Adam. They stay for optimizers with Adam's defaults.
+            if is_filled_in(args, key) or (not ours and _is_library_default(args, key) and default != adam[key]):
                 _fill_in(args, key, default)
     validate_choice(args)
     return args
+
+
+def is_unset(args: TrainingArguments, key: str) -> bool:
+    """Whether the user left this number to us, or to the library of the argument class."""
+    return is_filled_in(args, key) or _is_library_default(args, key)
+
+
+def _is_library_default(args: TrainingArguments, key: str) -> bool:
+    """A number that the user wrote is another object than the default, even if the two are equal."""
+    libraries = [kind for kind in type(args).__mro__ if kind.__module__.startswith(("transformers.", "trl."))]
+    return any(key in vars(kind) and getattr(args, key) is vars(kind)[key] for kind in libraries)
 
 
 def with_values(args: TrainingArguments, values: dict[str, Any]) -> TrainingArguments:
@@ -121,11 +130,7 @@ def with_values(args: TrainingArguments, values: dict[str, Any]) -> TrainingArgu
 
 def warn_of_unset_lora_rate(args: TrainingArguments, model: torch.nn.Module) -> None:
     """The default learning rates, ours and those of other argument classes, are meant for full fine-tuning."""
-    class_default = next(entry.default for entry in dataclasses.fields(args) if entry.name == "learning_rate")
-    is_unset = is_filled_in(args, "learning_rate") or (
-        not isinstance(args, SGDHessTrainingArguments) and args.learning_rate == class_default
-    )
-    if args.optim == "soaphess" and is_unset and getattr(model, "peft_config", None):
+    if args.optim == "soaphess" and is_unset(args, "learning_rate") and getattr(model, "peft_config", None):
         warnings.warn(
             f"learning_rate was not set, and the default of {args.learning_rate:g} is far too low for a PEFT adapter. "
             "For supervised fine-tuning with LoRA, 2e-3 to 6e-3 was best on small models. Try less on a large one.",
@@ -137,16 +142,6 @@ def _fill_in_unset(args: TrainingArguments) -> None:
     for key, default in field_defaults(args.optim).items():
         if getattr(args, key) is None:
             _fill_in(args, key, default)
-
-
-def _warn_of_default(args: TrainingArguments, key: str, default: float) -> None:
-    unset = getattr(args, key)
-    fix = "Set any other value" if key == "learning_rate" else f'Set another value, or optim_args="{key}={unset}",'
-    warnings.warn(
-        f"{key}={unset} is the default of {type(args).__name__}, and suits only Adam. Using {default}, the "
-        f"default of {args.optim}. {fix} to choose it yourself.",
-        stacklevel=4,
-    )
 
 
 def _fill_in(args: TrainingArguments, key: str, default: Any) -> None:

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from accelerate.utils import gather_object
 from torch import nn
-from torch.optim import Optimizer
 from transformers import PreTrainedModel, Trainer
 
 from hf_sgdhess.curvature.checks.audit import no_second_derivative
@@ -16,6 +15,7 @@ from hf_sgdhess.curvature.weights import is_rounded
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
 from hf_sgdhess.optim.float32_steps import Float32Steps
+from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.optim.muon import Muon
 from hf_sgdhess.trainer.optimizer_factory import is_second_order
 from hf_sgdhess.trainer.registry import is_borrowed
@@ -146,16 +146,23 @@ def check_matrices_stay_whole(trainer: Trainer, name: str) -> None:
         raise UsageError('muon cannot run under FSDP1, which flattens the parameters. Set fsdp_config={"version": 2}.')
 
 
-def check_16_bit_weights(optimizer: Optimizer, name: str) -> None:
-    """Warn or raise if one of transformers' optimizers, or the user's own, would step on 16-bit weights."""
-    if isinstance(optimizer, CorrectedOptimizer | Float32Steps | Muon):
-        return
+def check_16_bit_weights(trainer: Trainer, name: str, is_passed_in: bool) -> None:
+    """Refuse what cannot step on 16-bit weights. Call it once Accelerate, which may widen them, has the model."""
+    optimizer = unwrap_optimizer(trainer.optimizer)
     dtypes = {param.dtype for param in parameters_of(optimizer) if param.requires_grad and is_rounded(param)}
+    if not dtypes or trainer.is_deepspeed_enabled:  # which keeps float32 weights itself
+        return
+    kinds = " and ".join(sorted(str(dtype).removeprefix("torch.") for dtype in dtypes))
+    if trainer.accelerator.scaler is not None:
+        raise UsageError(
+            f"fp16=True scales the gradients, which needs the trained weights in float32, and they are in {kinds}. "
+            "Load the model with dtype=torch.float32 (in the commands, --dtype float32), or train without fp16."
+        )
+    if not is_passed_in or isinstance(optimizer, CorrectedOptimizer | Float32Steps | Muon):
+        return
     fix = 'Load the model with dtype=torch.float32, or set optim="adamw", which keeps what rounding cuts off.'
     eps = optimizer.defaults.get("eps")
     is_torchs = type(optimizer).__module__.startswith("torch.optim")
     if torch.float16 in dtypes and is_torchs and isinstance(eps, float) and not torch.tensor(eps, dtype=torch.float16):
         raise UsageError(f"{name} would divide by zero on float16 weights, as its state and eps underflow. {fix}")
-    if dtypes:
-        kinds = " and ".join(sorted(str(dtype).removeprefix("torch.") for dtype in dtypes))
-        warnings.warn(f"The weights are {kinds}, so {name} may lose small steps to rounding. {fix}", stacklevel=2)
+    warnings.warn(f"The weights are {kinds}, so your {name} may lose small steps to rounding. {fix}", stacklevel=2)

@@ -6,18 +6,18 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from transformers import Seq2SeqTrainer, Trainer, TrainerCallback, TrainingArguments
-from transformers.trainer_utils import unwrap_peft_model
 
 from hf_sgdhess.curvature.checks.self_check import check_hvp
+from hf_sgdhess.curvature.second_order_mode import UNFUSED_ATTENTION
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
 from hf_sgdhess.optim.integrations import unwrap_optimizer
-from hf_sgdhess.trainer import compatibility, optimizer_factory, precision, sharding
+from hf_sgdhess.trainer import changed_settings, compatibility, optimizer_factory, precision, sharding
 from hf_sgdhess.trainer.arguments import warn_of_unset_lora_rate, with_optimizer
 from hf_sgdhess.trainer.checkpoints import last_complete_checkpoint
 from hf_sgdhess.trainer.diagnostics import Diagnostics
@@ -25,19 +25,17 @@ from hf_sgdhess.trainer.loss_weighting import target_counts
 from hf_sgdhess.trainer.loss_weighting.weights import LossWeighting, MicroBatchCount, repeated_loss, without_filler
 from hf_sgdhess.trainer.nonfinite_guard import NonFiniteGuard
 from hf_sgdhess.trainer.optimizer_factory import also_static, optimizer_with_parent_options
-from hf_sgdhess.trainer.registry import OPTIMIZERS, OptimizerInfo
+from hf_sgdhess.trainer.registry import DEFAULT_OPTIMIZER, OPTIMIZERS, OptimizerInfo
 from hf_sgdhess.trainer.run_state import RunState, optimizer_settings, read_run_state, require_own_state
+from hf_sgdhess.trainer.saving import SavingMixin
+from hf_sgdhess.trainer.tokens import without_loading_tokens
+from hf_sgdhess.trainer.weight_files import unsaved_weights_frozen
 from hf_sgdhess.utils.overriding import overridden
 
 logger = logging.getLogger(__name__)
 
-if TYPE_CHECKING:
-    from transformers import Trainer as _Base
-else:
-    _Base = object
 
-
-class SGDHessMixin(_Base):
+class SGDHessMixin(SavingMixin):
     """Adds this package's optimizers to any `Trainer` subclass. It must come first among the bases.
 
     It computes the corrected gradient, weights micro-batches and ranks so that they equal one batch, skips
@@ -58,11 +56,14 @@ class SGDHessMixin(_Base):
 
     def __init__(self, *args: Any, optim: str | None = None, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        self.args: TrainingArguments = without_loading_tokens(self.args)
         self._own_optimizer = self.optimizer is not None or self.optimizer_cls_and_kwargs is not None
         if self._own_optimizer and optim is not None:
             raise UsageError("The trainer was given both optim= and an optimizer of your own. Pass only one of them.")
         if not self._own_optimizer:
-            self.args: TrainingArguments = with_optimizer(self.args, optim)
+            has_arguments = any(isinstance(value, TrainingArguments) for value in (*args, *kwargs.values()))
+            self.args = with_optimizer(self.args, optim or (None if has_arguments else DEFAULT_OPTIMIZER))
+        self._built_from: dict[int, dict[str, Any]] = {}  # the arguments, by the id of the optimizer that they gave
         self._weighting: LossWeighting | None = None
         self._accumulation = ExitStack()
         self._preparation = ExitStack()
@@ -93,24 +94,36 @@ class SGDHessMixin(_Base):
         self._checkpoint = str(resume_from_checkpoint) if isinstance(resume_from_checkpoint, str | Path) else None
         self._run_state.prepare(name, self._checkpoint)
         try:
-            with self._accumulation, self._preparation:
+            with self._accumulation, self._preparation, self._guard.without_step, ExitStack() as run:
+                # Also around a subclass's own `create_optimizer`, which need not call ours.
+                create = partial(self._optimizer_for_run, run, self.create_optimizer)
+                run.enter_context(overridden(self, "create_optimizer", create))
                 return super().train(self._checkpoint or resume_from_checkpoint, *args, **kwargs)
         finally:
             self._replace_weighting(None)
 
-    def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
-        optimizer = super().create_optimizer(*args, **kwargs)
-        if self.is_in_train and self._checkpoint is not None and not read_run_state(self._checkpoint):
+    def _optimizer_for_run(self, run: ExitStack, create: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Create the optimizer, and do what must follow before Accelerate wraps or shards the model."""
+        arguments = optimizer_factory.optimizer_arguments(self.args)
+        if self._built_from.get(id(unwrap_optimizer(self.optimizer)), arguments) != arguments:
+            self.optimizer: Any = None  # Trainer would keep that of the last `train()`, and ignore the change
+        is_new, created = self.optimizer is None, create(*args, **kwargs)
+        optimizer, checkpoint = unwrap_optimizer(self.optimizer), self._checkpoint
+        if is_new:
+            self._built_from = {id(optimizer): arguments}
+        changed_settings.as_built(optimizer)  # before a checkpoint replaces them
+        self._note_buffers()
+        # Only now, so that the optimizer has the parameters that the stock Trainer's checkpoints list.
+        run.enter_context(unsaved_weights_frozen(self.model))
+        if checkpoint is not None and not read_run_state(checkpoint):
             name, hvp = self._planned_optimizer()
             if name in OPTIMIZERS and hvp is None:  # a second-order optimizer checks a state as it loads it
-                require_own_state(unwrap_optimizer(optimizer), name, Path(self._checkpoint))
-        if self.is_fsdp_enabled and self.is_in_train:  # Accelerate shards the model next
+                require_own_state(optimizer, name, Path(checkpoint))
+        if self.is_fsdp_enabled:
             self._preparation.enter_context(sharding.shardable(self.model, self.accelerator))
-            if self._checkpoint is not None:
-                self._preparation.enter_context(
-                    sharding.ready_to_load(unwrap_optimizer(optimizer), Path(self._checkpoint))
-                )
-        return optimizer
+            if checkpoint is not None:
+                self._preparation.enter_context(sharding.ready_to_load(optimizer, Path(checkpoint)))
+        return created
 
     def get_batch_samples(self, epoch_iterator: Iterator[Any], num_batches: int, device: torch.device) -> Any:
         if self.state.global_step >= self.state.max_steps > 0:  # resumed from the last step; Trainer would add one
@@ -141,6 +154,8 @@ class SGDHessMixin(_Base):
 
         with ExitStack() as stack:
             objective_of = None
+            if self.args.device.type == "cpu":  # its fused kernel's gradient is far off where the scores are large
+                stack.enter_context(UNFUSED_ATTENTION)
             if weighting is not None:
                 stack.enter_context(self._as_whole_step())
                 count = stack.enter_context(weighting.micro_batch())
@@ -171,26 +186,25 @@ class SGDHessMixin(_Base):
         with overridden(self.args, "average_tokens_across_devices", False):
             return super().prediction_step(*args, **kwargs)
 
-    def save_model(self, *args: Any, **kwargs: Any) -> None:
-        with ExitStack() as stack:
-            if self.args.save_on_each_node:  # transformers would write the weights on the first machine only
-                stack.enter_context(overridden(self._bare_model(), "should_save_on_this_rank", bool))
-            super().save_model(*args, **kwargs)
-
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         self._diagnostics.add_to(logs, self.state)
         super().log(logs, *args, **kwargs)
 
     def create_model_card(self, *args: Any, **kwargs: Any) -> None:
-        name, _ = self._planned_optimizer()
-        with overridden(self.args, "optim", name), overridden(self.args, "optim_args", "(see Optimizer below)"):
+        settings, shown = self._settings_for_card(), copy.copy(self.args)
+        shown.optim, shown.optim_args = settings["optim"], "(see Optimizer below)"
+        shown.learning_rate = settings.get("learning_rate", shown.learning_rate)
+        with overridden(self, "args", shown):
             super().create_model_card(*args, **kwargs)
         card = Path(self.args.output_dir, "README.md")
         if self.is_world_process_zero() and self.optimizer is not None and card.exists():
-            settings = optimizer_settings(unwrap_optimizer(self.optimizer), self.args)
-            lines = "".join(f"- {key}: {value}\n" for key, value in {"optim": name, **settings}.items())
+            lines = "".join(f"- {key}: {value}\n" for key, value in settings.items())
             with card.open("a", encoding="utf-8") as file:
                 file.write(f"\n### Optimizer\n\nTrained with hf_sgdhess.\n\n{lines}")
+
+    def _settings_for_card(self) -> dict[str, Any]:
+        used = {} if self.optimizer is None else optimizer_settings(unwrap_optimizer(self.optimizer), self.args)
+        return {"optim": self._planned_optimizer()[0], **used, **self._run_state.earlier_settings()}
 
     def _planned_optimizer(self) -> tuple[str, str | None]:
         """The optimizer's name, and its `hvp` method if it is one of ours."""
@@ -224,8 +238,7 @@ class SGDHessMixin(_Base):
         self._run_state.name, hvp = self._planned_optimizer()
         self._guard.accelerator = self.accelerator
         compatibility.check_setup(self, self._run_state.name, hvp)
-        if not self.is_deepspeed_enabled:  # which keeps float32 weights itself
-            compatibility.check_16_bit_weights(unwrap_optimizer(self.optimizer), self._run_state.name)
+        compatibility.check_16_bit_weights(self, self._run_state.name, self._own_optimizer)
         if not self._own_optimizer:
             warn_of_unset_lora_rate(self.args, self.model)
         options = vars(self.args) if self._own_optimizer else optimizer_factory.chosen_options(self.args)
@@ -270,16 +283,13 @@ class SGDHessMixin(_Base):
         batch = copy.copy(inputs)  # Trainer pops the labels
         if self._precision_check_due:
             self._precision_check_due = False
-            precision.warn_of_noisy_product(self, loss_of, batch)
+            precision.refuse_noisy_product(self, loss_of, batch)
         result = compute_loss(model, inputs, *args, **kwargs)
         if weighting is not None:
             weighting.read(
                 result[0] if isinstance(result, tuple) else result, partial(repeated_loss, loss_of, self.model, batch)
             )
         return result
-
-    def _bare_model(self) -> nn.Module:
-        return unwrap_peft_model(self.accelerator.unwrap_model(self.model, keep_torch_compile=False))
 
     @contextmanager
     def _as_whole_step(self) -> Iterator[None]:
@@ -306,7 +316,7 @@ class SGDHessMixin(_Base):
                 lambda model, batch: self.compute_loss(model, batch, num_items_in_batch=count),
                 fast_rules=optimizer.fast_rules,
             )
-            logger.warning("check_hvp passed: the product differs from finite differences by %.1e.", error)
+            logger.info("check_hvp passed: the product differs from finite differences by %.1e.", error)
 
 
 class _RunHooks(TrainerCallback):

@@ -1,6 +1,7 @@
 """Skips non-finite updates. Stops a run after too many in a row, or when its weights become non-finite."""
 
 import logging
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from hf_sgdhess.errors import DivergenceError
 from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
 from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.utils.modules import with_running_statistics
+from hf_sgdhess.utils.overriding import overridden
 
 logger = logging.getLogger(__name__)
 
@@ -30,6 +32,7 @@ class NonFiniteGuard(TrainerCallback):
         self._statistics: list[Tensor] = []
         self._statistics_before: list[Tensor] = []
         self._skipping = False
+        self.without_step = ExitStack()  # the trainer closes it too, in case a callback raises
         self._scale = 0.0
         self._infinite_by_design: set[Tensor] = set()
 
@@ -62,13 +65,15 @@ class NonFiniteGuard(TrainerCallback):
         params = parameters_of(optimizer)
         self._skipping = not global_norm(gradients_of(list(dict.fromkeys([*model.parameters(), *params])))).isfinite()
         if self._skipping:
-            model.zero_grad()  # an optimizer leaves a parameter without a gradient alone
-            for param in params:
+            for param in params:  # Trainer clears only those of the model
                 param.grad = None
+            inside_accelerates = getattr(optimizer, "optimizer", optimizer)
+            self.without_step.enter_context(overridden(inside_accelerates, "step", lambda *_, **__: None))
 
     def on_optimizer_step(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, optimizer: Any, **_: Any
     ) -> None:
+        self.without_step.close()
         scaler = self.accelerator.scaler
         # A fused optimizer skips inside its kernel. The only sign of that is a lower loss scale.
         has_backed_off = scaler is not None and scaler.get_scale() < self._scale

@@ -18,6 +18,7 @@ from hf_sgdhess.errors import UsageError, did_you_mean
 from hf_sgdhess.optim.float32_steps import Float32Steps
 from hf_sgdhess.trainer.registry import OPTIMIZERS, UNSET_OPTIONS, is_borrowed
 
+OptimizerSpec = tuple[Any, dict[str, Any]]
 _STOCK_NAMES = [name.value for name in OptimizerNames]
 
 
@@ -72,7 +73,13 @@ def _usual_momentum(name: str) -> float:
 
 def is_filled_in(args: Any, name: str) -> bool:
     """Whether the field still holds a default that we put there."""
-    return getattr(args, name) == getattr(args, f"_defaulted_{name}", None)
+    return hasattr(args, f"_defaulted_{name}") and getattr(args, name) == getattr(args, f"_defaulted_{name}")
+
+
+def optimizer_arguments(args: Any) -> dict[str, Any]:
+    """The fields from which an optimizer is built."""
+    names = ("optim", "optim_args", "learning_rate", "weight_decay", "adam_beta1", "adam_beta2", "adam_epsilon")
+    return {name: getattr(args, name, None) for name in (*names, *UNSET_OPTIONS)}
 
 
 def chosen_options(args: Any) -> dict[str, Any]:
@@ -123,11 +130,15 @@ def optimizer_class_and_options(
         options["embedding_adapters"] = _embedding_adapters(model)
         if args.fsdp or os.environ.get("ACCELERATE_USE_FSDP", "").lower() == "true":
             options["keeps_empty_groups"] = False
+    return _with_float32_steps(info.optimizer, options, args, model)
+
+
+def _with_float32_steps(kind: Any, options: dict[str, Any], args: Any, model: nn.Module | None) -> OptimizerSpec:
+    """Wrap an optimizer of torch that would step on 16-bit weights. DeepSpeed keeps float32 weights itself."""
     trains_16_bits = model is not None and any(p.requires_grad and is_rounded(p) for p in model.parameters())
-    # DeepSpeed keeps float32 weights itself.
-    if trains_16_bits and info.optimizer.__module__.startswith("torch.") and not args.deepspeed_plugin:
-        return Float32Steps, {"kind": info.optimizer, **options}
-    return info.optimizer, options
+    if trains_16_bits and kind.__module__.startswith("torch.optim") and not args.deepspeed_plugin:
+        return Float32Steps, {"kind": kind, **options}
+    return kind, options
 
 
 def validate_choice(args: Any) -> None:
@@ -184,7 +195,6 @@ def _read_optim_args(text: str | None, name: str) -> dict[str, Any]:
     return options
 
 
-OptimizerSpec = tuple[Any, dict[str, Any]]
 _PARAMETER_GROUPS = ("params", "model", "optimizer_dict")  # the keys under which Trainer looks for them
 
 
@@ -196,7 +206,7 @@ def optimizer_with_parent_options(
     The parent does not know our names, so it is asked for SGD, and its answer is compared with the stock `Trainer`'s.
     """
     if (name := optimizer_name(args.optim)) not in OPTIMIZERS:
-        return parent(args, model)
+        return _with_float32_steps(*parent(args, model), args, model)
     kind, options = optimizer_class_and_options(args, model)
     known = copy.copy(args)
     known.optim, known.optim_args = "sgd", None

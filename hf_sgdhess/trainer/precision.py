@@ -1,4 +1,4 @@
-"""Warns, before the first step, if 16-bit arithmetic turns the model's exact Hessian-vector product into noise."""
+"""Refuses, before the first step, an exact Hessian-vector product that 16-bit arithmetic turns into noise."""
 
 import warnings
 from collections.abc import Callable
@@ -12,13 +12,13 @@ from transformers import Trainer
 
 from hf_sgdhess.curvature.checks.precision import rounding_error
 from hf_sgdhess.curvature.weights import is_rounded
-from hf_sgdhess.errors import abridged
+from hf_sgdhess.errors import UsageError, abridged
 from hf_sgdhess.optim.base import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.trainer.loss_weighting.weights import as_evaluation
 from hf_sgdhess.utils.modules import batch_norms
 
-MAX_USEFUL_ERROR = 0.5
+MAX_USEFUL_ERROR = 0.35  # docs/support.md has the errors of published models, and of the paper's
 
 
 def needs_check(trainer: Trainer) -> bool:
@@ -34,7 +34,7 @@ def _sixteen_bit_type(trainer: Trainer) -> str | None:
     return None if dtype is None else str(dtype).removeprefix("torch.")
 
 
-def warn_of_noisy_product(trainer: Trainer, loss_of: Callable[[Any], Tensor], batch: Any) -> None:
+def refuse_noisy_product(trainer: Trainer, loss_of: Callable[[Any], Tensor], batch: Any) -> None:
     """Compare the product on one batch with float32's. Every rank must call it."""
     model, kind = trainer.model, _sixteen_bit_type(trainer)
     norms = [norm for norm in batch_norms(model).values() if norm.training]
@@ -50,11 +50,12 @@ def warn_of_noisy_product(trainer: Trainer, loss_of: Callable[[Any], Tensor], ba
             error = rounding_error(model, loss, scales_loss=trainer.accelerator.scaler is not None)
     except RuntimeError as failure:  # such as a lack of memory, which should not end a run that fits
         warnings.warn(f"The Hessian-vector product in {kind} could not be checked: {abridged(failure)}", stacklevel=2)
-        return
+        error = 0.0
+    error = float(trainer.accelerator.reduce(torch.tensor(error, device=trainer.args.device), "mean"))
     if error > MAX_USEFUL_ERROR:
-        warnings.warn(
-            f"In {kind}, this model's exact Hessian-vector product is mostly rounding error: on the first batch it "
-            f"differs from float32's by {error:.1f} times its size. Load the model with dtype=torch.float32, and "
-            "train without bf16 or fp16.",
-            stacklevel=2,
+        raise UsageError(
+            f"In {kind}, this model's exact Hessian-vector product is largely rounding error: on the first batch it "
+            f"differs from float32's by {error:.0%} of its size. Load the model with dtype=torch.float32 (in the "
+            "commands, --dtype float32) and train without bf16 or fp16 (under a launcher, --mixed_precision no), or "
+            'set hvp="extrapolate". To train anyway, set check_hvp=False.'
         )

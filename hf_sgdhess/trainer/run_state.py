@@ -4,21 +4,26 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 from torch.optim import Optimizer
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
+from hf_sgdhess.trainer import weight_files
+from hf_sgdhess.trainer.arguments import is_unset
+from hf_sgdhess.trainer.changed_settings import KERNEL_KEYS, apply_changes, as_built, inferred_record
 from hf_sgdhess.trainer.checkpoints import saved_groups
 from hf_sgdhess.trainer.nonfinite_guard import NonFiniteGuard
 from hf_sgdhess.trainer.optimizer_factory import is_second_order
+from hf_sgdhess.trainer.registry import OPTIMIZERS
 from hf_sgdhess.utils.files import read_versioned, write_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it adds `settings` and `earlier_settings`
 STATE_NAME = "sgdhess_state.json"
 _SAME_STATE = {"adamw": "adamw_torch", "adamw_torch_fused": "adamw_torch"}
-_BOOKKEEPING = {"foreach", "fused", "maximize", "differentiable", "capturable", "seed", "weight_decay", "lr"}
+_BOOKKEEPING = {*KERNEL_KEYS, "seed", "weight_decay", "lr"}
 
 
 def read_run_state(checkpoint: str | Path) -> dict[str, Any]:
@@ -37,10 +42,11 @@ def require_same_optimizer(checkpoint: str | Path, name: str) -> None:
 
 
 def optimizer_settings(optimizer: torch.optim.Optimizer, args: TrainingArguments) -> dict[str, Any]:
-    settings = {key: value for key, value in optimizer.defaults.items() if key not in _BOOKKEEPING}
+    """The settings with which the optimizer steps. They are in its groups, since loading a state skips `defaults`."""
+    group = optimizer.param_groups[0]
+    settings = {key: group.get(key, value) for key, value in optimizer.defaults.items() if key not in _BOOKKEEPING}
     if isinstance(optimizer, CorrectedOptimizer):
         settings["hvp"] = optimizer.hvp
-    group = optimizer.param_groups[0]
     rates = {"learning_rate": group.get("initial_lr", group["lr"]), "weight_decay": group.get("weight_decay", 0)}
     return {**rates, **settings, "max_grad_norm": args.max_grad_norm}
 
@@ -50,29 +56,54 @@ class RunState(TrainerCallback):
 
     def __init__(self, guard: NonFiniteGuard) -> None:
         self._guard = guard
+        self._checkpoint: Path | None = None
         self._resumed: dict[str, Any] = {}
+        self._earlier_settings: list[dict[str, Any]] = []
         self._has_stepped = False
         self.name = ""
 
     def prepare(self, name: str, checkpoint: str | None) -> None:
-        self._resumed = {}
+        self._checkpoint, self._resumed = None, {}
         if checkpoint is not None:
             require_same_optimizer(checkpoint, name)
-            self._resumed, self._has_stepped = read_run_state(checkpoint), False
+            self._checkpoint, self._resumed, self._has_stepped = Path(checkpoint), read_run_state(checkpoint), False
 
     def on_train_begin(
-        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, optimizer: Any, **_: Any
+        self,
+        args: TrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        model: nn.Module,
+        optimizer: Any,
+        lr_scheduler: Any,
+        **_: Any,
     ) -> None:
         """Also runs for each try of `auto_find_batch_size`, which starts again at step 0."""
-        if is_second_order(self.name) and not isinstance(unwrap_optimizer(optimizer), CorrectedOptimizer):
+        optimizer = unwrap_optimizer(optimizer)
+        if is_second_order(self.name) and not isinstance(optimizer, CorrectedOptimizer):
             raise UsageError(
-                f"optim is {self.name}, but create_optimizer built {type(unwrap_optimizer(optimizer)).__name__}. "
+                f"optim is {self.name}, but create_optimizer built {type(optimizer).__name__}. "
                 "Remove that override, or set optim to the optimizer that it builds."
             )
         self._guard.skipped = self._resumed.get("skipped_steps", 0)
+        self._earlier_settings = list(self._resumed.get("earlier_settings", ()))
+        if self._checkpoint is not None:
+            weight_files.load_outside_weights(model, optimizer, self._checkpoint)
+            record = self._resumed.get("settings") or inferred_record(
+                optimizer, lr_scheduler, keeps_rate=is_unset(args, "learning_rate") and self.name in OPTIMIZERS
+            )
+            if replaced := apply_changes(optimizer, lr_scheduler, record):
+                self._earlier_settings.append({"until_step": state.global_step, "settings": replaced})
         if self._has_stepped:
             _reset(optimizer)
         self._has_stepped = False
+
+    def earlier_settings(self) -> dict[str, str]:
+        """For the model card: the values that were replaced on resuming, by the last step that had them."""
+        return {
+            f"until step {entry['until_step']}": ", ".join(f"{key}={old}" for key, old in entry["settings"].items())
+            for entry in self._earlier_settings
+        }
 
     def on_optimizer_step(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
@@ -85,11 +116,21 @@ class RunState(TrainerCallback):
         if args.load_best_model_at_end and state.best_model_checkpoint is not None:
             _reset(optimizer)
 
-    def on_save(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
-        folder = Path(args.output_dir, f"checkpoint-{state.global_step}")
+    def on_save(
+        self,
+        args: TrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        model: nn.Module,
+        optimizer: Any,
+        **_: Any,
+    ) -> None:
+        folder, optimizer = Path(args.output_dir, f"checkpoint-{state.global_step}"), unwrap_optimizer(optimizer)
         if args.should_save and folder.is_dir():
+            weight_files.save_outside_weights(model, optimizer, folder)
             record = {"format_version": FORMAT_VERSION, "optim": self.name, "skipped_steps": self._guard.skipped}
-            write_json(folder / STATE_NAME, record)
+            settings = {"settings": as_built(optimizer), "earlier_settings": self._earlier_settings}
+            write_json(folder / STATE_NAME, record | settings)
 
 
 def _reset(optimizer: Any) -> None:
@@ -101,15 +142,12 @@ def _reset(optimizer: Any) -> None:
 _VARIANT_KEYS = ("nesterov", "decoupled_weight_decay")
 
 
-_KERNEL_KEYS = ("foreach", "fused", "capturable", "differentiable", "maximize")
-
-
 def require_own_state(optimizer: Optimizer, name: str, checkpoint: Path) -> None:
     """Raise if the saved options show another optimizer. A checkpoint of the stock `Trainer` does not name its own."""
     if not (groups := saved_groups(checkpoint)):
         return
     saved: dict[str, Any] = groups[0]
-    own = {key: value for key, value in optimizer.defaults.items() if key not in _KERNEL_KEYS}
+    own = {key: value for key, value in optimizer.defaults.items() if key not in KERNEL_KEYS}
     if any(saved.get(key, own[key]) != own[key] if key in _VARIANT_KEYS else key not in saved for key in own):
         raise UsageError(
             f"{checkpoint} was trained with another optimizer, and {name} cannot continue from its state. "

@@ -3,11 +3,13 @@
 import pytest
 import torch
 
+from hf_sgdhess.curvature.checks.precision import rounding_error
 from hf_sgdhess.data import read_yaml
 from hf_sgdhess.tasks.image.model import build_config, new_classifier
 from hf_sgdhess.tasks.recipes import RECIPE_FOLDER, TASKS, Recipe, build_settings
 from hf_sgdhess.tasks.train import prepare
 from hf_sgdhess.tasks.trainer import TaskTrainer
+from hf_sgdhess.trainer import precision as checks
 from tests.tasks.commands import refusal, results, run, tiny
 
 RECIPES = {path.stem: read_yaml(path)["task"] for path in sorted(RECIPE_FOLDER.glob("*.yaml"))}
@@ -47,6 +49,36 @@ def test_every_recipe_runs_on_local_data(name, corpora, trained, tmp_path):
     optim = "soaphess" if name.endswith("lora") else "sgdhess"
     assert (outcome["optim"], outcome["train_steps"], outcome["skipped_steps"]) == (optim, 3, 0)
     assert outcome["eval_loss"] > 0 and f"eval_{TASKS[task].metric}" in outcome
+
+
+@pytest.mark.usefixtures("fresh_accelerate")
+@pytest.mark.parametrize("name", ["cifar10_resnet20", "cifar10_resnet32", "imagenet_resnet18", "iwslt14_de_en"])
+def test_the_papers_recipes_train_with_the_exact_product_in_the_launchers_bf16(name, corpora, tmp_path, monkeypatch):
+    (precision,) = {read_yaml(path)["mixed_precision"] for path in RECIPE_FOLDER.glob("accelerate/*.yaml")}
+    monkeypatch.setenv("ACCELERATE_MIXED_PRECISION", precision)  # as `accelerate launch` passes it on
+    errors, task = [], RECIPES[name]
+    monkeypatch.setattr(
+        checks, "rounding_error", lambda *args, **kw: errors.append(rounding_error(*args, **kw)) or errors[-1]
+    )
+    small = {"translation": ["--max_tokens", 20], "image": ["--per_device_train_batch_size", 4]}
+    small["image"] += ["--image_size", 64] if "imagenet" in name else []
+    flags = ["--max_steps", 2, "--max_train_samples", 8, "--do_eval", "false", "--save_strategy", "no", *small[task]]
+    flags += ["--lr_scheduler_type", "constant", "--dataloader_num_workers", 0, "--use_cpu"]
+    run(f"train-{task}", "--config", name, "--dataset_name", corpora[task], "--output_dir", tmp_path, *flags)
+    outcome = results(tmp_path)
+    assert (outcome["hvp"], outcome["train_steps"], outcome["skipped_steps"]) == ("exact", 2, 0)
+    assert len(errors) == 1 and errors[0] > 1e-3  # so it was checked, and in 16 bits
+
+
+def test_a_recipe_says_nothing_of_its_own_data_set_if_another_is_named():
+    recipe = Recipe.read("cifar10_resnet20", TASKS["image"])
+
+    def kept(**flags):
+        values = recipe.without_replaced_data(recipe.with_flags(flags), flags)
+        return [key for key in ("dataset_config_name", "expected_rows") if key in values]
+
+    assert kept() == kept(dataset_name="uoft-cs/cifar10") == ["dataset_config_name", "expected_rows"]
+    assert kept(dataset_name="mine") == [] and kept(dataset_name="mine", expected_rows="train=3") == ["expected_rows"]
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from accelerate.state import AcceleratorState, GradientState
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 from torch.distributed.fsdp import fully_shard
 from torch.profiler import profile
-from transformers import AutoModelForCausalLM, TrainerCallback
+from transformers import AutoModelForCausalLM, GPTNeoXConfig, GPTNeoXForCausalLM, TrainerCallback
 from transformers.distributed import DistributedConfig
 
 from hf_sgdhess import UsageError
@@ -192,6 +192,21 @@ def sharded_trainer(folder):
     return outcomes
 
 
+def best_of_a_sharded_model(folder):
+    """Its head is saved under another name than it has in memory."""
+    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 12}
+    GPTNeoXForCausalLM(GPTNeoXConfig(vocab_size=zoo.VOCABULARY, **sizes)).save_pretrained(folder / "neox")
+    dist.barrier()
+    model = AutoModelForCausalLM.from_pretrained(folder / "neox", distributed_config=DistributedConfig(fsdp_size=2))
+    data, steps = zoo.examples("llama", 12), {"eval_steps": 1, "save_steps": 1, "output_dir": folder / "best"}
+    best = {"eval_strategy": "steps", "save_strategy": "steps", "load_best_model_at_end": True, "save_only_model": True}
+    options = {"optim": "soaphess", "greater_is_better": True, "trainer_options": {"eval_dataset": data[:4]}}
+    (trainer := make_trainer(model, data, 2, **steps, **best, **options)).train()
+    model.reshard()
+    expected = AutoModelForCausalLM.from_pretrained(trainer.state.best_model_checkpoint)
+    return trainer.state.best_global_step, weights(model), weights(expected)
+
+
 if __name__ == "__main__":
     gc.freeze()  # see conftest.py
     folder = Path(sys.argv[1])
@@ -208,6 +223,7 @@ if __name__ == "__main__":
         sharded_soaphess,
         process_number_as_rank,
         sharded_trainer,
+        best_of_a_sharded_model,
         other_losses,
         own_backward,
         self_checked,

@@ -1,11 +1,13 @@
 """Choosing an optimizer by name."""
 
+import copy
 import dataclasses
 import json
 
 import pytest
 import torch
 import transformers as tf
+import trl
 import yaml
 
 import hf_sgdhess as hs
@@ -52,12 +54,35 @@ def test_each_name_gives_its_class_and_default_rate(name):
         assert (type(optimizer), optimizer.param_groups[0]["lr"]) == CLASSES[name]
 
 
-def test_stock_arguments_get_sgdhess_unless_they_chose_and_stay_unchanged():
+def test_stock_arguments_with_the_default_optimizer_are_refused_with_both_ways_to_choose():
     args = tf.TrainingArguments(**QUIET, learning_rate=0.2)
-    with pytest.warns(UserWarning, match="Training with sgdhess"):
-        optimizer = optimizer_for(args)
+    with pytest.raises(UsageError, match=r'optim="sgdhess" or optim="adamw_torch_fused".*SGDHessTrainingArguments\('):
+        optimizer_for(args)
+    optimizer = optimizer_for(args, optim="sgdhess")
     assert (type(optimizer), optimizer.defaults["lr"], args.optim) == (hs.SGDHess, 0.2, type(args).optim)
+    assert type(optimizer_for(args, optim="adamw_torch_fused")) is torch.optim.AdamW
     assert type(optimizer_for(tf.TrainingArguments(**QUIET, optim="adagrad"))) is torch.optim.Adagrad
+
+
+def test_without_any_arguments_the_optimizer_is_sgdhess(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert type(SGDHessTrainer(zoo.build("lstm")).create_optimizer()) is hs.SGDHess
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(("kind", "rate"), [(tf.TrainingArguments, "5e-5"), (trl.SFTConfig, "2e-5")])
+def test_a_written_number_runs_even_if_it_equals_the_classs_default(kind, rate):
+    parser, usual = tf.HfArgumentParser(kind), ["--output_dir", QUIET["output_dir"], "--use_cpu", "--bf16", "false"]
+    written = {"learning_rate": float(rate), "adam_beta1": 0.9}
+    for args in (
+        kind(**QUIET, bf16=False, **written),
+        *parser.parse_args_into_dataclasses([*usual, "--learning_rate", rate, "--adam_beta1", "0.9"]),
+    ):
+        assert optimizer_for(args, optim="sgdhess").defaults["lr"] == float(rate) == kind.learning_rate
+        assert optimizer_for(args, optim="soaphess").defaults["betas"] == (0.9, 0.99)
+    for args in (unset := kind(**QUIET, bf16=False), copy.deepcopy(unset), *parser.parse_args_into_dataclasses(usual)):
+        assert optimizer_for(args, optim="sgdhess").defaults["lr"] == 0.01
+        assert optimizer_for(args, optim="soaphess").defaults["betas"] == (0.95, 0.99)
 
 
 @pytest.mark.parametrize("kind", [SGDHessTrainingArguments, hs.Seq2SeqSGDHessTrainingArguments])
@@ -104,12 +129,6 @@ def test_soaphess_has_its_own_defaults_and_what_is_set_wins(options, expected):
         assert (optimizer.defaults["betas"], optimizer.hvp, optimizer.defaults["refresh_interval"]) == expected
 
 
-def test_soaphess_with_stock_arguments_replaces_only_the_presets():
-    with pytest.warns(UserWarning, match="adam_beta1=0.9 is the default of TrainingArguments"):
-        optimizer = optimizer_for(tf.TrainingArguments(**QUIET, adam_beta2=0.9), optim="soaphess")
-    assert (optimizer.defaults["betas"], optimizer.hvp) == ((0.95, 0.9), "lookahead")
-
-
 @pytest.mark.filterwarnings("error:optim=")
 @pytest.mark.parametrize("name", ["sgdhess", "adamhess", "adamw", "adafactor"])
 def test_the_fields_read_as_before_for_the_released_optimizers(name):
@@ -118,9 +137,10 @@ def test_the_fields_read_as_before_for_the_released_optimizers(name):
         assert (again.hvp, again.adam_beta1, again.adam_beta2) == ("exact", 0.9, 0.999)
 
 
-def test_a_subclasss_defaults_count_as_set():
+@pytest.mark.parametrize("kind", [SGDHessTrainingArguments, tf.TrainingArguments])
+def test_a_subclasss_defaults_count_as_set(kind):
     @dataclasses.dataclass
-    class Arguments(SGDHessTrainingArguments):
+    class Arguments(kind):
         momentum: float = 0.7
         adam_beta2: float = 0.98
 

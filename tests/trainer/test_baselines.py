@@ -7,11 +7,11 @@ import pytest
 import torch
 import transformers as tf
 from peft import LoraConfig, get_peft_model
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from transformers import default_data_collator
 
-from hf_sgdhess import DivergenceError, SGDHessTrainingArguments, UsageError
+from hf_sgdhess import DivergenceError, SGDHessTrainer, SGDHessTrainingArguments, UsageError
 from hf_sgdhess.optim import muon
-from hf_sgdhess.trainer import optimizer_factory
 from hf_sgdhess.trainer.registry import OPTIMIZERS
 from tests.trainer import zoo
 from tests.trainer.running import QUIET, make_trainer, movement, relative_gap, weights
@@ -24,7 +24,8 @@ def by_hand(model, optimizer, data):
     start = weights(model)
     for index in range(0, len(data), 4):
         optimizer.zero_grad()
-        model.train()(**default_data_collator(data[index : index + 4])).loss.backward()
+        with sdpa_kernel(SDPBackend.MATH):
+            model.train()(**default_data_collator(data[index : index + 4])).loss.backward()
         optimizer.step()
     return weights(model) - start
 
@@ -104,14 +105,14 @@ def test_muon_treats_a_group_that_is_added_later_as_one_that_was_there():
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
-@pytest.mark.parametrize("name", BASELINES)
+@pytest.mark.parametrize("name", [*BASELINES, "adamw_torch", "adamw_torch_fused", "adagrad", "rmsprop"])
 def test_on_16_bit_weights_a_baseline_takes_the_steps_that_it_takes_in_float32(name, dtype):
     """The gradients are exact in every type, and a single step is too short to change a rounded weight."""
 
     def trained(dtype):
         torch.manual_seed(0)
         model = torch.nn.Linear(16, 16).bfloat16().half().to(dtype)
-        kind, options = optimizer_factory.optimizer_class_and_options(
+        kind, options = SGDHessTrainer.get_optimizer_cls_and_kwargs(
             SGDHessTrainingArguments(**QUIET, optim=name), model
         )
         options |= {"lr": 5e-5, "weight_decay": 0.1}
@@ -137,7 +138,7 @@ def test_on_16_bit_weights_a_baseline_takes_the_steps_that_it_takes_in_float32(n
     assert relative_gap(trained(dtype), trained(torch.float32)) < 1e-3
 
 
-@pytest.mark.parametrize("name", ["adamw", "muon", "soap"])
+@pytest.mark.parametrize("name", ["adamw", "muon", "soap", "adamw_torch_fused", "adagrad"])
 def test_a_baseline_on_bf16_weights_resumes_to_the_same_bits(name, tmp_path):
     def trainer(**options):
         model = zoo.build("llama", dtype=torch.bfloat16)
@@ -147,15 +148,31 @@ def test_a_baseline_on_bf16_weights_resumes_to_the_same_bits(name, tmp_path):
     assert torch.equal(movement(trainer(), resume_from_checkpoint=tmp_path / "checkpoint-2"), whole)
 
 
-def test_transformers_own_optimizers_warn_on_bf16_weights_and_adam_is_refused_on_fp16_ones():
-    def trainer(dtype):
-        model = zoo.build("bert", dtype=dtype)
-        return make_trainer(model, zoo.examples("bert", 4), optim="adamw_torch", adam_epsilon=1e-8)
+@pytest.mark.filterwarnings("error:The weights are")
+def test_an_optimizer_that_was_chosen_to_save_memory_stays_as_it_is():
+    trainer = make_trainer(zoo.build("bert", dtype=torch.bfloat16), zoo.examples("bert", 4), optim="adafactor")
+    assert movement(trainer).any() and type(trainer.optimizer.optimizer) is tf.Adafactor
 
-    with pytest.warns(UserWarning, match="bfloat16, so adamw_torch may lose small steps"):
+
+def test_a_passed_in_optimizer_warns_on_bf16_weights_and_adam_is_refused_on_fp16_ones():
+    def trainer(dtype):
+        given = {"optimizer_cls_and_kwargs": (torch.optim.AdamW, {})}
+        return make_trainer(zoo.build("bert", dtype=dtype), zoo.examples("bert", 4), trainer_options=given)
+
+    with pytest.warns(UserWarning, match="bfloat16, so your AdamW may lose small steps"):
         trainer(torch.bfloat16).train()
     with pytest.raises(UsageError, match="float16 weights.*dtype=torch.float32"):
         trainer(torch.float16).train()
+
+
+def test_a_step_that_is_not_finite_never_reaches_a_passed_in_optimizer():
+    def moved(data):
+        optimizer = library.SOAP((model := zoo.build("vit")).parameters(), 0.01)  # it counts every call of step()
+        return movement(make_trainer(model, data, trainer_options={"optimizers": (optimizer, None)}))
+
+    data = zoo.examples("vit", 16)
+    data[5]["pixel_values"][0, 0, 0] = torch.nan
+    assert torch.equal(moved(data), moved(data[:4] + data[8:]))
 
 
 @pytest.mark.parametrize("save_strategy", ["no", "steps", "epoch"])
@@ -179,7 +196,7 @@ def test_of_the_baselines_only_the_same_one_resumes_a_stock_checkpoint(stock, sa
     saving = tf.TrainingArguments(**QUIET | args | {"save_strategy": "steps", "save_steps": 1})
     tf.Trainer(model := zoo.build("bert"), saving, train_dataset=data).train()
     for name in BASELINES:
-        trainer = make_trainer(zoo.build("bert"), data, optim=name)
+        trainer = make_trainer(zoo.build("bert"), data, optim=name, learning_rate=5e-5, adam_epsilon=1e-8)
         if name == same:
             trainer.train(tmp_path / "checkpoint-1")
             torch.testing.assert_close(weights(trainer.model), weights(model))

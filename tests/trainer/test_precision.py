@@ -5,7 +5,10 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from hf_sgdhess import DivergenceError, SGDHess
+from hf_sgdhess import CifarResNetConfig, CifarResNetForImageClassification, DivergenceError, SGDHess, UsageError
+from hf_sgdhess.curvature.checks.precision import rounding_error
+from hf_sgdhess.curvature.second_order_mode import twice_differentiable
+from hf_sgdhess.trainer.precision import MAX_USEFUL_ERROR
 from tests.trainer import zoo
 from tests.trainer.running import VARIANTS, make_trainer, movement, relative_gap, with_cpu_scaler
 
@@ -120,6 +123,19 @@ def test_nan_steps_under_fp16_are_counted_and_end_the_run(optim):
         with_cpu_scaler(trainer, 2.0**4).train()
 
 
+@pytest.mark.parametrize("optim", ["soaphess", "adamw_torch_fused"])
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_fp16_on_trained_16_bit_weights_is_refused_and_on_frozen_ones_trains(dtype, optim):
+    def trainer(model):
+        return with_cpu_scaler(make_trainer(model, zoo.examples("lora", 4), optim=optim, fp16=True), 16.0)
+
+    with pytest.raises(UsageError, match="fp16=True.*dtype=torch.float32"):
+        trainer(model := zoo.build("lora", dtype=dtype)).train()
+    for param in model.parameters():
+        param.data = param.data.float() if param.requires_grad else param.data
+    assert movement(trainer(model)).any()
+
+
 @needs_gpu
 @pytest.mark.parametrize("name", zoo.MODELS)
 def test_a_gpu_takes_the_steps_of_the_cpu(name):
@@ -127,3 +143,16 @@ def test_a_gpu_takes_the_steps_of_the_cpu(name):
         movement(make_trainer(zoo.build(name), zoo.examples(name, 12), use_cpu=cpu)) for cpu in (True, False)
     )
     assert relative_gap(on_gpu, on_cpu) < 1e-4
+
+
+def test_relus_that_rounding_flips_do_not_count_as_noise():
+    torch.manual_seed(0)
+    model = CifarResNetForImageClassification(CifarResNetConfig(depth=32, width=8, num_labels=10)).train()
+    batch = {"pixel_values": torch.randn(4, 3, 16, 16), "labels": torch.arange(4)}
+
+    def loss():
+        with torch.autocast("cpu", torch.bfloat16):
+            return model(**batch).loss
+
+    with twice_differentiable():
+        assert 0 < rounding_error(model, loss, scales_loss=False) < MAX_USEFUL_ERROR

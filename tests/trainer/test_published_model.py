@@ -1,16 +1,14 @@
 """pythia-14m, which is stored in fp16 and has attention scores in the thousands."""
 
-import warnings
-
 import pytest
 import torch
 import transformers as tf
 
-from hf_sgdhess import SGDHess
+from hf_sgdhess import SGDHess, UsageError
 from hf_sgdhess.trainer.registry import OPTIMIZERS
 from tests.hub import published
 from tests.trainer import zoo
-from tests.trainer.running import by_hand, make_trainer, relative_gap
+from tests.trainer.running import by_hand, make_trainer, relative_gap, weights
 
 TEXT = (
     "The ferry leaves the harbour at seven, crosses the bay in about an hour, and stops at two small islands on the "
@@ -68,30 +66,36 @@ def test_a_default_learning_rate_lowers_the_loss(optim, folder, ids):
     assert trainer.evaluate(rows)["eval_loss"] < before
 
 
-def warnings_of(model, rows, **options):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        make_trainer(model, rows, max_steps=1, learning_rate=1e-4, **options).train()
-    return [str(warning.message) for warning in caught if "Hessian-vector product" in str(warning.message)]
+def test_the_gradient_is_right_with_the_attention_that_it_loads_with(folder, ids):
+    rows, seen = rows_of(ids, 48), []
+
+    class Keep(tf.TrainerCallback):
+        def on_pre_optimizer_step(self, *_, model, **__):
+            seen.extend(param.grad.flatten() for param in model.parameters())
+
+    model, exact = (
+        tf.AutoModelForCausalLM.from_pretrained(folder, dtype=dtype, attn_implementation=attention)
+        for dtype, attention in ((torch.float32, None), (torch.float64, "eager"))
+    )
+    make_trainer(model, rows, optim="adamw", trainer_options={"callbacks": [Keep()]}).train()
+    exact(**tf.default_data_collator(rows)).loss.backward()
+    assert relative_gap(torch.cat(seen), torch.cat([param.grad.flatten() for param in exact.parameters()])) < 0.02
 
 
-@pytest.mark.parametrize("options", [{"dtype": torch.float32}, {"dtype": torch.bfloat16}], ids=["autocast", "weights"])
-def test_the_user_is_told_that_its_product_in_bf16_is_noise(options, folder, ids):
-    model = tf.AutoModelForCausalLM.from_pretrained(folder, **options)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16], ids=["autocast", "bf16", "fp16"])
+def test_its_product_in_16_bits_is_refused_before_a_weight_changes(dtype, folder, ids):
+    model = tf.AutoModelForCausalLM.from_pretrained(folder, dtype=dtype)
     model.resize_token_embeddings(1024)  # the head is most of the time, and none of the noise
-    (said,) = warnings_of(model, rows_of(ids % 1024, 32)[:1], bf16=model.dtype == torch.float32)
-    assert "In bfloat16" in said and "mostly rounding error" in said
-
-
-@pytest.mark.parametrize("name", ["llama", "resnet"])
-def test_nothing_is_said_of_a_model_whose_product_survives_bf16(name):
-    model, rows = zoo.build(name, 0.1, torch.float32), zoo.examples(name, 4, torch.float32)
-    assert not warnings_of(model, rows, bf16=True)
+    before, trainer = weights(model), make_trainer(model, rows_of(ids % 1024, 32)[:1], bf16=dtype == torch.float32)
+    with pytest.raises(UsageError, match="float16, .* rounding error.*dtype=torch.float32.*extrapolate"):
+        trainer.train()
+    assert torch.equal(weights(model), before)
 
 
 def test_that_check_changes_no_step():
     def trained(**options):
         model, rows = zoo.build("vit", 0.1, torch.bfloat16), zoo.examples("vit", 8, torch.bfloat16)
-        assert not warnings_of(model, rows, **options)
+        make_trainer(model, rows, max_steps=1, learning_rate=1e-4, **options).train()
         return model.state_dict()
 
     torch.testing.assert_close(trained(), trained(check_hvp=False), rtol=0, atol=0)

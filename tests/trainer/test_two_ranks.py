@@ -83,6 +83,11 @@ def test_sharded_parameters_in_the_trainer(ranks, optim, hvp):
     assert relative_gap(ranks[0]["sharded_trainer"][optim, hvp], movement(alone)) < 1e-6
 
 
+def test_a_model_that_was_sharded_on_loading_gets_its_best_checkpoint_back(ranks):
+    for step, found, expected in (rank["best_of_a_sharded_model"] for rank in ranks):
+        assert step == 1 and torch.equal(found, expected)
+
+
 @pytest.mark.parametrize("dim", [0, 1])
 def test_soaphess_on_shards_of_rows_or_columns_takes_the_steps_of_one_process(ranks, dim):
     for rank in ranks:

@@ -1,0 +1,76 @@
+"""The part of `SGDHessMixin` that saves and loads the model."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torch import nn
+from transformers import PreTrainedModel
+from transformers.trainer_utils import unwrap_peft_model
+
+from hf_sgdhess.trainer.tokens import keep_tokens_out_of_files
+from hf_sgdhess.trainer.weight_files import (
+    changed_buffers,
+    complete_adapter,
+    reading_saved_names,
+    requiring_every_weight,
+)
+from hf_sgdhess.utils.overriding import overridden
+
+if TYPE_CHECKING:
+    from transformers import Trainer as _Base
+else:
+    _Base = object
+
+
+class SavingMixin(_Base):
+    """`Trainer` has no public hook for loading, so this wraps its two private methods, as other trainers do."""
+
+    def save_model(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> None:
+        keep_tokens_out_of_files(self.args)  # Trainer saves the arguments with the model, and uploads them
+        with self._uncompiled(), ExitStack() as stack:
+            if self.args.save_on_each_node:  # transformers would write the weights on the first machine only
+                stack.enter_context(overridden(self._bare_model(), "should_save_on_this_rank", bool))
+            super().save_model(output_dir, *args, **kwargs)
+        if self._saves_an_adapter():
+            complete_adapter(self._unwrapped_model(), Path(output_dir or self.args.output_dir), self.args.should_save)
+
+    def _load_from_checkpoint(self, checkpoint: str, *args: Any, **kwargs: Any) -> None:
+        with self._loading(checkpoint):
+            super()._load_from_checkpoint(checkpoint, *args, **kwargs)
+
+    def _load_best_model(self) -> None:
+        with self._loading(self.state.best_model_checkpoint):
+            super()._load_best_model()
+
+    @contextmanager
+    def _loading(self, checkpoint: str) -> Iterator[None]:
+        self._note_buffers()
+        with self._uncompiled(), ExitStack() as stack:
+            if not self.is_deepspeed_enabled:  # which checks its files itself
+                stack.enter_context(requiring_every_weight(self.model, Path(checkpoint)))
+            if not (self.is_deepspeed_enabled or self.is_fsdp_enabled):  # whose files have the model's own names
+                stack.enter_context(reading_saved_names(self.model, Path(checkpoint)))
+            yield
+
+    def _uncompiled(self) -> AbstractContextManager[None]:
+        """`torch.compile` puts a prefix before every name, and `from_pretrained` would then find no weight."""
+        inner = getattr(self.model, "_orig_mod", None)
+        if inner is None or self.is_fsdp_enabled or not isinstance(self._bare_model(), PreTrainedModel):
+            return nullcontext()
+        return overridden(self, "model", inner)
+
+    def _note_buffers(self) -> None:
+        """Call it before loading or training changes them."""
+        if self._saves_an_adapter():
+            changed_buffers(self._unwrapped_model())
+
+    def _saves_an_adapter(self) -> bool:
+        return hasattr(self._unwrapped_model(), "get_base_model") and not self.is_deepspeed_enabled
+
+    def _unwrapped_model(self) -> nn.Module:
+        return self.accelerator.unwrap_model(self.model, keep_torch_compile=False)
+
+    def _bare_model(self) -> nn.Module:
+        return unwrap_peft_model(self._unwrapped_model())

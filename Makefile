@@ -1,14 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+NEWEST ?= $(HOME)/.cache/hf-sgdhess/newest
+PYTEST := -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test lint
+.PHONY: demo test test-newest lint
 
 demo: .venv/.installed
 	$(BIN)/hf-sgdhess demo
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python $(PYTEST)
+
+# What a plain install gets today. With CUDA's libraries, that is several gigabytes.
+test-newest:
+	$(PYTHON) -m venv "$(NEWEST)"
+	"$(NEWEST)/bin/python" -m pip install --quiet --upgrade --upgrade-strategy eager --editable ".[dev]"
+	"$(NEWEST)/bin/python" -m pip list | grep -E '^(torch|transformers|accelerate|datasets|peft|trl) '
+	"$(NEWEST)/bin/python" $(PYTEST)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -23,6 +23,7 @@ from hf_sgdhess.trainer.checkpoints import last_complete_checkpoint
 from hf_sgdhess.trainer.diagnostics import Diagnostics
 from hf_sgdhess.trainer.loss_weighting import target_counts
 from hf_sgdhess.trainer.loss_weighting.weights import LossWeighting, MicroBatchCount, repeated_loss, without_filler
+from hf_sgdhess.trainer.model_card import card_showing
 from hf_sgdhess.trainer.nonfinite_guard import NonFiniteGuard
 from hf_sgdhess.trainer.optimizer_factory import also_static, optimizer_with_parent_options
 from hf_sgdhess.trainer.registry import DEFAULT_OPTIMIZER, OPTIMIZERS, OptimizerInfo
@@ -191,16 +192,8 @@ class SGDHessMixin(SavingMixin):
         super().log(logs, *args, **kwargs)
 
     def create_model_card(self, *args: Any, **kwargs: Any) -> None:
-        settings, shown = self._settings_for_card(), copy.copy(self.args)
-        shown.optim, shown.optim_args = settings["optim"], "(see Optimizer below)"
-        shown.learning_rate = settings.get("learning_rate", shown.learning_rate)
-        with overridden(self, "args", shown):
+        with card_showing(self, self._settings_for_card()):
             super().create_model_card(*args, **kwargs)
-        card = Path(self.args.output_dir, "README.md")
-        if self.is_world_process_zero() and self.optimizer is not None and card.exists():
-            lines = "".join(f"- {key}: {value}\n" for key, value in settings.items())
-            with card.open("a", encoding="utf-8") as file:
-                file.write(f"\n### Optimizer\n\nTrained with hf_sgdhess.\n\n{lines}")
 
     def _settings_for_card(self) -> dict[str, Any]:
         used = {} if self.optimizer is None else optimizer_settings(unwrap_optimizer(self.optimizer), self.args)

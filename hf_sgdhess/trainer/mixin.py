@@ -18,7 +18,7 @@ from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
 from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.trainer import changed_settings, compatibility, optimizer_factory, precision, sharding
-from hf_sgdhess.trainer.arguments import warn_of_unset_lora_rate, with_optimizer
+from hf_sgdhess.trainer.arguments import is_unset, warn_of_unset_lora_rate, with_optimizer
 from hf_sgdhess.trainer.checkpoints import last_complete_checkpoint
 from hf_sgdhess.trainer.diagnostics import Diagnostics
 from hf_sgdhess.trainer.loss_weighting import target_counts
@@ -30,7 +30,7 @@ from hf_sgdhess.trainer.registry import DEFAULT_OPTIMIZER, OPTIMIZERS, Optimizer
 from hf_sgdhess.trainer.run_state import RunState, optimizer_settings, read_run_state, require_own_state
 from hf_sgdhess.trainer.saving import SavingMixin
 from hf_sgdhess.trainer.tokens import without_loading_tokens
-from hf_sgdhess.trainer.weight_files import unsaved_weights_frozen
+from hf_sgdhess.trainer.weight_files import load_outside_weights, unsaved_weights_frozen
 from hf_sgdhess.utils.overriding import overridden
 
 logger = logging.getLogger(__name__)
@@ -93,7 +93,8 @@ class SGDHessMixin(SavingMixin):
         if resume_from_checkpoint is True:
             resume_from_checkpoint = last_complete_checkpoint(self.args) or True
         self._checkpoint = str(resume_from_checkpoint) if isinstance(resume_from_checkpoint, str | Path) else None
-        self._run_state.prepare(name, self._checkpoint)
+        rate_is_unset = not self._own_optimizer and is_unset(self.args, "learning_rate")
+        self._run_state.prepare(name, self._checkpoint, rate_is_unset)
         try:
             with self._accumulation, self._preparation, self._guard.without_step, ExitStack() as run:
                 # Also around a subclass's own `create_optimizer`, which need not call ours.
@@ -114,6 +115,8 @@ class SGDHessMixin(SavingMixin):
             self._built_from = {id(optimizer): arguments}
         changed_settings.as_built(optimizer)  # before a checkpoint replaces them
         self._note_buffers()
+        if checkpoint is not None:
+            load_outside_weights(self.model, optimizer, Path(checkpoint))
         # Only now, so that the optimizer has the parameters that the stock Trainer's checkpoints list.
         run.enter_context(unsaved_weights_frozen(self.model))
         if checkpoint is not None and not read_run_state(checkpoint):

@@ -4,20 +4,16 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
 from torch.optim import Optimizer
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
-from hf_sgdhess.trainer import weight_files
-from hf_sgdhess.trainer.arguments import is_unset
 from hf_sgdhess.trainer.changed_settings import KERNEL_KEYS, apply_changes, as_built, inferred_record
 from hf_sgdhess.trainer.checkpoints import saved_groups
 from hf_sgdhess.trainer.nonfinite_guard import NonFiniteGuard
 from hf_sgdhess.trainer.optimizer_factory import is_second_order
-from hf_sgdhess.trainer.registry import OPTIMIZERS
 from hf_sgdhess.utils.files import read_versioned, write_json
 
 FORMAT_VERSION = 2  # it adds `settings` and `earlier_settings`
@@ -56,27 +52,19 @@ class RunState(TrainerCallback):
 
     def __init__(self, guard: NonFiniteGuard) -> None:
         self._guard = guard
-        self._checkpoint: Path | None = None
         self._resumed: dict[str, Any] = {}
         self._earlier_settings: list[dict[str, Any]] = []
-        self._has_stepped = False
+        self._resumes = self._rate_is_unset = self._has_stepped = False
         self.name = ""
 
-    def prepare(self, name: str, checkpoint: str | None) -> None:
-        self._checkpoint, self._resumed = None, {}
+    def prepare(self, name: str, checkpoint: str | None, rate_is_unset: bool) -> None:
+        self._resumed, self._resumes, self._rate_is_unset = {}, checkpoint is not None, rate_is_unset
         if checkpoint is not None:
             require_same_optimizer(checkpoint, name)
-            self._checkpoint, self._resumed, self._has_stepped = Path(checkpoint), read_run_state(checkpoint), False
+            self._resumed, self._has_stepped = read_run_state(checkpoint), False
 
     def on_train_begin(
-        self,
-        args: TrainingArguments,
-        state: TrainerState,
-        control: TrainerControl,
-        model: nn.Module,
-        optimizer: Any,
-        lr_scheduler: Any,
-        **_: Any,
+        self, args: Any, state: TrainerState, *_: Any, optimizer: Any, lr_scheduler: Any, **__: Any
     ) -> None:
         """Also runs for each try of `auto_find_batch_size`, which starts again at step 0."""
         optimizer = unwrap_optimizer(optimizer)
@@ -87,11 +75,8 @@ class RunState(TrainerCallback):
             )
         self._guard.skipped = self._resumed.get("skipped_steps", 0)
         self._earlier_settings = list(self._resumed.get("earlier_settings", ()))
-        if self._checkpoint is not None:
-            weight_files.load_outside_weights(model, optimizer, self._checkpoint)
-            record = self._resumed.get("settings") or inferred_record(
-                optimizer, lr_scheduler, keeps_rate=is_unset(args, "learning_rate") and self.name in OPTIMIZERS
-            )
+        if self._resumes:
+            record = self._resumed.get("settings") or inferred_record(optimizer, lr_scheduler, self._rate_is_unset)
             if replaced := apply_changes(optimizer, lr_scheduler, record):
                 self._earlier_settings.append({"until_step": state.global_step, "settings": replaced})
         if self._has_stepped:
@@ -116,18 +101,9 @@ class RunState(TrainerCallback):
         if args.load_best_model_at_end and state.best_model_checkpoint is not None:
             _reset(optimizer)
 
-    def on_save(
-        self,
-        args: TrainingArguments,
-        state: TrainerState,
-        control: TrainerControl,
-        model: nn.Module,
-        optimizer: Any,
-        **_: Any,
-    ) -> None:
+    def on_save(self, args: TrainingArguments, state: TrainerState, *_: Any, optimizer: Any, **__: Any) -> None:
         folder, optimizer = Path(args.output_dir, f"checkpoint-{state.global_step}"), unwrap_optimizer(optimizer)
         if args.should_save and folder.is_dir():
-            weight_files.save_outside_weights(model, optimizer, folder)
             record = {"format_version": FORMAT_VERSION, "optim": self.name, "skipped_steps": self._guard.skipped}
             settings = {"settings": as_built(optimizer), "earlier_settings": self._earlier_settings}
             write_json(folder / STATE_NAME, record | settings)

@@ -13,8 +13,10 @@ from hf_sgdhess.trainer.tokens import keep_tokens_out_of_files
 from hf_sgdhess.trainer.weight_files import (
     changed_buffers,
     complete_adapter,
+    load_outside_weights,
     reading_saved_names,
     requiring_every_weight,
+    save_outside_weights,
 )
 from hf_sgdhess.utils.overriding import overridden
 
@@ -33,8 +35,11 @@ class SavingMixin(_Base):
             if self.args.save_on_each_node:  # transformers would write the weights on the first machine only
                 stack.enter_context(overridden(self._bare_model(), "should_save_on_this_rank", bool))
             super().save_model(output_dir, *args, **kwargs)
+        folder = Path(output_dir or self.args.output_dir)
         if self._saves_an_adapter():
-            complete_adapter(self._unwrapped_model(), Path(output_dir or self.args.output_dir), self.args.should_save)
+            complete_adapter(self._unwrapped_model(), folder, self.args.should_save)
+        if self.is_in_train and self.optimizer is not None and self.args.should_save:
+            save_outside_weights(self.model, self.optimizer, folder)
 
     def _load_from_checkpoint(self, checkpoint: str, *args: Any, **kwargs: Any) -> None:
         with self._loading(checkpoint):
@@ -43,6 +48,7 @@ class SavingMixin(_Base):
     def _load_best_model(self) -> None:
         with self._loading(self.state.best_model_checkpoint):
             super()._load_best_model()
+        load_outside_weights(self.model, self.optimizer, Path(self.state.best_model_checkpoint))
 
     @contextmanager
     def _loading(self, checkpoint: str) -> Iterator[None]:

@@ -115,9 +115,9 @@ def save_outside_weights(model: nn.Module, optimizer: Optimizer, checkpoint: Pat
 def load_outside_weights(model: nn.Module, optimizer: Optimizer, checkpoint: Path) -> None:
     """A checkpoint without that file is no error, since a parent trainer may keep these weights itself."""
     if (path := checkpoint / OUTSIDE_WEIGHTS_NAME).is_file():
-        saved = load_file(path)
-        for name, param in _outside(model, optimizer).items():
-            param.copy_(saved[name])
+        saved, outside = load_file(path), _outside(model, optimizer)
+        for name in saved.keys() & outside.keys():
+            outside[name].copy_(saved[name])
 
 
 def _outside(model: nn.Module, optimizer: Optimizer) -> dict[str, Tensor]:

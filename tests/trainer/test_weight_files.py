@@ -122,7 +122,7 @@ def test_an_adapter_that_is_all_that_changed_is_saved_as_peft_saves_it(tmp_path)
     assert all("lora_" in key for key in load_file(tmp_path / "checkpoint-1" / "adapter_model.safetensors"))
 
 
-def test_a_weight_that_belongs_to_the_loss_is_resumed(tmp_path):
+def test_a_weight_that_belongs_to_the_loss_comes_back(tmp_path):
     class WithTemperature(SGDHessTrainer):
         def create_optimizer(self):
             self.temperature = nn.Parameter(torch.ones((), dtype=torch.float64))
@@ -131,9 +131,16 @@ def test_a_weight_that_belongs_to_the_loss_is_resumed(tmp_path):
         def compute_loss(self, model, inputs, **_):
             return nn.functional.cross_entropy(model(**inputs).logits * self.temperature, inputs["labels"])
 
-    assert_resumes(
-        partial(zoo.build, "bert"), zoo.examples("bert", 8), tmp_path, optim="sgd", trainer_class=WithTemperature
-    )
+    data, options = zoo.examples("bert", 8), {"optim": "sgd", "trainer_class": WithTemperature}
+    assert_resumes(partial(zoo.build, "bert"), data, tmp_path, **options)
+
+    options |= {"load_best_model_at_end": True, "eval_strategy": "steps", "eval_steps": 1, "output_dir": tmp_path / "b"}
+    options |= {"trainer_options": {"eval_dataset": data}, **SAVING}
+    one_step, two = (make_trainer(zoo.build("bert"), rows, **options) for rows in (data[:4], data))
+    for trainer in (one_step, two):
+        trainer.evaluate = lambda trainer=trainer, **_: {"eval_loss": trainer.state.global_step}
+        trainer.train()
+    assert two.state.global_step == 2 and two.temperature == one_step.temperature != 1
 
 
 def test_marians_positions_are_not_trained_and_a_checkpoint_that_trained_them_resumes(tmp_path):

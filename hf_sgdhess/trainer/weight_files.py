@@ -165,5 +165,9 @@ def _under_their_own_names(model: PreTrainedModel, files: list[Path]) -> dict[st
     config = LoadStateDictConfig(weight_mapping=[*from_key_mapping, *usual])
     with restored_tensors(model), overridden(model, "_weight_conversions", used):
         report, _ = convert_and_load_state_dict_in_model(model, saved, config)
-        lacking = {*report.missing_keys, *(name for name, *_ in report.mismatched_keys)}
-        return {name: tensor for name, tensor in model.state_dict().items() if name not in lacking}
+        for name, saved_shape, shape in sorted(report.mismatched_keys):
+            raise UsageError(
+                f"{files[0].parent} has {name} in the shape {tuple(saved_shape)}, and the model in {tuple(shape)}. "
+                "Build the model as the run that saved it did."
+            )
+        return {name: tensor for name, tensor in model.state_dict().items() if name not in report.missing_keys}

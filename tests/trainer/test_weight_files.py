@@ -152,3 +152,13 @@ def test_marians_positions_are_not_trained_and_a_checkpoint_that_trained_them_re
     assert make_trainer(new, data, optim="adamw").train(tmp_path / "checkpoint-1").global_step == 2
     assert torch.equal(positions, before) and not torch.equal(old.model.encoder.embed_positions.weight, before)
     assert positions.requires_grad  # so the next trainer builds the same optimizer
+
+
+def test_a_weight_of_another_shape_is_an_error_even_if_it_is_frozen(tmp_path):
+    data = zoo.examples("vit", 8)
+    make_trainer(zoo.build("vit"), data, output_dir=tmp_path, **SAVING).train()
+    (model := zoo.build("vit")).classifier = nn.Linear(8, 5).requires_grad_(False)
+    before = weights(model)
+    with pytest.raises(UsageError, match=r"classifier.bias in the shape \(3,\), and the model in \(5,\)"):
+        make_trainer(model, data).train(tmp_path / "checkpoint-1")
+    assert torch.equal(weights(model), before)

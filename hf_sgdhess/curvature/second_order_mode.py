@@ -1,14 +1,13 @@
 """A `TorchFunctionMode` under which every operation of a model can be differentiated twice."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
 from hf_sgdhess.curvature.activation_hooks import CalledOnce
@@ -28,21 +27,25 @@ _BACKWARD = {Tensor.backward, torch.autograd.backward, torch.autograd.grad}
 
 
 @contextmanager
-def _unfused_rnn() -> Iterator[None]:
-    """Turn off the cuDNN and oneDNN kernels, whose recurrent layers cannot be trusted with a second derivative."""
-    cudnn, mkldnn = torch._C._get_cudnn_enabled(), torch._C._get_mkldnn_enabled()
-    torch._C._set_cudnn_enabled(False)
-    torch._C._set_mkldnn_enabled(False)
-    try:
+def _switched(*switches: tuple[str, str, bool]) -> Iterator[None]:
+    """Set switches of `torch._C`, each given by the names of its getter and setter."""
+    with ExitStack() as undo:
+        for getter, setter, value in switches:
+            undo.callback(getattr(torch._C, setter), getattr(torch._C, getter)())
+            getattr(torch._C, setter)(value)
         yield
-    finally:
-        torch._C._set_cudnn_enabled(cudnn)
-        torch._C._set_mkldnn_enabled(mkldnn)
 
 
-_UNFUSED_RNN = SharedSetting(_unfused_rnn)
+# The recurrent layers of cuDNN and oneDNN cannot be trusted with a second derivative.
+_RNN_SWITCHES = [(f"_get_{name}_enabled", f"_set_{name}_enabled", False) for name in ("cudnn", "mkldnn")]
+# Not through `sdpa_kernel`, which in torch 2.16 must be left by the thread that entered it.
+_ATTENTION_SWITCHES = [
+    (f"_get_{name}_sdp_enabled", f"_set_sdp_use_{name}", name == "math")
+    for name in ("math", "flash", "mem_efficient", "cudnn", "overrideable")
+]
+_UNFUSED_RNN = SharedSetting(lambda: _switched(*_RNN_SWITCHES))
 # A global setting and not a rule, since it must also reach TorchScript and the threads of DataParallel.
-UNFUSED_ATTENTION = SharedSetting(lambda: sdpa_kernel(SDPBackend.MATH))
+UNFUSED_ATTENTION = SharedSetting(lambda: _switched(*_ATTENTION_SWITCHES))
 _INTERCEPTED_FUNCTIONS = SharedSetting(lambda: intercepting_functions(_current_interceptor))
 
 

@@ -25,8 +25,8 @@ def activation(function):
     return lambda trainer: setattr(trainer.model.bert.pooler.activation, "forward", function)
 
 
-def with_cdist(inputs):
-    return inputs + torch.cdist(inputs, torch.ones_like(inputs), p=1).sum()
+def with_margin_loss(inputs):
+    return inputs + torch.nn.functional.multi_margin_loss(inputs.flatten(1), torch.zeros(len(inputs), dtype=torch.long))
 
 
 CASES = {
@@ -51,7 +51,7 @@ CASES = {
         "use_reentrant=False",
     ),
     "once differentiable": ({}, activation(Once.apply), "Once has none.*extrapolate"),
-    "missing derivative": ({}, activation(with_cdist), "cdist.*extrapolate"),
+    "missing derivative": ({}, activation(with_margin_loss), "multi_margin_loss.*extrapolate"),
     "sparse": (
         {"hvp": "extrapolate"},
         lambda t: setattr(t.model.bert.embeddings.word_embeddings, "sparse", True),

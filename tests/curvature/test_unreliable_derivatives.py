@@ -96,6 +96,11 @@ def test_a_second_derivative_that_is_not_finite_is_named():
     assert_refused(*sandwich(torch.sinc, PADDED), "gradient of Sinc is finite.*extrapolate")
 
 
+def test_a_second_derivative_that_fails_in_a_by_product_is_named():
+    model, loss = sandwich(lambda x: torch.linalg.eigvalsh(torch.eye(4) + (x - x.detach())[:4]))
+    assert_refused(model, loss, "gradient of LinalgEigh is finite")
+
+
 def test_an_infinite_curvature_that_is_reached_later_is_named():
     x, targets = torch.ones(1, requires_grad=True), iter([0.0, None])
     optimizer = SGDHess([x], 0.1)

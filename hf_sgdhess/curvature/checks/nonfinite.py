@@ -6,7 +6,7 @@ it.
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -38,12 +38,16 @@ class NonFiniteHvpWatch:
     def watching(self, loss: Tensor, *, every_operation: bool) -> Iterator[None]:
         """Wrap the inner pass. The graph is walked only on request, or if an earlier one had a singular operation."""
         nodes = nodes_of([loss]) if every_operation or self._has_singular_operations else set()
+        followed: dict[Any, Callable[..., Grads]] = {}
         with ExitStack() as hooks:
             for node in nodes:
                 self._has_singular_operations |= (repairs := _nan_means_zero(node))
                 if repairs or (every_operation and not _is_ours(node)):
-                    hooks.enter_context(node.register_hook(partial(self._follow, node.name(), repairs, nodes)))
+                    hooks.enter_context(node.register_hook(partial(self._follow, node, repairs, nodes, followed)))
             yield
+        # A gradient may use a by-product of its operation, such as eigenvectors. That is differentiated in this node.
+        for node, inspect in followed.items() if every_operation else ():
+            node.register_hook(inspect)
 
     def explain(self, corrected: Sequence[Tensor]) -> None:
         """After the outer pass: raise if an operation is why the corrected gradient is not finite."""
@@ -58,11 +62,15 @@ class NonFiniteHvpWatch:
                 'input away from that point, for example by adding a small constant, or set hvp="extrapolate".'
             )
 
-    def _follow(self, name: str, repairs: bool, forward: set[Any], results: Grads, incoming: Grads) -> None:
+    def _follow(
+        self, origin: Any, repairs: bool, forward: set[Any], followed: dict[Any, Any], results: Grads, incoming: Grads
+    ) -> None:
         if not (recorded := [grad for grad in results if grad is not None and grad.grad_fn is not None]):
             return
         earlier = {grad.grad_fn for grad in incoming if grad is not None}
-        inspect = partial(self._inspect, name, repairs, _largest(recorded) < _MODERATE)
+        had_gradient = _largest(recorded) < _MODERATE
+        inspect = partial(self._inspect, origin.name(), repairs, had_gradient)
+        followed[origin] = partial(self._inspect, origin.name(), False, had_gradient)
         for part in nodes_of(recorded, lambda node: node in forward or node in earlier or hasattr(node, "variable")):
             part.register_hook(inspect)
 

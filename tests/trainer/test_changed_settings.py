@@ -59,10 +59,10 @@ def test_a_changed_setting_takes_effect(optim, arguments, in_groups, is_recorded
 
 def test_the_same_trainer_follows_its_changed_arguments(tmp_path):
     (first := trainer(output_dir=tmp_path, **SAVING)).train()
-    first.args.learning_rate = 0.005
+    unchanged, first.args.learning_rate = weights(first.model), 0.005
     for each in (first, fresh := trainer(learning_rate=0.005)):
         each.train(tmp_path / "checkpoint-2")
-    assert torch.equal(weights(first.model), weights(fresh.model))
+    assert torch.equal(weights(first.model), weights(fresh.model)) and not torch.equal(weights(fresh.model), unchanged)
 
 
 def test_the_log_and_the_card_show_what_was_used_also_after_another_stop(tmp_path):

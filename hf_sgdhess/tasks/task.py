@@ -16,6 +16,7 @@ from hf_sgdhess.tasks.models import NOTES_KEY, ModelArguments, write_notes
 from hf_sgdhess.tasks.pretrained import LoadedModel, Pretrained, model_line
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments
+from hf_sgdhess.trainer.weight_files import unsaved_weights_frozen
 
 
 @dataclass
@@ -81,7 +82,8 @@ class Task:
     def _model_lines(self, settings: Settings, loaded: LoadedModel) -> list[str]:
         lines, model = [model_line(self.pretrained, loaded)], loaded.model
         if settings.training.do_train:
-            trained, total = model.num_parameters(only_trainable=True), model.num_parameters()
+            with unsaved_weights_frozen(model):
+                trained, total = model.num_parameters(only_trainable=True), model.num_parameters()
             rank = getattr(adapter_config(model), "r", None)
             share = f"all {total:,}" if trained == total else f"{trained:,} of {total:,}"
             lines.append(line("weights", f"{share} train{f', with LoRA of rank {rank}' if rank else ''}"))

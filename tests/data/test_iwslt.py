@@ -1,7 +1,7 @@
 import pytest
 
 from hf_sgdhess.errors import UsageError
-from tests.data.samples import numbered, pairs, parallel, shared, write
+from tests.data.samples import numbered, pairs, parallel, shared, translation, write
 
 HEAD = [
     ("<url>http://example.org</url>",) * 2,
@@ -32,6 +32,12 @@ def test_raw_release(release):
     assert pairs(release.parent)[2:] == numbered(50)
     assert pairs(release, "validation") == [("Eins", "One"), ("Zwei, drei", "Two")]
     assert pairs(release, "test") == [("R&D in den U.S.A.", "It’s R&D in the U.S.")]
+
+
+def test_the_summary_names_each_file_that_one_score_covers(release, caplog):
+    write(release, xml("IWSLT14.TED.tst2011", [("Vier", "Four")]))
+    (said,) = [line for line in translation(release, ["test"]).summary if line.startswith("test")]
+    assert "2 pairs" in said and "tst2010" in said and "tst2011" in said and not caplog.text
 
 
 def test_benchmark_preparation(release):

@@ -32,6 +32,9 @@ class Float32Steps(Optimizer):
         with torch.enable_grad():
             loss = None if closure is None else closure()
         unshare_state(self)
+        if isinstance(self._inner, torch.optim.Adagrad):  # in torch 2.9 only its constructor creates state
+            for param in [param for param in parameters_of(self) if not self.state[param]]:
+                (self.state[param],) = torch.optim.Adagrad([zeros_for(param)], **self._inner.defaults).state.values()
         step_in_float32(self, self._inner, lambda params: self._inner.step())
         return loss
 

@@ -204,7 +204,7 @@ def test_a_function_with_setup_context_is_tested_too():
             return grad * (ctx.x.detach() if ctx.detaches else ctx.x).cos(), None
 
     assert_close(train(*sandwich(Sine.apply)), train(*sandwich(torch.sin)))
-    assert_refused(*sandwich(lambda x: Sine.apply(x, detaches=True)), "Sine differs")
+    assert_refused(*sandwich(lambda x: Sine.apply(x, True)), "Sine differs")
 
 
 @pytest.mark.filterwarnings("error")

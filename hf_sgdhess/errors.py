@@ -2,7 +2,8 @@
 
 import difflib
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 
 class UsageError(ValueError):
@@ -13,9 +14,31 @@ class DivergenceError(RuntimeError):
     """Training stopped because its updates or weights are no longer finite."""
 
 
-def abridged(error: Exception) -> str:
+def abridged(error: object) -> str:
     """Return another library's message on one line, to be quoted in one of ours."""
     return textwrap.shorten(str(error), 400, placeholder=" ...")
+
+
+@contextmanager
+def explained(
+    problem: str, fix: str, kinds: type[Exception] | tuple[type[Exception], ...] = Exception
+) -> Iterator[None]:
+    """Turn another library's error into one message. Libraries wrap errors, so the innermost cause is quoted."""
+    try:
+        yield
+    except Exception as error:
+        cause: BaseException = error
+        while cause.__cause__ and not isinstance(cause, UsageError):
+            cause = cause.__cause__
+        if isinstance(cause, UsageError):
+            raise cause from None
+        if not isinstance(cause, kinds):
+            raise
+        raise UsageError(f"{problem}: {abridged(cause).rstrip('.') or type(cause).__name__}. {fix}") from error
+
+
+def listed(names: Sequence[str], most: int = 10) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def refuse_newer_format(what: object, stored: int, newest_known: int) -> None:

@@ -15,7 +15,7 @@ from torch import nn
 from transformers import AutoModelForSeq2SeqLM, AutoTokenizer, DataCollatorForSeq2Seq, EvalPrediction
 
 from hf_sgdhess import Seq2SeqSGDHessTrainer, Seq2SeqSGDHessTrainingArguments, compare_optimizers
-from hf_sgdhess.data.text.moses import tokenized
+from hf_sgdhess.data.languages import tokenized
 
 ARMS = [
     "soaphess",

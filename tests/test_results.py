@@ -11,7 +11,7 @@ import pytest
 
 from benchmarks.comparisons import records, tables
 from benchmarks.comparisons.tasks import MAIN_TASKS, TASKS
-from hf_sgdhess.data import read_yaml
+from hf_sgdhess.data.yaml_file import read_yaml
 
 ROOT = Path(__file__).parents[1]
 

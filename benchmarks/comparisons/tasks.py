@@ -10,7 +10,7 @@ from typing import Any
 from benchmarks.comparisons import trainers
 from hf_sgdhess import SGDHessMixin, compare_optimizers
 from hf_sgdhess.compare.from_recipe import compare
-from hf_sgdhess.data import read_yaml
+from hf_sgdhess.data.yaml_file import read_yaml
 from hf_sgdhess.tasks import recipes
 from hf_sgdhess.tasks.train import prepare
 from hf_sgdhess.tasks.trainer import TaskTrainer

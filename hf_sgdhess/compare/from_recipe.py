@@ -21,7 +21,7 @@ from hf_sgdhess.compare.folder import open_comparison_folder, write_report
 from hf_sgdhess.compare.measure import measured_training
 from hf_sgdhess.compare.runner import Runner, Trial
 from hf_sgdhess.compare.study import CompareArguments, Study
-from hf_sgdhess.data import read_yaml
+from hf_sgdhess.data.yaml_file import read_yaml
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.adapters import ADAPTER_CONFIG_NAME
 from hf_sgdhess.tasks.models import PretrainedArguments

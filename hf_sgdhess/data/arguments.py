@@ -92,6 +92,14 @@ class TranslationDataArguments(DataArguments):
         if ratio is not None and (type(ratio) not in (int, float) or not ratio >= 1):
             raise UsageError(f"--max_length_ratio must be a number of at least 1, not {ratio!r}.")
 
+    def languages(self) -> tuple[str, str]:
+        if not self.source_lang or not self.target_lang:
+            raise UsageError("Name both languages, as in --source_lang de --target_lang en.")
+        source, target = str(self.source_lang).strip(), str(self.target_lang).strip()
+        if source.casefold() == target.casefold():
+            raise UsageError(f"--source_lang and --target_lang are both {source!r}. They must name different columns.")
+        return source, target
+
 
 @dataclass
 class ImageDataArguments(DataArguments):

@@ -1,9 +1,11 @@
-"""The one reading of language codes: de, deu, ger, de_DE and deu_Latn all name German."""
+"""Language codes, of which de, deu, ger, de_DE and deu_Latn all name German, and the words of each language."""
 
 import math
 import re
+import textwrap
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
+from typing import Any
 
 from langcodes import Language
 
@@ -11,16 +13,9 @@ Languages = tuple[str, str]
 
 _CODE = re.compile(r"[a-z]{2,3}([_-][a-z]{4})?([_-]([a-z]{2}|\d{3}))?", re.IGNORECASE)
 # Scripts that put no spaces between words, and about how many characters make one.
-_CHARACTERS_PER_WORD = {
-    "Hans": 1.6,
-    "Hant": 1.6,
-    "Jpan": 2.2,
-    "Thai": 4.5,
-    "Laoo": 4.5,
-    "Khmr": 5,
-    "Mymr": 5,
-    "Tibt": 5,
-}
+_CHARACTERS_PER_WORD = dict(Hans=1.6, Hant=1.6, Jpan=2.2, Thai=4.5, Laoo=4.5, Khmr=5, Mymr=5, Tibt=5)  # noqa: C408
+_LAST_STOP = re.compile(r"(?<=[^\s.])\.$")
+_MOSES_CHARS = 5000  # at once, since its time grows with the square of a row of dots
 
 
 @lru_cache(maxsize=4096)
@@ -85,6 +80,20 @@ def bleu_language(code: str) -> str:
 def count_words(text: str, code: str) -> float:
     words = text.split()
     return max(len(words), sum(map(len, words)) / _CHARACTERS_PER_WORD.get(_script(code), math.inf))
+
+
+def tokenized(text: str, code: str, escape: bool = True) -> str:
+    """The text as the Moses scripts tokenize it. Unlike sacremoses, they always split off the last full stop."""
+    parts = textwrap.wrap(text, _MOSES_CHARS, break_on_hyphens=False) if len(text) > _MOSES_CHARS else [text]
+    tool = moses("MosesTokenizer", code)
+    return _LAST_STOP.sub(" .", " ".join(tool.tokenize(part, escape=escape, return_str=True) for part in parts))
+
+
+@cache
+def moses(tool: str, code: str) -> Any:
+    import sacremoses  # slow to import, and rarely needed
+
+    return getattr(sacremoses, tool)(shortest_code(code))
 
 
 def folded(name: str) -> str:

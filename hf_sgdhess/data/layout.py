@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.errors import UsageError, explained
 
 _SPLIT_WORDS = {
     "train": ("train", "training"),
@@ -15,32 +15,19 @@ _SPLIT_WORDS = {
 _STAND_INS = {"devtest": "test"}  # FLORES withholds its test set
 SPLIT_WORD = f"(?:{'|'.join([*(word for words in _SPLIT_WORDS.values() for word in words), *_STAND_INS])})"
 _ABOUT_THE_DATA = re.compile(r"_?(readme|licen[cs]e|metadata|dataset_infos?|dict|vocab|about)(?![a-z])", re.IGNORECASE)
-_SYSTEM_FILES = {
-    "thumbs.db",
-    "ehthumbs.db",
-    "desktop.ini",
-    "__macosx",
-    "__pycache__",
-    "@eadir",
-    "$recycle.bin",
-    "icon\r",
-}
+_SYSTEM_FILE = re.compile(
+    r"(\.|~\$).*|.*~|(eh)?thumbs\.db|desktop\.ini|__macosx|__pycache__|@eadir|\$recycle\.bin|icon\r"
+)
 
 
 class NoData(UsageError):
     """A folder holds nothing that a reader knows."""
 
 
-def is_system_file(name: str) -> bool:
-    return name.startswith((".", "~$")) or name.endswith("~") or name.lower() in _SYSTEM_FILES
-
-
 def entries(folder: Path) -> list[Path]:
     """A folder's contents in a fixed order, without hidden files and system files such as Thumbs.db."""
-    try:
-        return sorted((path for path in folder.iterdir() if not is_system_file(path.name)), key=lambda path: path.name)
-    except OSError as error:
-        raise UsageError(f"{folder} cannot be read: {error.strerror}.") from None
+    with explained(f"{folder} cannot be read", "Check its permissions."):
+        return sorted((path for path in folder.iterdir() if not _SYSTEM_FILE.fullmatch(path.name.lower())), key=str)
 
 
 def natural_order(name: str) -> list[tuple[int, int, str]]:
@@ -109,13 +96,10 @@ def require_shards(split: str, paths: list[Path]) -> None:
     varying = [column for column in columns if len(set(column)) > 1]
     are_counted = all(not column[0][0] and min(int(number) for _, number in column) <= 1 for column in varying)
     for path, name in zip(paths[1:], names[1:], strict=True):
-        if re.sub(r"\d+", "0", name) != re.sub(r"\d+", "0", names[0]) or not (
-            split != "test" or are_counted or re.search(r"\d-of-\d", path.name)
-        ):
-            raise UsageError(
-                f"Both {paths[0]} and {path} look like the {split} split. "
-                f"Move one away, or name one with --{split}_file."
-            )
+        may_be_joined = split != "test" or are_counted or re.search(r"\d-of-\d", path.name)
+        if re.sub(r"\d+", "0", name) != re.sub(r"\d+", "0", names[0]) or not may_be_joined:
+            problem = f"Both {paths[0]} and {path} look like the {split} split"
+            raise UsageError(f"{problem}. Move one away, or name one with --{split}_file.")
 
 
 def data_folder(folder: Path, configs: Sequence[str | None], has_data: Callable[[Path], object]) -> Path:

@@ -3,30 +3,28 @@
 import logging
 import re
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from datasets import Dataset
 
 from hf_sgdhess.data.archives import is_archive, unpacked
 from hf_sgdhess.data.arguments import SPLITS, DataArguments
-from hf_sgdhess.data.cache import Cache
-from hf_sgdhess.data.hub.splits import open_hub
+from hf_sgdhess.data.hub import open_hub
 from hf_sgdhess.data.layout import NoData, entries
-from hf_sgdhess.data.raw_split import Opener, RawSplit
-from hf_sgdhess.data.save_to_disk import saved_splits
+from hf_sgdhess.data.storage import Cache, Opener, Rows, Split, saved_splits
 from hf_sgdhess.errors import UsageError
 
 logger = logging.getLogger(__name__)
 
 
-def _check_hub_id(name: str) -> None:
-    path = Path(name).expanduser()
-    if path.exists():
-        raise UsageError(
-            f"--dataset_name {name} is a file. Give its folder, or pass it as --train_file or --test_file."
-        )
-    if not re.fullmatch(r"\w[\w.-]*(/\w[\w.-]*)?", name, re.ASCII):
-        raise UsageError(f"--dataset_name {name} is neither a folder nor a hub id such as owner/name. Check the path.")
+@dataclass
+class LoadedData:
+    """The splits that a command asked for, and what was understood of them."""
+
+    splits: dict[str, Rows] = field(default_factory=dict)
+    counts: dict[str, int] = field(default_factory=dict)  # of the rows that were dropped, by their reason
+    summary: dict[str, str] = field(default_factory=dict)  # printed before training, so that a wrong reading shows
 
 
 class Sources:
@@ -34,27 +32,28 @@ class Sources:
         self,
         args: DataArguments,
         splits: Iterable[str],
-        from_file: Callable[[str, Path], RawSplit],
+        from_file: Callable[[str, Path], Split],
         from_folder: Callable[[Path], dict[str, Opener]],
         likely_configs: Iterable[str] = (),
     ) -> None:
         self.args = args
         self.wanted = list(dict.fromkeys(splits))
-        if unknown := [split for split in self.wanted if split not in SPLITS]:
-            raise UsageError(f"There is no split called {unknown[0]!r}. The splits are {', '.join(SPLITS)}.")
         self._files = args.files()
-        self._from_file, self._from_folder, self._cache = from_file, from_folder, Cache.at(args.cache_dir)
-        self.origins: dict[str, str] = {}  # of the splits that have been opened
+        self._from_file, self._from_folder, self._cache = from_file, from_folder, Cache(args.cache_dir)
+        self._places: dict[str, str] = {}  # of the splits that have been opened
         self._openers: dict[str, Opener] = {}
         self._origin = "The files given"
         name = str(args.dataset_name or "")
         if name and ((path := Path(name).expanduser()).is_dir() or is_archive(path)):
             self._openers, self._origin = self._splits_in(path), str(path)
-        elif name and not self._files:
-            _check_hub_id(name)
-            self._openers, self._origin = open_hub(args, list(likely_configs)), name
         elif not self._files:
-            raise UsageError("No data was given. Pass --dataset_name (a hub id or a folder) or --train_file.")
+            if not name:
+                raise UsageError("No data was given. Pass --dataset_name (a hub id or a folder) or --train_file.")
+            if path.exists():
+                raise UsageError(f"--dataset_name {name} is a file. Give its folder, or pass it as --train_file.")
+            if not re.fullmatch(r"\w[\w.-]*(/\w[\w.-]*)?", name, re.ASCII):
+                raise UsageError(f"--dataset_name {name} is neither a folder nor a hub id such as owner/name.")
+            self._openers, self._origin = open_hub(args, list(likely_configs)), name
         for split in self.wanted:
             self._require(split)
 
@@ -75,10 +74,14 @@ class Sources:
         present = ", ".join(other for other in SPLITS if other in self) or "none"
         raise UsageError(f"{self._origin}: there is no {split} split (found: {present}). {fix}.")
 
-    def open(self, split: str) -> RawSplit:
+    def open(self, split: str) -> Split:
         part = self._named_file(split) if split in self._files else self._of_data_set(split)
-        self.origins[split] = f"from {part.files or part.name}"
+        self._places[split] = f"from {part.files or part.name}"
         return part
+
+    def describe(self, split: str, rows: Rows, unit: str) -> str:
+        size = f"{len(rows):,} {unit}" if isinstance(rows, Dataset) else "a stream"
+        return f"{size}, {self._places.get(split, 'held out of the training data')}"
 
     def _splits_in(self, path: Path) -> dict[str, Opener]:
         folder = unpacked([path], self._cache) if is_archive(path) else path
@@ -89,7 +92,7 @@ class Sources:
                 raise
         return self._from_folder(unpacked(files, self._cache))
 
-    def _named_file(self, split: str) -> RawSplit:
+    def _named_file(self, split: str) -> Split:
         if not is_archive(path := Path(self._files[split]).expanduser()):
             return self._from_file(split, path)
         found = self._splits_in(path)
@@ -99,11 +102,11 @@ class Sources:
             )
         return found.get(split, next(iter(found.values())))()
 
-    def _of_data_set(self, split: str) -> RawSplit:
+    def _of_data_set(self, split: str) -> Split:
         part = self._openers[split]()
         expected = self.args.expected_sizes().get(split)
-        size = len(part.rows) if isinstance(part.rows, Dataset) else part.declared_size
-        if expected is not None and size not in (None, expected):
+        size = part.stream.size if part.is_stream else len(part.rows)
+        if expected is not None and size and size != expected:
             logger.warning(
                 f"The {split} split of {self._origin} has {size:,} rows where the recipe expects {expected:,}, "
                 "so scores may not be comparable with published ones."

@@ -1,20 +1,18 @@
 """Held-out rows and `max_*_samples`. No choice here depends on the training seed."""
 
-import hashlib
 from collections.abc import Iterator
 from functools import partial
 from itertools import islice
 
 import numpy as np
-from datasets import Dataset, IterableDataset
+from datasets import IterableDataset
 
-from hf_sgdhess.data.cache import Cache, Row
-from hf_sgdhess.data.hub.access import explained
-from hf_sgdhess.data.raw_split import RawSplit
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.data.storage import Row, Rows, Split, digest
+from hf_sgdhess.errors import UsageError, explained
 
 # A stream cannot be sampled as a whole, so samples come from this many rows at its start.
 STREAM_POOL = 10_000
+STREAM_SAMPLE = 256  # the rows by which a stream is checked and recognised
 _STREAM_SHARDS = 64
 
 
@@ -25,43 +23,30 @@ def spread(total: int, count: int) -> np.ndarray:
     return edges[:-1] + (np.random.RandomState(0).random_sample(count) * np.diff(edges)).astype(np.int64)
 
 
-def iterate(rows: Dataset | IterableDataset) -> Iterator[Row]:
+def iterate(rows: Rows) -> Iterator[Row]:
     if isinstance(rows, IterableDataset):
-        yield from rows
+        with explained("The stream could not be read", "Check the data, and repeat the command."):
+            yield from rows
     else:
         for table in rows.with_format("arrow").iter(256):
             yield from table.to_pylist()
 
 
-def head(part: RawSplit, count: int | None) -> Iterator[Row]:
-    with explained(part.name):
-        yield from islice(part.rows, count)
-
-
-def on_disk(part: RawSplit, cache: Cache, first: int | None = None) -> RawSplit:
-    """A stream's first rows, or all of them, as a Dataset."""
-    if isinstance(part.rows, Dataset):
+def on_disk(part: Split, first: int | None = None) -> Split:
+    """A stream's first rows, or all of them, as a Dataset. Any other split is returned as it is."""
+    if not part.is_stream:
         return part
-    key = [part.key, "first", first]
-    return RawSplit(part.name, key, cache.rows(key, part.rows.features, lambda _: head(part, first))[0])
+    return part.stored(["first", first], part.rows.features, lambda: islice(iterate(part.rows), first))
 
 
-def select(part: RawSplit, indices: np.ndarray, why: object) -> RawSplit:
-    return RawSplit(part.name, [part.key, why], part.rows.select(indices))
+def without(part: Split, indices: list[int] | np.ndarray, why: object) -> Split:
+    kept = np.delete(np.arange(len(part.rows)), indices) if len(indices) else None
+    return part if kept is None else part.with_rows(why, part.rows.select(kept))
 
 
-def _identity(row: Row) -> bytes:
-    values = [value["bytes"] or value["path"] if isinstance(value, dict) else value for value in row.values()]
-    return hashlib.sha1(b"\0".join(v if isinstance(v, bytes) else str(v).encode() for v in values)).digest()
-
-
-def _is_kept(held: frozenset[bytes], row: Row) -> bool:
-    return _identity(row) not in held
-
-
-def hold_out(part: RawSplit, amount: float, cache: Cache) -> tuple[RawSplit, RawSplit]:
+def hold_out(part: Split, amount: float) -> tuple[Split, Split]:
     """Divide into training and validation rows, both in their first order."""
-    pool = on_disk(part, cache, max(STREAM_POOL, 2 * int(amount)))
+    pool = on_disk(part, max(STREAM_POOL, 2 * int(amount)))
     total = len(pool.rows)
     count = int(amount) if amount >= 1 else max(1, round(amount * total))
     if count >= total:
@@ -70,34 +55,36 @@ def hold_out(part: RawSplit, amount: float, cache: Cache) -> tuple[RawSplit, Raw
             "Lower --train_val_split (0 holds out none), or pass --validation_file."
         )
     held = spread(total, count)
-    validation = select(pool, held, ["held out", count])
-    if pool is part:
-        return select(part, np.delete(np.arange(total), held), ["kept", count]), validation
+    validation = pool.with_rows(["held out", count], pool.rows.select(held))
+    if not part.is_stream:
+        return without(part, held, ["kept", count]), validation
     # By content: positions change when a stream's shards are shuffled or shared among workers.
     kept = part.rows.filter(partial(_is_kept, frozenset(map(_identity, iterate(validation.rows)))))
-    return RawSplit(part.name, [part.key, "kept", count], kept), validation
+    return part.with_rows(["kept", count], kept), validation
 
 
-def first_rows(part: RawSplit, limit: int | None, cache: Cache) -> RawSplit:
+def _identity(row: Row) -> str:
+    return digest(value["bytes"] or value["path"] if isinstance(value, dict) else value for value in row.values())
+
+
+def _is_kept(held: frozenset[str], row: Row) -> bool:
+    return _identity(row) not in held
+
+
+def limited(part: Split, limit: int | None, *, spread_out: bool = False) -> Split:
+    """At most `limit` rows: the first ones, or ones from all over the split."""
     if limit is None:
         return part
-    part = on_disk(part, cache, limit)
-    return part if limit >= len(part.rows) else RawSplit(part.name, [part.key, limit], part.rows.select(range(limit)))
-
-
-def spread_rows(part: RawSplit, limit: int | None, cache: Cache) -> RawSplit:
-    if limit is None:
+    part = on_disk(part, max(limit, STREAM_POOL) if spread_out else limit)
+    if limit >= len(part.rows):
         return part
-    part = on_disk(part, cache, max(limit, STREAM_POOL))
-    return part if limit >= len(part.rows) else select(part, spread(len(part.rows), limit), ["spread", limit])
+    return part.with_rows(limit, part.rows.select(spread(len(part.rows), limit) if spread_out else range(limit)))
 
 
-def deliver(part: RawSplit, split: str, streaming: bool, cache: Cache) -> Dataset | IterableDataset:
+def deliver(part: Split, split: str, streaming: bool) -> Rows:
     """The split in the form that callers get: only `train` is ever a stream."""
     stream = streaming and split == "train"
-    if stream and isinstance(part.rows, IterableDataset):
-        if list(head(part, 1)):
-            return part.rows
-    elif len(rows := on_disk(part, cache).rows):
-        return rows.to_iterable_dataset(min(_STREAM_SHARDS, len(rows))) if stream else rows
-    raise UsageError(f"{part.name} has no usable examples for the {split} split. Check that it is the right data.")
+    rows = part.rows if stream else on_disk(part).rows
+    if next(iterate(rows), None) is None:
+        raise UsageError(f"{part.name} has no usable examples for the {split} split. Check that it is the right data.")
+    return rows.to_iterable_dataset(min(_STREAM_SHARDS, len(rows))) if stream and not part.is_stream else rows

@@ -1,103 +1,60 @@
-"""Recipes: YAML with the 1.2 rules for plain values, so that `1e-3` is a number and `no` is Norwegian."""
+"""Recipes, in YAML 1.2, where `1e-3` is a number and `no` is Norwegian."""
 
 import json
 import re
+from collections.abc import Iterator
+from itertools import accumulate, chain
 from pathlib import Path
 from typing import Any
 
-import yaml
+from ruamel.yaml import YAML, MappingNode, Node, ScalarNode, YAMLError
 
-from hf_sgdhess.data.lines import read_lines
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.data.files import read_lines
+from hf_sgdhess.errors import UsageError, abridged
 
 MAX_RECIPE_CHARS = 1_000_000
-
-# Text copied from a web page has no-break spaces, which YAML would take for letters.
+# YAML takes the no-break spaces of text from a web page for letters, and JSON's escaped emoji for two characters.
 _PASTED_SPACE = re.compile(r"^[ \xa0]*(?:-[ \xa0]+)?(?:[\w.-]+:[ \xa0]+)?")
-_DIGITS = r"[0-9]+(?:_[0-9]+)*"
-_PLAIN_VALUES = {
-    "null": r"~|null|Null|NULL|",
-    "bool": r"(?i:true|false)",
-    "int": rf"[-+]?{_DIGITS}",
-    "float": rf"[-+]?(?:(?:{_DIGITS}(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|\.(?i:inf))|\.(?i:nan)",
-    "merge": r"<<",
-}
-
-
-class _Loader(yaml.SafeLoader):
-    yaml_implicit_resolvers: dict[Any, Any] = {}
-
-    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
-        # Checked here, before `<<` brings in keys that may be overridden.
-        node = super().compose_mapping_node(anchor)
-        lines: dict[str, int] = {}
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in lines:
-                    problem = f"the key {key.value!r} is already set on line {lines[key.value]}; keep one of them"
-                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-                lines[key.value] = key.start_mark.line + 1
-        return node
-
-
-for _tag, _pattern in _PLAIN_VALUES.items():
-    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(rf"(?:{_pattern})\Z"), None)
-# PyYAML would read 010 as octal.
-_Loader.add_constructor("tag:yaml.org,2002:int", lambda loader, node: int(node.value))
-
-
-def _explain(path: Path, lines: list[str], error: yaml.MarkedYAMLError) -> UsageError:
-    mark = error.problem_mark or error.context_mark
-    number = min(mark.line, len(lines) - 1) if mark else 0
-    cause = str(error.problem)
-    if "'\\t'" in cause:
-        cause = "YAML does not allow a tab here; use spaces"
-    elif "escape" in cause:
-        cause += "; put a path with backslashes in single quotes"
-    elif error.context and error.context_mark:
-        cause += f" ({error.context} on line {min(error.context_mark.line + 1, len(lines))})"
-    return UsageError(f"{path}, line {number + 1}: {cause}. The line is {lines[number][:80]!r}.")
-
-
-def _unique(items: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(dict(items)) < len(items):
-        raise ValueError("duplicate key")
-    return dict(items)
-
-
-def _parse(text: str) -> Any:
-    if text.lstrip().startswith("{"):
-        try:
-            return json.loads(text, object_pairs_hook=_unique)
-        except ValueError:
-            # YAML names the line of the mistake. It takes JSON's tabs only as spaces.
-            text = text.replace("\t", " ")
-    return yaml.load(text, _Loader)
+_ESCAPED_PAIR = re.compile(r"\\ud[89ab][0-9a-f]{2}\\ud[c-f][0-9a-f]{2}")
 
 
 def read_yaml(path: str | Path) -> dict[str, Any]:
     """The settings in a YAML or JSON file. An empty file has none."""
-    path = Path(path).expanduser()
-    lines, size = [], 0
-    for line in read_lines(path, fix="Save it as UTF-8."):
-        lines.append(_PASTED_SPACE.sub(lambda match: match[0].replace("\xa0", " "), line) if line.strip() else "")
-        size += len(line) + 1
-        if size > MAX_RECIPE_CHARS:
-            raise UsageError(f"{path} is over the limit of {MAX_RECIPE_CHARS:,} characters for a recipe.")
-    # PyYAML trips over a tab at the end of a line, which no editor shows.
-    text = "".join(line.rstrip(" \t") + "\n" for line in lines)
+    path, yaml, fix = Path(path).expanduser(), YAML(typ="safe", pure=True), "Save it as UTF-8."
+    _require_short(path, (len(line) + 1 for line in read_lines(path, fix=fix)))
+    lines = (_PASTED_SPACE.sub(lambda space: space[0].replace("\xa0", " "), line) for line in read_lines(path, fix=fix))
+    text = _ESCAPED_PAIR.sub(lambda pair: json.loads(f'"{pair[0]}"'), "\n".join(line.rstrip() for line in lines))
+    plain_dates = {"tag:yaml.org,2002:timestamp": lambda _, node: node.value}  # a date may name a folder
+    yaml.constructor.yaml_constructors = yaml.constructor.yaml_constructors | plain_dates
     try:
-        settings = _parse(text)
-    except yaml.MarkedYAMLError as error:
-        raise _explain(path, lines, error) from None
-    except yaml.reader.ReaderError as error:
-        number = text.count("\n", 0, error.position) + 1
-        raise UsageError(f"{path}, line {number}: remove the control character U+{error.character:04X}.") from None
-    except (ValueError, KeyError, RecursionError) as error:
-        raise UsageError(f"{path} has a value that cannot be read: {error}.") from None
-    if settings is None:
-        return {}
-    if not isinstance(settings, dict):
-        number = next(n for n, line in enumerate(lines, 1) if line.strip() and not line.lstrip().startswith("#"))
-        raise UsageError(f"{path}, line {number}: expected settings written as `name: value`, with a space after `:`.")
-    return {str(key): value for key, value in settings.items()}
+        if (root := yaml.compose(text)) is None:
+            return {}
+        if not isinstance(root, MappingNode):
+            line = root.start_mark.line + 1
+            raise UsageError(
+                f"{path}, line {line}: expected settings written as `name: value`, with a space after `:`."
+            )
+        _require_short(path, _sizes(root))
+        return {str(key): value for key, value in yaml.constructor.construct_document(root).items()}
+    except UsageError:
+        raise
+    except (YAMLError, ValueError, KeyError, TypeError, RecursionError) as error:
+        at = getattr(getattr(error, "problem_mark", None), "index", getattr(error, "position", None))
+        place = path if at is None else f"{path}, line {len(text[: at + 1].splitlines())}"
+        cause = abridged(getattr(error, "problem", error))
+        raise UsageError(f"{place}: {cause}. Indent with spaces, and put odd values in single quotes.") from None
+
+
+def _sizes(node: Node) -> Iterator[int]:
+    """The size of each value, as often as aliases repeat it."""
+    waiting = [node]
+    while waiting:
+        node = waiting.pop()
+        yield 1 + len(node.value)
+        if not isinstance(node, ScalarNode):
+            waiting += chain.from_iterable(node.value) if isinstance(node, MappingNode) else node.value
+
+
+def _require_short(path: Path, sizes: Iterator[int]) -> None:
+    if any(total > MAX_RECIPE_CHARS for total in accumulate(sizes)):
+        raise UsageError(f"{path} is over the limit of {MAX_RECIPE_CHARS:,} characters, with its aliases written out.")

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hf_sgdhess.data import ImageDataArguments, TranslationDataArguments, load_images, load_translation
+from hf_sgdhess.data.arguments import ImageDataArguments, TranslationDataArguments
+from hf_sgdhess.data.image.load import load_images
+from hf_sgdhess.data.text.load import load_translation
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks import output
 from hf_sgdhess.tasks.barrier import first_on_each_machine
@@ -61,7 +63,7 @@ def evaluate_model(flags: dict[str, Any]) -> dict[str, Any]:
     with first_on_each_machine():
         loaded, summary, splits, scorer = (_translation if saved.translates else _image)(saved, wanted)
     model = saved.on_device(loaded)
-    state.print("\n".join([model_line(saved.pretrained, loaded), *summary]) + "\n")
+    state.print(output.opening_lines({"model": model_line(saved.pretrained, loaded), **summary}))
     results: dict[str, Any] = {}
     for name in wanted:
         scores = scorer(model, splits[name])
@@ -83,15 +85,17 @@ def _splits(args: EvaluationArguments, values: dict[str, Any]) -> list[str]:
     return ["validation"] * validation + ["test"] * test
 
 
-def _translation(saved: SavedModel, wanted: list[str]) -> tuple[LoadedModel, list[str], Any, Callable[..., Scores]]:
+def _translation(
+    saved: SavedModel, wanted: list[str]
+) -> tuple[LoadedModel, dict[str, str], Any, Callable[..., Scores]]:
     data = load_translation(build(TranslationDataArguments, saved.values), wanted)
     loaded, scorer = load_for_translating(saved, TranslationScorer, intervals=True)
     scorer.progress = not saved.values.get("disable_tqdm")
     scorer.warn_of_unknown_tokens_in(data.splits)
-    return loaded, [*scorer.summary(), *data.summary], data.splits, scorer
+    return loaded, scorer.summary() | data.summary, data.splits, scorer
 
 
-def _image(saved: SavedModel, wanted: list[str]) -> tuple[LoadedModel, list[str], Any, Callable[..., Scores]]:
+def _image(saved: SavedModel, wanted: list[str]) -> tuple[LoadedModel, dict[str, str], Any, Callable[..., Scores]]:
     loaded = trained_classifier(saved.pretrained)
     data = load_images(build(ImageDataArguments, saved.values), wanted, class_names(loaded.model.config))
     return loaded, data.summary, data.splits, image_scorer(saved, loaded, data.pixel_bits)

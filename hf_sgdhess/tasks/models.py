@@ -15,7 +15,7 @@ from safetensors import SafetensorError
 from transformers import CONFIG_MAPPING, AutoConfig, PreTrainedConfig
 
 import hf_sgdhess.tasks.image.resnet  # noqa: F401  (registers its model type)
-from hf_sgdhess.data.hub.access import Unreachable, trouble_with_model
+from hf_sgdhess.data.hub import LOG_IN, Unreachable, describe
 from hf_sgdhess.errors import UsageError, abridged, did_you_mean, refuse_newer_format
 from hf_sgdhess.utils.flags import key_values
 from hf_sgdhess.utils.options import option
@@ -58,7 +58,11 @@ class PretrainedArguments:
             return None
         if name.startswith((".", "/", "~")) or name.count("/") > 1:
             raise UsageError(f"There is no model folder {name}. Give a folder written by save_pretrained, or a hub id.")
-        return trouble_with_model(name)
+        try:
+            describe("model", name)
+        except Unreachable as trouble:
+            return trouble
+        return None
 
     def find_file(self, file_name: str) -> Path | None:
         name, offline = str(self.model_name_or_path), self._trouble is not None
@@ -78,7 +82,7 @@ class PretrainedArguments:
             if trouble is not None and isinstance(error, OSError):
                 raise UsageError(
                     f"{name} is not a local folder or in the cache, and {trouble}. "
-                    f"{trouble.fix}, or give a local folder as --model_name_or_path."
+                    f"Try again, {LOG_IN} if it needs that, or give a local folder as --model_name_or_path."
                 ) from error
             raise UsageError(f"Cannot load {name}: {abridged(error)}") from error
 

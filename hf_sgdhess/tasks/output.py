@@ -103,6 +103,11 @@ def write_predictions(folder: Path, files: dict[str, list[str]]) -> None:
         (folder / name).write_text("".join(f"{line}\n" for line in lines), encoding="utf-8", newline="\n")
 
 
+def opening_lines(understood: dict[str, str]) -> str:
+    """What was understood of the model and the data, for the terminal."""
+    return "".join(f"{subject:<12}{text}\n" for subject, text in understood.items())
+
+
 def summary(results: dict[str, Any]) -> str:
     """Return the main results as a table for the terminal."""
     hidden = ("_per_second", "_flos", "_kind", "_interval", "_signature", "epoch")

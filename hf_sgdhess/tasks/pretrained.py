@@ -11,8 +11,7 @@ from typing import Any
 from transformers import AutoConfig, GenerationConfig, PreTrainedConfig
 
 from hf_sgdhess.data.languages import distance
-from hf_sgdhess.data.summary import line, listed
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.errors import UsageError, listed
 from hf_sgdhess.tasks.adapters import ADAPTER_CONFIG_NAME, Adapter, require_peft
 from hf_sgdhess.tasks.models import WEIGHT_FILES, PretrainedArguments
 
@@ -128,9 +127,9 @@ class Pretrained:
 def model_line(pretrained: Pretrained | None, loaded: LoadedModel) -> str:
     kind = loaded.model.config.model_type
     if pretrained is None:
-        return line("model", f"{kind}, from scratch with random weights. To fine-tune, give --model_name_or_path")
+        return f"{kind}, from scratch with random weights. To fine-tune, give --model_name_or_path"
     adapted = [f"an adapter of {pretrained.base.model_name_or_path}"] if pretrained.adapter else []
-    return line("model", ", ".join([f"{pretrained.name}: {kind}", "pretrained", *adapted, *loaded.remarks]))
+    return ", ".join([f"{pretrained.name}: {kind}", "pretrained", *adapted, *loaded.remarks])
 
 
 def layers_of(parameters: set[str]) -> str:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hf_sgdhess.data import read_yaml
 from hf_sgdhess.data.arguments import DATA_SET_FLAGS
+from hf_sgdhess.data.yaml_file import read_yaml
 from hf_sgdhess.errors import UsageError, did_you_mean
 from hf_sgdhess.tasks.adapters import LoraArguments
 from hf_sgdhess.tasks.arguments import RunArguments

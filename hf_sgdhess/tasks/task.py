@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 from datasets import Dataset, IterableDataset
 from transformers import PreTrainedModel
 
-from hf_sgdhess.data.summary import line
 from hf_sgdhess.tasks.adapters import LoraArguments, adapter_config, changes_from
 from hf_sgdhess.tasks.arguments import RunArguments
 from hf_sgdhess.tasks.batches import BatchLimit, Collate
@@ -49,7 +48,7 @@ class Task:
 
     splits: dict[str, Dataset | IterableDataset]
     counts: dict[str, int]
-    summary: list[str]  # what was understood of the model and the data
+    summary: dict[str, str]  # what was understood of the model and the data
     languages: Sequence[str] = ()
     pretrained: Pretrained | None
     model: Any  # a `PreTrainedModel`, or peft's wrapper of one
@@ -79,14 +78,14 @@ class Task:
         """For the model card: Python that loads the model from `place` and uses it."""
         raise NotImplementedError
 
-    def _model_lines(self, settings: Settings, loaded: LoadedModel) -> list[str]:
-        lines, model = [model_line(self.pretrained, loaded)], loaded.model
+    def _model_lines(self, settings: Settings, loaded: LoadedModel) -> dict[str, str]:
+        lines, model = {"model": model_line(self.pretrained, loaded)}, loaded.model
         if settings.training.do_train:
             with unsaved_weights_frozen(model):
                 trained, total = model.num_parameters(only_trainable=True), model.num_parameters()
             rank = getattr(adapter_config(model), "r", None)
             share = f"all {total:,}" if trained == total else f"{trained:,} of {total:,}"
-            lines.append(line("weights", f"{share} train{f', with LoRA of rank {rank}' if rank else ''}"))
+            lines["weights"] = f"{share} train{f', with LoRA of rank {rank}' if rank else ''}"
         return lines
 
     def _loading_code(self, auto_class: str, place: str, options: str = "") -> str:

@@ -62,7 +62,7 @@ def train(kind: type[Task], settings: Settings, *, reports: bool = False) -> dic
     trainer = _trainer_for(task, settings)
     wait_for_all()
     if reports:
-        trainer.accelerator.print("\n".join(task.summary) + "\n", flush=True)
+        trainer.accelerator.print(output.opening_lines(task.summary), flush=True)
         trainer.add_callback(Progress())
     if args.should_save:
         output.start_run_folder(settings, checkpoint)

@@ -9,7 +9,10 @@ import pyarrow.parquet as pq
 import pytest
 from PIL import Image
 
-from hf_sgdhess.data import ImageDataArguments, TranslationDataArguments, decode_image, load_images, load_translation
+from hf_sgdhess.data.arguments import ImageDataArguments, TranslationDataArguments
+from hf_sgdhess.data.image.load import load_images
+from hf_sgdhess.data.image.pixels import decode_image
+from hf_sgdhess.data.text.load import load_translation
 
 PAIRS = [("Grüße, Welt.", "Greetings, world."), ("NA", "null"), ('Er sagt "ja"; gut', 'He says "yes"'), ("007", "1.50")]
 

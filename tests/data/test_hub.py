@@ -8,7 +8,7 @@ import datasets
 import pytest
 from huggingface_hub import HfApi, hf_hub_download
 
-from hf_sgdhess.data.hub import access as hub_access
+from hf_sgdhess.data import hub as hub_access
 from hf_sgdhess.errors import UsageError
 from tests.data.samples import (
     PAIRS,
@@ -145,7 +145,7 @@ def test_gated_images_with_an_unlabelled_test_split(hub, monkeypatch, streaming)
     hub.add("org/net", files, gated=True)
     for token in ("", "hf_someone_else"):
         monkeypatch.setenv("HF_TOKEN", token)
-        with pytest.raises(UsageError, match="org/net is gated.*HF_TOKEN"):
+        with pytest.raises(UsageError, match="org/net.* gated.*HF_TOKEN"):
             images("org/net", streaming=streaming)
     monkeypatch.setenv("HF_TOKEN", TOKEN)
     data = images("org/net", ["train", "test"], streaming=streaming)
@@ -190,7 +190,7 @@ def test_own_files_keep_the_hub_out_of_it(hub, tmp_path):
 
 @pytest.mark.parametrize("silent", [False, True])
 def test_no_network_fails_quickly_and_names_the_alternative(tmp_path, monkeypatch, silent):
-    monkeypatch.setattr(hub_access, "DEADLINE_SECONDS", 0.5)
+    monkeypatch.setattr(hub_access, "TIMEOUT_SECONDS", 0.5)
     with dead_endpoint(silent) as url:
         point_at(url, tmp_path, monkeypatch)
         start = time.monotonic()
@@ -216,41 +216,22 @@ def test_no_network_uses_the_cache(hub, no_network, tmp_path, monkeypatch, caplo
 
 @pytest.fixture
 def waits(monkeypatch):
-    monkeypatch.setattr(hub_access, "time", SimpleNamespace(sleep=(slept := []).append))
+    monkeypatch.setattr("huggingface_hub.utils._http.time", SimpleNamespace(sleep=(slept := []).append))
     return slept
 
 
-@pytest.mark.parametrize(
-    ("status", "message", "tries"),
-    [
-        (401, "without a token.*hf auth login", 1),
-        (403, "without a token.*hf auth login", 1),
-        (404, "does not have it.*HF_ENDPOINT", 1),
-        (429, "rate limit is reached.*Wait", 4),
-        (500, "has a fault.*500.*later", 4),
-        (503, "has a fault.*503.*later", 4),
-    ],
-)
-def test_each_status_gets_its_retries_and_its_message(hub, waits, status, message, tries):
+@pytest.mark.parametrize(("status", "tries"), [(403, 1), (404, 1), (429, 4), (503, 4)])
+def test_a_refusal_names_its_status_and_only_a_passing_one_is_tried_again(hub, waits, status, tries):
     hub.outage = status
-    with pytest.raises(UsageError, match=message):
+    with pytest.raises(UsageError, match=f"org/flat .*{status}.*--dataset_name FOLDER"):
         pairs("org/flat", dataset_revision="v1")
-    assert (len(hub.requests), waits) == (tries, [1, 2, 4][: tries - 1])
-    assert status == 401 or str(status) in str(hub_access.trouble_with_model("org/model"))
+    assert len(hub.requests) == tries
 
 
-@pytest.mark.parametrize(("status", "message"), [(401, "refused your token"), (403, "token lacks the permission")])
-def test_a_refusal_is_blamed_on_a_token_that_was_sent(hub, monkeypatch, status, message):
-    monkeypatch.setenv("HF_TOKEN", TOKEN)
-    hub.outage = status
-    with pytest.raises(UsageError, match=message):
-        pairs("org/flat", dataset_revision="v1")
-
-
-def test_a_retry_waits_as_long_as_the_hub_asks(hub, waits):
+def test_a_run_outlasts_a_rate_limit(hub, waits):
     hub.add("org/flat", {"train.jsonl": json_lines(PAIRS)})
-    hub.hiccups = [(429, {"Retry-After": "7"}), (429, {"RateLimit": '"api";r=0;t=55'}), (502, {})]
-    assert (pairs("org/flat"), waits) == (PAIRS, [7, 55, 4])
+    hub.hiccups = [(429, {"Retry-After": "7"}), (502, {})]
+    assert pairs("org/flat") == PAIRS and waits[0] >= 7
 
 
 @both_ways

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from hf_sgdhess.data import decode_image
+from hf_sgdhess.data.image.pixels import decode_image
 from hf_sgdhess.errors import UsageError
 from tests.data.samples import encoded, images, png, seen, write
 from tests.data.test_published_text_layouts import tarred, zipped
@@ -195,5 +195,5 @@ def test_deep_pixels_share_one_scale(tmp_path, bits, image):
         f"{name}/0.png": image(round(shade / 255 * (2**bits - 1))) for name, shade in (("dark", 20), ("light", 240))
     }
     data = images(write(tmp_path, files))
-    assert data.pixel_bits == bits and f"{bits}-bit" in data.summary[-1]
+    assert data.pixel_bits == bits and f"{bits}-bit" in data.summary["pixels"]
     assert [decode_image(row["image"], bits).getpixel((0, 0))[1] for row in data.splits["train"]] == [20, 240]

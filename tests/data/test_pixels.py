@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from hf_sgdhess.data import decode_image
+from hf_sgdhess.data.image.pixels import decode_image
 from hf_sgdhess.errors import UsageError
 from tests.data.samples import encoded
 
@@ -77,7 +77,7 @@ def test_decoding_is_silent_and_does_not_make_other_warnings_repeat():
     # In a process of its own, as pytest replaces the warning filters.
     data = encoded(Image.new("RGB", (3, 2)), "JPEG", exif=b"Exif\0\0II*\0\x08\0\0\0\xff\xff\x12")
     code = (
-        "import warnings; from hf_sgdhess.data import decode_image\n"
+        "import warnings; from hf_sgdhess.data.image.pixels import decode_image\n"
         f"for _ in range(3): decode_image(dict(bytes={data!r})); warnings.warn('other')"
     )
     done = subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2], capture_output=True, text=True)

@@ -12,17 +12,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hf_sgdhess.data import ImageDataArguments, read_yaml
 from hf_sgdhess.data.archives import unpacked
-from hf_sgdhess.data.cache import Cache
+from hf_sgdhess.data.arguments import ImageDataArguments
 from hf_sgdhess.data.image.label_files import read_label_file
+from hf_sgdhess.data.storage import Cache
 from hf_sgdhess.data.subsets import spread
-from hf_sgdhess.data.text.iwslt import read_xml
+from hf_sgdhess.data.text.iwslt import read_segments
 from hf_sgdhess.data.text.markup import read_markup
 from hf_sgdhess.data.text.names import side_named
-from hf_sgdhess.data.text.parallel import read_parallel
-from hf_sgdhess.data.text.records import read_json
-from hf_sgdhess.data.text.tables import read_table
+from hf_sgdhess.data.text.pairs import read_json, read_parallel, read_table
+from hf_sgdhess.data.yaml_file import read_yaml
 from hf_sgdhess.errors import UsageError
 
 quick = settings(max_examples=60, derandomize=True, database=None, deadline=None)
@@ -88,7 +87,7 @@ def test_xml(folder, pairs, how):
         )
         for side, code in enumerate(LANGUAGES)
     ]
-    assert list(read_xml(*paths)) == pairs
+    assert list(read_segments(*paths, None, None)) == pairs
 
 
 @quick
@@ -109,7 +108,7 @@ def test_any_bytes_are_read_or_refused(folder, data):
         "b.csv": lambda path: read_table(path, LANGUAGES, True),
         "b.tsv": lambda path: read_table(path, LANGUAGES, False),
         "b.json": lambda path: read_json(path, LANGUAGES, True),
-        "b.xml": lambda path: read_xml(path, None),
+        "b.xml": lambda path: read_segments(path, None, None, None),
         "b.yaml": read_yaml,
     }.items():
         (folder / name).write_bytes(data)

@@ -10,7 +10,8 @@ from pathlib import Path
 import datasets
 import pytest
 
-from hf_sgdhess.data import DataArguments, subsets
+from hf_sgdhess.data import subsets
+from hf_sgdhess.data.arguments import DataArguments
 from hf_sgdhess.errors import UsageError
 from tests.data.samples import PAIRS, as_pairs, nested_parquet, numbered, pairs, parallel, shared, translation, write
 
@@ -154,7 +155,8 @@ def test_flags_parse_with_transformers():
 
 
 def test_import_needs_neither_torch_nor_transformers():
-    code = "import sys, hf_sgdhess.data; sys.exit(bool({'torch', 'transformers'} & set(sys.modules)))"
+    code = "import sys, hf_sgdhess.data.text.load, hf_sgdhess.data.image.load\n"
+    code += "sys.exit(bool({'torch', 'transformers'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2]).returncode == 0
 
 

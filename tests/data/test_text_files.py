@@ -29,7 +29,6 @@ SAVED = {
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),
     "cr": lambda text: text.replace("\n", "\r").encode(),
     "no last line end": lambda text: text[:-1].encode(),
-    "gzip": lambda text: gzip.compress(text.encode()),
 }
 
 
@@ -66,6 +65,7 @@ def test_a_legacy_code_page_is_asked_for(tmp_path, form):
         {"data/train-00000.parquet": parquet({"DE": [p[0] for p in PAIRS], "en": [p[1] for p in PAIRS]})},
         {"de-en/train/10.parquet": nested_parquet(PAIRS[2:]), "de-en/train/2.parquet": nested_parquet(PAIRS[:2])}
         | {"de-fr/train/0.parquet": nested_parquet(PAIRS[:1], "fr")},
+        {"train.TSV.GZ": gzip.compress(TSV.encode("utf-16"))},
         {f"{name}.bz2": bz2.compress(text.encode()) for name, text in CLEAN["parallel"].items()},
         {f"{name}.xz": lzma.compress(text.encode()) for name, text in CLEAN["parallel"].items()},
         {f"{name.upper()}.txt": text for name, text in CLEAN["parallel"].items()} | {"._train.de": "litter"},
@@ -136,7 +136,10 @@ def test_a_test_set_without_references(tmp_path, files):
         ({"train.fr": "a\n", "train.it": "a\n"}, r"no de-en data.*found: train\.fr, train\.it"),
         ({"train.de": "a\n" + "b" * 100_001, "train.en": "A\nB"}, r"train\.de, line 2: .*limit of 100,000"),
         ({"train.de": b"a long line\n\0\x01", "train.en": "A\nB"}, r"train\.de, line 2: .*NUL"),
-        ({"train.de.gz": gzip.compress(b"a\n" * 99)[:-9], "train.en": "A\n"}, r"train\.de\.gz is cut off"),
+        (
+            {"train.de.gz": gzip.compress(b"a\n" * 99)[:-9], "train.en": "A\n"},
+            r"train\.de\.gz cannot be read.*ended before",
+        ),
         (parallel("train", PAIRS) | {"train.tsv": TSV}, "Both .* look like the train split"),
         (parallel("train", PAIRS) | parallel("train.tok", PAIRS), "Both .* look like the train split"),
         ({"train.tsv": "de\ten\na\tA\n\nb\tB\tC\n"}, r"train\.tsv, line 4: expected 2 columns, found 3"),
@@ -146,7 +149,8 @@ def test_a_test_set_without_references(tmp_path, files):
         ({"train.csv": "de,en,DE\na,A,b\n"}, "line 1: two columns are named 'de'"),
         ({"train.csv": 'de,en\n"a\nb",A\nJa, gut,Yes\n'}, "line 4: expected 2 columns, found 3. Quote"),
         ({"train.csv": 'de,en\na,A\n"b,B\nc,C\n'}, "line 3: a quote is not closed"),
-        ({"train.csv": b"PK\x03\x04 a workbook"}, "Office file"),
+        ({"train.csv": b"PK\x03\x04\x14\0 a workbook"}, "NUL.*save it as UTF-8 text"),
+        ({"train.tsv": gzip.compress(TSV.encode())}, "NUL.*Unpack it"),
         ({"train.jsonl": '{"de": "a", "en": "A"}\n\n{"de": "b", "en"\n'}, r"train\.jsonl, line 3: not valid JSON"),
         ({"train.jsonl": '{"de": "a", "en": "A"}\n{"de": "b"}\n'}, "line 2: there is no 'en'"),
         ({"train.jsonl": '{"de": ["a"], "en": "A"}\n'}, "line 1: 'de' holds .*not a sentence"),

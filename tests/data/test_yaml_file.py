@@ -1,6 +1,6 @@
 import pytest
 
-from hf_sgdhess.data import read_yaml
+from hf_sgdhess.data.yaml_file import read_yaml
 from hf_sgdhess.errors import UsageError
 
 
@@ -50,13 +50,13 @@ def test_json_merges_and_empty_files(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("a: 1\nb: 2\na: 3\n", "line 3: the key 'a' is already set on line 1"),
-        ('{"a": 1,\n\t"a": 2}', "line 2: the key 'a' is already set"),
-        ("a:\n\tb: 1\n", "line 2: .*tab"),
+        ("a: 1\nb: 2\na: 3\n", 'line 3: found duplicate key "a"'),
+        ('{"a": 1,\n\t"a": 2}', 'line 2: found duplicate key "a"'),
+        ("a:\n\tb: 1\n", "line 2: .*Indent with spaces"),
         ("a: 1\n  b: 2\n", "line 2: "),
         ('a: 1\nb: "C:\\data"\n', "line 2: .*single quotes"),
         ("# title\nrate=1\n", "line 2: expected settings"),
-        ("a: 1\nb: \x07\n", r"line 2: .*U\+0007"),
+        ("a: 1\nb: \x07\n", r"line 2: .*x0007"),
         ("a: 1\nb: Grüße\n", "line 2: the encoding is not UTF-8"),
         ("a: !!python/name:os.getcwd\n", "line 1: .*tag"),
     ],

@@ -7,8 +7,8 @@ import pytest
 import sacrebleu
 import transformers as tf
 
-from hf_sgdhess.data.text.sentences import sentences_of
 from hf_sgdhess.tasks.translation.metrics import TranslationQuality
+from hf_sgdhess.tasks.translation.sentences import sentences_of
 from hf_sgdhess.tasks.translation.translator import Translation, Translator
 from tests.data.samples import write
 from tests.tasks.commands import refusal, results

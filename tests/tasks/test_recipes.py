@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from hf_sgdhess.curvature.checks.precision import rounding_error
-from hf_sgdhess.data import read_yaml
+from hf_sgdhess.data.yaml_file import read_yaml
 from hf_sgdhess.tasks.image.model import build_config, new_classifier
 from hf_sgdhess.tasks.recipes import RECIPE_FOLDER, TASKS, Recipe, build_settings
 from hf_sgdhess.tasks.train import prepare

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from hf_sgdhess.data.files import open_bytes, plain_name, read_lines
 from hf_sgdhess.data.layout import entries, split_mentioned
-from hf_sgdhess.data.lines import open_bytes, plain_name, read_lines
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.errors import UsageError, explained
 
 _CIFAR = re.compile(r"(data_batch_\d+|test_batch|train|test)\.bin")
 _IDX_IMAGES = re.compile(r".*images[.-]idx3-ubyte")
@@ -36,9 +36,10 @@ def files_by_split(folder: Path) -> dict[str, list[Path]]:
     return found
 
 
-def class_names(folder: Path) -> list[str] | None:
-    lists = [folder / name for name in _CIFAR_NAMES if (folder / name).is_file()]
-    return [line.strip() for line in read_lines(lists[0]) if line.strip()] if lists else None
+def class_names(path: Path) -> list[str]:
+    """Those beside one of CIFAR's files. The IDX format has none."""
+    lists = [] if _IDX_IMAGES.fullmatch(plain_name(path)) else companions(path)
+    return [line.strip() for names in lists for line in read_lines(names) if line.strip()]
 
 
 def companions(path: Path) -> list[Path]:
@@ -60,12 +61,10 @@ def read(path: Path) -> Iterator[tuple[bytes, int]]:
 
 
 def _cifar(path: Path, names: Path) -> Iterator[tuple[np.ndarray, int]]:
-    start, count = _CIFAR_NAMES[names.name], len(class_names(path.parent) or ())
+    start, count = _CIFAR_NAMES[names.name], len(class_names(path))
     for record in _records(path, 0, start + math.prod(_CIFAR_SHAPE)):
         if record[start - 1] >= count:
-            raise UsageError(
-                f"{path} has the class {record[start - 1]}, and {names} names {count}. Download both again."
-            )
+            raise UsageError(f"{path} has more classes than {names} names. Download both again.")
         yield record[start:].reshape(_CIFAR_SHAPE).transpose(1, 2, 0), int(record[start - 1])
 
 
@@ -75,11 +74,9 @@ def _idx(path: Path, labels: Path) -> Iterator[tuple[np.ndarray, int]]:
     classes = [int(record[0]) for record in _records(labels, 8, 1)]
     if magic != 0x803 or not 0 < height * width <= _MAX_IDX_PIXELS or count != len(classes):
         raise UsageError(f"{path} and {labels} are not the images and labels of one IDX set. Download them again.")
-    read = 0
-    for read, (record, label) in enumerate(zip(_records(path, 16, height * width), classes, strict=False), 1):  # noqa: B007
-        yield record.reshape(height, width), label
-    if read < count:
-        raise UsageError(f"{path} is cut off after {read} of {count} images. Download it again.")
+    images = (record.reshape(height, width) for record in _records(path, 16, height * width))
+    with explained(f"{path} is cut off", "Download it again.", ValueError):
+        yield from zip(images, classes, strict=True)
 
 
 def _records(path: Path, header: int, size: int) -> Iterator[np.ndarray]:

@@ -1,19 +1,19 @@
 """Files that give images their classes, such as metadata.csv or val_annotations.txt. They are detected by content."""
 
-import csv
-import json
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
+from hf_sgdhess.data import tables
 from hf_sgdhess.data.arguments import ImageDataArguments
+from hf_sgdhess.data.files import plain_name, read_lines
 from hf_sgdhess.data.image.tree import is_image
 from hf_sgdhess.data.languages import folded
 from hf_sgdhess.data.layout import entries, split_mentioned, split_named
-from hf_sgdhess.data.lines import plain_name, read_lines
 from hf_sgdhess.errors import UsageError
 
 LABEL_COLUMNS = ("label", "labels", "fine_label", "class", "target", "cls", "class_name", "category")
@@ -22,8 +22,7 @@ _SURELY_ABOUT_LABELS = re.compile(r"metadata|label|annotation")
 _SPLIT_COLUMNS = ("split", "set", "subset")
 
 
-@dataclass(frozen=True)
-class LabelFile:
+class LabelFile(NamedTuple):
     path: Path
     column: str  # empty without a header
     is_certain: bool  # that the column holds classes, by its name or its place
@@ -39,19 +38,26 @@ def candidates(folders: Sequence[Path]) -> list[Path]:
 
 def names_of(images: Collection[Path], folders: Sequence[Path]) -> dict[str, Path]:
     """Index the images by each name that is unique: the path from one of the folders, the file name, and the stem."""
-    pairs = [(name, image) for image in images for name in {image.name, image.stem, *_paths_from(folders, image)}]
+    pairs = [(name, image) for image in images for name in spellings_of(image, folders)]
     uses = Counter(name for name, _ in pairs)
     return {name: image for name, image in pairs if uses[name] == 1}
 
 
 def read_label_file(path: Path, images: dict[str, Path], args: ImageDataArguments) -> LabelFile | None:
     """Read a label file, or return None if it gives no class to any of these images."""
+    rows: list[list[str]] = []
     try:
-        rows = _rows(path, args.encoding)
-    except UsageError:
-        if _SURELY_ABOUT_LABELS.search(plain_name(path)):
+        rows.extend(_rows(path, args.encoding))
+    except UsageError:  # it matters only in a label file, which its name or the rows so far show
+        if _SURELY_ABOUT_LABELS.search(plain_name(path)) or _labels_in(path, rows, images, args):
             raise
         return None
+    return _labels_in(path, rows, images, args)
+
+
+def _labels_in(
+    path: Path, rows: list[list[str]], images: dict[str, Path], args: ImageDataArguments
+) -> LabelFile | None:
     if (found := _file_column(rows, images)) is None:
         return None
     at, header, rows = found
@@ -79,9 +85,7 @@ def _file_column(rows: list[list[str]], images: dict[str, Path]) -> tuple[int, l
         return None
     at = ranks.index(max(ranks))
     rows = [row + [""] * (width - len(row)) for row in rows if len(row) > at]
-    first = next(
-        index for index, row in enumerate(rows) if row[at] in hits[at] or is_image(Path(row[at])) or row[at].isdigit()
-    )
+    first = next(n for n, row in enumerate(rows) if row[at] in hits[at] or is_image(Path(row[at])) or row[at].isdigit())
     headers = [row for row in rows[:first] if sum(map(bool, row)) > 1]
     if not headers and not ranks[at][0]:
         return None
@@ -99,44 +103,32 @@ def _label_column(
         if wanted in names:
             return names.index(wanted), True
     # Captions, sizes and numbers of rows hardly repeat.
-    repeating = [
-        index
-        for index, name in enumerate(names)
-        if index != at
-        and name not in _SPLIT_COLUMNS
-        and 1 < len({row[index] for row in rows}) <= max(0.9 * len(rows), 2)
-    ]
+    others = [index for index, name in enumerate(names) if index != at and name not in _SPLIT_COLUMNS]
+    repeating = [index for index in others if 1 < len({row[index] for row in rows}) <= max(0.9 * len(rows), 2)]
     return (repeating[0], False) if len(repeating) == 1 else None
 
 
-def _rows(path: Path, encoding: str | None) -> list[list[str]]:
-    lines = [(number, line) for number, line in enumerate(read_lines(path, encoding), 1) if line.strip(" \t,;")]
+def _rows(path: Path, encoding: str | None) -> Iterator[list[str]]:
     if plain_name(path).endswith(".jsonl"):
-        records = [_record(path, number, line) for number, line in lines]
-        names = list(dict.fromkeys(name for record in records for name in record))
-        return [
-            names,
-            *(["" if record.get(name) is None else str(record[name]) for name in names] for record in records),
-        ]
-    texts = [line for _, line in lines if not line.startswith("sep=")]
-    mark = max("\t,;|", key=lambda mark: sum(mark in line for line in texts[:50]))
-    if 2 * sum(mark in line for line in texts) <= len(texts):
-        return [line.rsplit(None, 1) for line in texts]
-    try:
-        return [[cell.strip() for cell in row] for row in csv.reader(texts, delimiter=mark, skipinitialspace=True)]
-    except csv.Error as error:
-        raise UsageError(f"{path} is not a table ({error}). Save it as CSV UTF-8.") from None
+        records = [record for _, record in tables.read_records(path, encoding) if isinstance(record, dict)]
+        yield (names := list(dict.fromkeys(name for record in records for name in record)))
+        yield from (["" if record.get(name) is None else str(record[name]) for name in names] for record in records)
+        return
+    head = tables.head_of(path, encoding)
+    skip = next((number for number, line in head.items() if line.startswith("sep=")), 0)  # Excel's hint
+    mark = max(tables.DELIMITERS, key=lambda mark: sum(mark in line for line in head.values()))
+    if 2 * sum(mark in line for line in head.values()) <= len(head):  # a name, a space and a class
+        yield from (line.rsplit(None, 1) for line in read_lines(path, encoding) if line.strip())
+        return
+    rows: Iterable[tuple[int, list[str]]] = tables.read_rows(path, encoding, mark, mark != "\t", skip)
+    if mark == "\t":
+        with suppress(UsageError):  # in a TSV file, quotes are text unless each one is closed
+            rows = list(tables.read_rows(path, encoding, mark, True, skip))
+    yield from (cells for _, cells in rows)
 
 
-def _record(path: Path, number: int, line: str) -> dict[str, object]:
-    try:
-        return dict(json.loads(line))
-    except (ValueError, TypeError, RecursionError):
-        raise UsageError(f"{path}, line {number}: not a JSON record. Write one complete record on each line.") from None
-
-
-def _paths_from(folders: Sequence[Path], image: Path) -> list[str]:
-    return [image.relative_to(folder).as_posix() for folder in folders if image.is_relative_to(folder)]
+def spellings_of(image: Path, folders: Sequence[Path]) -> set[str]:
+    return {image.name, image.stem, *(image.relative_to(x).as_posix() for x in folders if image.is_relative_to(x))}
 
 
 def _as_name(cell: str) -> str:

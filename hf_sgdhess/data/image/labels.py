@@ -12,8 +12,7 @@ from typing import Any
 from datasets import ClassLabel
 
 from hf_sgdhess.data.layout import natural_order
-from hf_sgdhess.data.summary import listed_classes
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.errors import UsageError, listed
 
 logger = logging.getLogger(__name__)
 
@@ -46,6 +45,11 @@ def names_from(values: Iterable[Any], feature: Any) -> list[str]:
         if count <= max(100, 4 * len(names)):
             return [str(index) for index in range(count)]
     return sorted(names, key=natural_order)
+
+
+def listed_classes(names: Sequence[str]) -> str:
+    """List class names readably, even if they contain commas, as ImageNet's do."""
+    return listed([repr(name) if "," in name else name for name in names])
 
 
 def _loose(name: str) -> str:

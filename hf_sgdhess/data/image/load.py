@@ -2,51 +2,80 @@
 
 import functools
 import logging
+from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
-from datasets import ClassLabel, Dataset, Features, Image, IterableDataset, Value
+from datasets import ClassLabel, Dataset, Features, Image, Value
+from datasets.utils.file_utils import xopen
 
-from hf_sgdhess.data import summary
 from hf_sgdhess.data.arguments import ImageDataArguments
-from hf_sgdhess.data.cache import Cache, Row
-from hf_sgdhess.data.hub.splits import fetch
-from hf_sgdhess.data.image.corrupt import bits_needed, without_corrupt
-from hf_sgdhess.data.image.folders import ImageFolders
+from hf_sgdhess.data.image.corrupt import examined, without_corrupt
+from hf_sgdhess.data.image.folders import RECORD, ImageFolders
 from hf_sgdhess.data.image.label_files import LABEL_COLUMNS
-from hf_sgdhess.data.image.labels import MODEL, LabelMap, class_name, is_among, names_from
-from hf_sgdhess.data.raw_split import RawSplit
-from hf_sgdhess.data.sources import Sources
-from hf_sgdhess.data.subsets import STREAM_POOL, deliver, head, hold_out, iterate, on_disk, spread_rows
-from hf_sgdhess.data.text.columns import find_column
+from hf_sgdhess.data.image.labels import MODEL, LabelMap, class_name, is_among, listed_classes, names_from
+from hf_sgdhess.data.languages import folded
+from hf_sgdhess.data.sources import LoadedData, Sources
+from hf_sgdhess.data.storage import Cache, Row, Split
+from hf_sgdhess.data.subsets import STREAM_POOL, deliver, hold_out, iterate, limited, on_disk
 from hf_sgdhess.errors import UsageError
 
 logger = logging.getLogger(__name__)
 
-_RECORD = Image(decode=False)
 _USUAL_NAMES = {"image": ("image", "img"), "label": LABEL_COLUMNS}
 
 
 @dataclass
-class ImageData:
-    splits: dict[str, Dataset | IterableDataset]
-    label_names: list[str]
-    counts: dict[str, int]
-    pixel_bits: int | None  # None if no image has more than 8
-    summary: list[str]
+class ImageData(LoadedData):
+    label_names: list[str] = field(default_factory=list)
+    pixel_bits: int | None = None  # None if no image has more than 8
 
 
-def _column(part: RawSplit, role: str, given: str | None, kind: type) -> str | None:
+def load_images(args: ImageDataArguments, splits: Iterable[str], label_names: Sequence[str] | None = None) -> ImageData:
+    """The requested splits. Labels are positions in `label_names`: those given, or else the training split's."""
+    folders = ImageFolders(args, Cache(args.cache_dir))
+    sources = Sources(args, splits, folders.from_file, folders.from_folder)
+    opened, parts, depths = functools.cache(sources.open), dict[str, Split](), {}
+    if label_names is not None:
+        names, owner = [str(name) for name in label_names], MODEL
+    else:
+        first = next(split for split in ("train", *sources.wanted) if split in sources)
+        names, owner = _class_names(opened(first), args), f"the {first} split"
+    data = ImageData(counts={"skipped_corrupt_images": 0}, label_names=names)
+    if sources.holds_out and {"train", "validation"} & set(sources.wanted):
+        parts["train"], parts["validation"] = hold_out(_standard(opened("train"), args), args.train_val_split)
+
+    for split in sources.wanted:
+        part = limited(parts.get(split) or _standard(opened(split), args), args.limit(split), spread_out=True)
+        part = part if split == "train" else on_disk(part)
+        depths[split] = examined(part)["bits"]
+        part = _numbered(without_corrupt(part, args.skip_corrupt_images, data.counts), split, names, owner)
+        rows = data.splits[split] = deliver(part, split, args.streaming)
+        data.summary[split] = sources.describe(split, rows, "images")
+    data.summary["classes"] = listed_classes(names)
+    for example in (next(iterate(rows)) for rows in islice(data.splits.values(), 1)):
+        label = f" is {names[example['label']]}" if "label" in example else ""
+        data.summary["example"] = f"{example['image']['path'] or 'the first image'}{label}"
+    # One scale for all splits. Scoring an additional split must not change it.
+    bits = data.pixel_bits = args.pixel_bits or depths.get("train") or max(depths.values()) or None
+    for split, depth in ((split, depth) for split, depth in depths.items() if bits and depth):
+        data.summary["pixels"] = f"{bits}-bit: 0 to {2 ** (bits or 0) - 1} is black to white"
+        if depth > (bits or 0):
+            logger.warning(f"The {split} split has {depth}-bit values, which are cut off at {bits}. Set --pixel_bits.")
+    return data
+
+
+def _column(part: Split, role: str, given: str | None, kind: type) -> str | None:
     names, usual = list(part.rows.features), _USUAL_NAMES[role]
     # A common name from a recipe, such as img, is only a hint. Any other name must exist in the data.
     guess = given is None or given in usual[:2]
     for wanted in filter(None, (given, *(usual if guess else ()))):
-        if (at := find_column(names, wanted)) is not None:
-            return names[at]
+        if found := [name for name in names if folded(name) == folded(wanted)]:
+            return found[0]
     typed = [name for name in names if isinstance(part.rows.features[name], kind)]
     if guess and len(typed) == 1:
         return typed[0]
@@ -55,17 +84,7 @@ def _column(part: RawSplit, role: str, given: str | None, kind: type) -> str | N
     raise UsageError(f"{part.name} has no {given or role!r} column, only {', '.join(names)}. Set --{role}_column_name.")
 
 
-def _wrap(image: str, label: str | None, row: Row) -> Row:
-    cell = row[image]
-    if not isinstance(cell, dict):
-        cell = {"bytes": cell}
-    record = {"bytes": cell.get("bytes"), "path": cell.get("path")}
-    if record["bytes"] is None and "://" in (record["path"] or ""):
-        record["bytes"] = fetch(cell["path"])
-    return {"image": record} | ({"label": row[label]} if label else {})
-
-
-def _columns(part: RawSplit, args: ImageDataArguments) -> tuple[str, str | None]:
+def _columns(part: Split, args: ImageDataArguments) -> tuple[str, str | None]:
     image = _column(part, "image", args.image_column_name, Image) or ""
     label = _column(part, "label", args.label_column_name, ClassLabel)
     kind = part.rows.features[image]
@@ -77,45 +96,65 @@ def _columns(part: RawSplit, args: ImageDataArguments) -> tuple[str, str | None]
     return image, label
 
 
-def _standard(part: RawSplit, args: ImageDataArguments, cache: Cache) -> RawSplit:
+def _standard(part: Split, args: ImageDataArguments) -> Split:
     """Only `image` and `label`, the labels still as the data has them."""
-    image, label = _columns(part, args)
-    features = Features({"image": _RECORD} | ({"label": part.rows.features[label]} if label else {}))
-    key, wrap = [part.key, image, label], partial(_wrap, image, label)
-    rows = part.rows.select_columns([image, label] if label else [image])
-    if isinstance(rows, IterableDataset):
+    image, label = why = _columns(part, args)
+    features = Features({"image": RECORD} | ({"label": part.rows.features[label]} if label else {}))
+    rows, wrap = part.rows.select_columns([image, label] if label else [image]), partial(_wrap, image, label)
+    if part.is_stream:
         others = [name for name in rows.column_names if name not in features]
-        rows = rows.map(wrap, remove_columns=others, features=features)
-    elif part.rows.features[image] == _RECORD:
-        renamed = {old: new for old, new in ((image, "image"), (label, "label")) if old and old != new}
-        rows = rows.rename_columns(renamed) if renamed else rows
-    else:
-        rows = cache.rows(key, features, lambda _: map(wrap, iterate(part.rows)))[0]
-    return RawSplit(part.name, key, rows)
+        return part.with_rows(why, rows.map(wrap, remove_columns=others, features=features))
+    if rows.features[image] not in (RECORD, Image(decode=False)):
+        return part.stored(why, features, lambda: map(wrap, iterate(rows)))
+    renamed = {old: new for old, new in ((image, "image"), (label, "label")) if old and old != new}
+    return part.with_rows(why, rows.rename_columns(renamed) if renamed else rows)
 
 
-def _class_names(part: RawSplit, args: ImageDataArguments, cache: Cache) -> list[str]:
-    label = _columns(part, args)[1]
-    if label is None:
+def _wrap(image: str, label: str | None, row: Row) -> Row:
+    cell = row[image] if isinstance(row[image], dict) else {"bytes": row[image]}
+    record = {"bytes": cell.get("bytes"), "path": cell.get("path")}
+    if record["bytes"] is None and "://" in (record["path"] or ""):  # a streamed row may hold only an address
+        with xopen(record["path"], "rb") as file:
+            record["bytes"] = file.read()
+    return {"image": record} | ({"label": row[label]} if label else {})
+
+
+def _class_names(part: Split, args: ImageDataArguments) -> list[str]:
+    if (label := _columns(part, args)[1]) is None:
         return []
+
+    def cells() -> list[Any]:
+        rows = iterate((part.stream.read_column or part.rows.select_columns)(label))
+        first = STREAM_POOL if part.is_stream and not part.stream.read_column else None
+        return [cell for cell, _ in Counter(row[label] for row in islice(rows, first)).most_common()]
+
     feature = part.rows.features[label]
-
-    def scan() -> list[str]:
-        if part.read_column:
-            return names_from(set(part.read_column(label)), feature)
-        rows = iterate(part.rows.select_columns(label))
-        first = None if isinstance(part.rows, Dataset) else STREAM_POOL
-        return names_from({row[label] for row in islice(rows, first)}, feature)
-
-    return names_from((), feature) or cache.value([part.key, label, "classes"], scan)
+    return names_from((), feature) or names_from(part.value(["classes", label], cells), feature)
 
 
-def _no_labels(part: RawSplit, split: str) -> UsageError:
-    return UsageError(
-        f"{part.name} has no labels, which the {split} split needs. "
-        "Put the images in one folder for each class, add a metadata.csv with file_name and label, "
-        "or set --label_column_name."
-    )
+def _numbered(part: Split, split: str, names: list[str], owner: str) -> Split:
+    """Replace the data's labels by positions in `names`, or drop them if the split is unlabelled."""
+    feature, cells = part.rows.features.get("label"), list[Any]([None])
+    if feature is not None:
+        cells = [row["label"] for row in islice(iterate(part.rows.select_columns("label")), part.is_stream or None)]
+    is_one_folder = split == "test" and part.is_labelled_by_folders and len(set(cells) - {None}) == 1
+    if is_one_folder and not is_among(cells[0], names):
+        logger.warning(f"{part.name}: its one folder, {cells[0]}, is not a class, so the images are unlabelled.")
+        cells = [None]
+    if cells and all(class_name(cell, feature) is None for cell in cells):
+        if split != "test":
+            raise UsageError(
+                f"{part.name} has no labels, which the {split} split needs. Put the images in one folder for each "
+                "class, add a metadata.csv with file_name and label, or set --label_column_name."
+            )
+        return part.with_rows("unlabelled", part.rows.select_columns("image"))
+    labels = LabelMap(names, owner, feature, part.name)
+    if part.is_stream:
+        features = Features({"image": RECORD, "label": Value("int64")})
+        return part.with_rows(names, part.rows.map(partial(_relabel, labels), features=features))
+    if None in (ids := list(map(labels, cells))):
+        _relabel(labels, part.rows[ids.index(None)])
+    return part.with_rows(names, _with_labels(part.rows.remove_columns("label"), ids)) if ids else part
 
 
 def _relabel(labels: LabelMap, row: Row) -> Row:
@@ -124,103 +163,11 @@ def _relabel(labels: LabelMap, row: Row) -> Row:
     return {"label": label}
 
 
-def _numbered(part: RawSplit, split: str, names: list[str], owner: str, cache: Cache) -> RawSplit:
-    """Replace the data's labels by positions in `names`, or drop them if the split is unlabelled."""
-    feature = part.rows.features.get("label")
-    stream = isinstance(part.rows, IterableDataset)
-    if feature is None:
-        cells = [None]
-    else:
-        cells = [row["label"] for row in (head(part, 1) if stream else iterate(part.rows.select_columns("label")))]
-    if not cells:
-        return part
-    if all(class_name(cell, feature) is None for cell in cells):
-        if split != "test":
-            raise _no_labels(part, split)
-        return RawSplit(part.name, part.key, part.rows.select_columns("image"))
-    labels = LabelMap(names, owner, feature, part.name)
-    if stream:
-        features = Features({"image": _RECORD, "label": Value("int64")})
-        return RawSplit(part.name, [part.key, names], part.rows.map(partial(_relabel, labels), features=features))
-    ids = [labels(cell) for cell in cells]
-    if None in ids:
-        _relabel(labels, part.rows[ids.index(None)])
-    if ids == cells and "int" in feature.dtype and names_from((), feature) in ([], names):
-        return part
-    return RawSplit(part.name, [part.key, names], _with_labels(part, ids))
-
-
-def _with_labels(part: RawSplit, ids: list[Any]) -> Dataset:
+def _with_labels(rows: Dataset, ids: list[Any]) -> Dataset:
     # add_column would copy every image of a subset, so the column is set on the table under the subset's indices.
-    rows = part.rows.remove_columns("label")
     if rows._indices is None:
         return rows.add_column("label", ids)
     indices = rows._indices.column(0).to_numpy()
     column = np.full(len(rows.data), -1)
     column[indices] = ids
     return Dataset(rows.data, fingerprint=rows._fingerprint).add_column("label", column).select(indices)
-
-
-def load_images(args: ImageDataArguments, splits: Iterable[str], label_names: Sequence[str] | None = None) -> ImageData:
-    """The requested splits. Labels are positions in `label_names`: those given, or else the training split's."""
-    cache = Cache.at(args.cache_dir)
-    folders = ImageFolders(args, cache)
-    sources = Sources(args, splits, folders.from_file, folders.from_folder)
-    opened = functools.cache(sources.open)
-    parts: dict[str, RawSplit] = {}
-
-    if label_names is not None:
-        names, owner = [str(name) for name in label_names], MODEL
-    else:
-        first = next((split for split in ("train", *sources.wanted) if split in sources), None)
-        names, owner = _class_names(opened(first), args, cache) if first else [], f"the {first} split"
-    if sources.holds_out and {"train", "validation"} & set(sources.wanted):
-        parts["train"], parts["validation"] = hold_out(
-            _standard(opened("train"), args, cache), args.train_val_split, cache
-        )
-
-    counts = {"skipped_corrupt_images": 0}
-    ready, depths = {}, {}
-    for split in sources.wanted:
-        part = spread_rows(parts.get(split) or _standard(opened(split), args, cache), args.limit(split), cache)
-        if split != "train":
-            part = on_disk(part, cache)
-        depths[split] = bits_needed(part, cache)
-        part = without_corrupt(part, args.skip_corrupt_images, cache, counts)
-        if split == "test" and opened(split).is_labelled_by_folders:
-            part = _unless_only_a_container(part, names)
-        ready[split] = deliver(_numbered(part, split, names, owner, cache), split, args.streaming, cache)
-    bits = _pixel_bits(args.pixel_bits, depths)
-    lines = [
-        *summary.split_lines(ready, sources.origins, "images"),
-        summary.line("classes", summary.listed_classes(names)),
-    ]
-    for rows in islice(ready.values(), 1):
-        example = next(iterate(rows))
-        label = f" is {names[example['label']]}" if "label" in example else ""
-        lines.append(summary.line("example", f"{example['image']['path'] or 'the first image'}{label}"))
-    if any(depths.values()):
-        lines.append(summary.line("pixels", f"{bits}-bit: 0 to {2 ** (bits or 0) - 1} is black to white"))
-    return ImageData(ready, names, counts, bits, lines)
-
-
-def _unless_only_a_container(part: RawSplit, names: list[str]) -> RawSplit:
-    """Treat a split as unlabelled if its only folder is not a class, as in test/images."""
-    folders = set(part.rows["label"])
-    if len(folders) > 1 or None in folders or any(is_among(folder, names) for folder in folders):
-        return part
-    logger.warning(
-        f"{part.name}: its one folder, {folders.pop()}, is not one of the classes, so the images are unlabelled."
-    )
-    return RawSplit(part.name, part.key, part.rows.select_columns("image"))
-
-
-def _pixel_bits(given: int | None, depths: dict[str, int]) -> int | None:
-    """Return one pixel scale for all splits. Scoring an additional split must not change it."""
-    bits = given or depths.get("train") or max(depths.values(), default=0) or None
-    for split, depth in depths.items():
-        if depth > (bits or 0):
-            logger.warning(
-                f"The {split} split has {depth}-bit values, which are cut off at {bits} bits. Set --pixel_bits."
-            )
-    return bits

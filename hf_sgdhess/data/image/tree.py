@@ -1,13 +1,19 @@
-"""Walks folders of images."""
+"""Walks folders of images. Contents decide whether a sub-folder is a split or a class, and its name which split."""
 
-from collections.abc import Iterator
+import logging
+from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 from PIL.Image import OPEN, registered_extensions
 
-from hf_sgdhess.data.layout import entries
+from hf_sgdhess.data.layout import entries, split_mentioned, split_named, splits_of
+from hf_sgdhess.errors import UsageError, listed
 
+logger = logging.getLogger(__name__)
+
+_NEARLY_ALL = 0.8
 # Pillow knows these by name, but they are documents, videos or scientific data that may lie beside the images.
 _NOT_PICTURES = {"BUFR", "EPS", "GRIB", "HDF5", "MPEG", "WMF"}
 
@@ -51,3 +57,84 @@ def innermost_folder(folder: Path) -> Path:
     while len(inner := subfolders(folder)) == 1 and subfolders(inner[0]) and not loose_images(inner[0]):
         folder = inner[0]
     return folder
+
+
+class Place(NamedTuple):
+    """Where a split lies: in `folder`, or with `inner` in those sub-folders of its class folders."""
+
+    folder: Path
+    inner: tuple[Path, ...] = ()
+
+
+def find_splits(folder: Path, config: str | None = None, *, certain: bool = False) -> dict[str, Place]:
+    """Return the split folders, or nothing if the sub-folders are classes.
+
+    An ambiguous layout raises, unless `certain` is set and no folder is named for a split.
+    """
+    children = subfolders(folder)
+    classes = {child: frozenset(path.name for path in subfolders(innermost_folder(child))) for child in children}
+    named = splits_of(children)
+    if _are_splits(named, classes):
+        return _with_unnamed(folder, named, classes)
+    if len(children) == 1 and classes[children[0]]:
+        return find_splits(children[0], config, certain=certain)
+    inner = {child: found for child in children if "train" in (found := splits_of(subfolders(innermost_folder(child))))}
+    if len(inner) == len(children) > 1 and not any(subfolders(found["train"]) for found in inner.values()):
+        splits = dict.fromkeys(split for found in inner.values() for split in found)
+        return {
+            split: Place(folder, tuple(found[split] for found in inner.values() if split in found)) for split in splits
+        }
+    if sets := [child for child, found in inner.items() if len(found) > 1 or subfolders(found["train"])]:
+        if len(chosen := [child for child in sets if child.name == config] or sets) > 1:
+            raise UsageError(f"{folder} holds several data sets: {_names(sets)}. Pick one with --dataset_config_name.")
+        _warn_unused(folder, [child for child in children if child not in sets])
+        return find_splits(chosen[0], config, certain=certain)
+    if not certain:
+        _refuse_if_ambiguous(folder, classes)
+    return {}
+
+
+def _are_splits(named: dict[str, Path], classes: dict[Path, frozenset[str]]) -> bool:
+    """Whether these folders are splits. A class can be called "train" or "steam_train" too."""
+    others = [names for child, names in classes.items() if child not in named.values()]
+    if len(named) > max(len(others), 1) or (named and not others and all(split_named(p.name) for p in named.values())):
+        return True
+    nested = [path for path in named.values() if classes[path]]
+    is_like_the_others = all(not names or any(names & classes[path] for path in nested) for names in others)
+    return bool(nested) and (is_like_the_others or len(named) > 1 or any(split_named(path.name) for path in nested))
+
+
+def _with_unnamed(folder: Path, named: dict[str, Path], classes: dict[Path, frozenset[str]]) -> dict[str, Place]:
+    """Take one more folder with the same classes for the missing split, whatever it is called."""
+    others = [child for child in classes if child not in named.values()]
+    known = frozenset().union(*(classes[path] for path in named.values()))
+    alike = [child for child in others if len(classes[child] & known) > 1 and not split_mentioned(child.name)]
+    if len(alike) == 1 and (missing := next((split for split in ("train", "test") if split not in named), None)):
+        logger.warning(f"{alike[0]} has the classes of the other splits, and is read as the {missing} split.")
+        named = {**named, missing: alike[0]}
+    _warn_unused(folder, [child for child in others if child not in named.values()])
+    return {split: Place(path) for split, path in named.items()}
+
+
+def _refuse_if_ambiguous(folder: Path, classes: dict[Path, frozenset[str]]) -> None:
+    nested = [child for child, names in classes.items() if len(names) > 1 and not loose_images(child)]
+    if not nested or len(classes) < 2:
+        return
+    sizes = {child: sum(1 for _ in images_under(child)) for child in classes}
+    largest = max(nested, key=sizes.__getitem__)
+    twins = [child for child in nested if child != largest and len(classes[child] & classes[largest]) > 1]
+    if sum(sizes[child] for child in (largest, *twins)) >= _NEARLY_ALL * sum(sizes.values()):
+        rest = f" --test_file {twins[0]}" if twins else ""
+        raise UsageError(
+            f"{folder} can be read in two ways. If the classes are {_names(list(classes))}, pass --train_file "
+            f"{folder}. If they are {', '.join(sorted(classes[largest])[:8])}, pass --train_file {largest}{rest}."
+        )
+
+
+def _warn_unused(folder: Path, unused: Sequence[Path]) -> None:
+    if unused:
+        logger.warning(f"{folder}: not used, as they are not splits: {_names(unused)}.")
+
+
+def _names(paths: Sequence[Path]) -> str:
+    return listed([path.name for path in paths])

@@ -1,41 +1,49 @@
-"""Local translation data: finds each split's files, and stores their pairs."""
+"""Local translation data: finds each split's files, pairs them up, and stores their sentences."""
 
 import logging
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 from datasets import Features, List, Value
 
 from hf_sgdhess.data.arguments import TranslationDataArguments
-from hf_sgdhess.data.cache import Cache, Row, file_key
+from hf_sgdhess.data.files import plain_name, read_lines
 from hf_sgdhess.data.languages import Languages, spellings
 from hf_sgdhess.data.layout import NoData, data_folder, entries, files_by_split, require_shards
-from hf_sgdhess.data.lines import plain_name
-from hf_sgdhess.data.parquet import is_parquet, open_parquet
-from hf_sgdhess.data.raw_split import Opener, RawSplit
-from hf_sgdhess.data.subsets import iterate
-from hf_sgdhess.data.summary import listed
-from hf_sgdhess.data.text import iwslt
-from hf_sgdhess.data.text.formats import WORKBOOKS, FileGroup, Formats, workbook_refusal
-from hf_sgdhess.data.text.names import names_another_pair, side_named
-from hf_sgdhess.data.text.tables import is_tabbed
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.data.storage import Cache, Opener, Row, Split, file_key, is_parquet, open_parquet
+from hf_sgdhess.data.text import iwslt, markup
+from hf_sgdhess.data.text.names import Side, names_another_pair, side_named
+from hf_sgdhess.data.text.pairs import Pair, read_json, read_parallel, read_table
+from hf_sgdhess.errors import UsageError, listed
 
 logger = logging.getLogger(__name__)
 
 PAIR = Features({"source": Value("string"), "target": Value("string")})
 _WITH_MORE_TARGETS = Features({**PAIR, "more_targets": List(Value("string"))})
-_READERS_VERSION = 3  # raise it when a reader's output changes
-_RELEASE_SET = re.compile(r"iwslt.*\.(dev|tst)(\d+)\.")
+_JSON, _TABLES, _MARKUP = (".jsonl", ".json", ".ndjson"), (".tsv", ".csv", ".tab"), (".tmx", ".xlf", ".xliff")
+_WORKBOOKS = (".xlsx", ".xls", ".ods")
+_SAVE_THE_SHEET = "is a workbook. Save the sheet as CSV UTF-8, with the language codes as its header."
+
+
+class _Group(NamedTuple):
+    """What one reader takes: a file with both languages, or one for the source and one for each reference."""
+
+    source: Path
+    targets: tuple[Path, ...] | None = None
+
+    @property
+    def references(self) -> int:
+        return 1 if self.targets is None else len(self.targets)
 
 
 class Corpus:
     def __init__(self, args: TranslationDataArguments, languages: Languages, cache: Cache) -> None:
         self.args, self.languages, self.cache = args, languages, cache
-        self._formats, self._side = Formats(args, languages), partial(side_named, languages=languages)
+        self._side = partial(side_named, languages=languages)
         pairs = [pair for pair in zip(*map(spellings, languages), strict=True) if pair[0] != pair[1]]
         self.pair_tags = list(dict.fromkeys("-".join(order) for pair in pairs for order in (pair, pair[::-1])))
 
@@ -44,10 +52,10 @@ class Corpus:
         inner = data_folder(folder, configs, lambda at: bool(self._files(at)))
         if not (found := self._files(inner)):
             for path in entries(inner):
-                if path.suffix.lower() in WORKBOOKS:
-                    raise workbook_refusal(path)
+                if path.suffix.lower() in _WORKBOOKS:
+                    raise UsageError(f"{path} {_SAVE_THE_SHEET}")
             source, target = self.languages
-            seen = ", ".join(path.name for path in entries(inner)[:8]) or "nothing"
+            seen = listed([path.name for path in entries(inner)]) or "nothing"
             raise NoData(
                 f"{inner} has no {source}-{target} data, such as train.{source} and train.{target}, train.tsv, "
                 f"train.jsonl or train.parquet (found: {seen}). Check --source_lang and --target_lang."
@@ -55,7 +63,7 @@ class Corpus:
         is_release = bool(self._release(inner))
         return {split: partial(self._open, split, paths, is_release) for split, paths in found.items()}
 
-    def from_file(self, split: str, path: Path) -> RawSplit:
+    def from_file(self, split: str, path: Path) -> Split:
         """`path` is a file, either file of a pair, or their common start: train for train.de and train.en."""
         if path.is_dir():
             raise UsageError(f"--{split}_file {path} is a folder. Name a file in it, or pass it as --dataset_name.")
@@ -63,9 +71,8 @@ class Corpus:
             raise UsageError(f"--{split}_file {path} is a pipe or a device. Save its text to a file first.")
         if path.exists() and self._side(path) is None:
             return self._open(split, [path])
-        paths = [
-            other for other in (entries(path.parent) if path.parent.is_dir() else []) if self._belongs(other, path)
-        ]
+        beside = entries(path.parent) if path.parent.is_dir() else []
+        paths = [other for other in beside if self._belongs(other, path)]
         if not paths and not path.exists():
             raise UsageError(f"--{split}_file {path} does not exist. Check the path.")
         # Where a compressed copy lies beside the plain one, the partner is the one stored like the named file.
@@ -82,79 +89,122 @@ class Corpus:
         return other == named or (found.stem == side.stem and is_partner and found.is_reversed == side.is_reversed)
 
     def _files(self, folder: Path) -> dict[str, list[Path]]:
-        return (
-            self._release(folder)
-            or files_by_split(folder, self._formats.is_data)
-            or files_by_split(folder, self._is_tabbed)
-        )
+        """A .txt file counts as a table only where the folder has no other data."""
+        return self._release(folder) or files_by_split(folder, self._is_data) or files_by_split(folder, self._is_table)
 
-    def _is_tabbed(self, path: Path) -> bool:
-        """Whether a .txt file is a table. It is asked only where the folder has no other data."""
-        is_text = plain_name(path).endswith(".txt") and not names_another_pair(path, self.languages)
-        return is_text and is_tabbed(path, self.args.encoding)
+    def _is_data(self, path: Path) -> bool:
+        name = plain_name(path)
+        if names_another_pair(path, self.languages):
+            return False
+        if is_parquet(path) or name.endswith(_JSON + _TABLES + _MARKUP) or self._side(path):
+            return True
+        return name.endswith(".xml") and markup.holds_both_languages(path, self.args.encoding)
+
+    def _is_table(self, path: Path) -> bool:
+        return not names_another_pair(path, self.languages) and self._is_tabbed_text(path)
+
+    def _is_tabbed_text(self, path: Path) -> bool:
+        """Whether it is a .txt file with a tab in each line, as spreadsheets' export and Anki's deu.txt are."""
+        lines = (line for line in read_lines(path, self.args.encoding) if line.strip())
+        return plain_name(path).endswith(".txt") and "\t" in next(lines, "").strip() and all("\t" in x for x in lines)
 
     def _release(self, folder: Path) -> dict[str, list[Path]]:
-        """The splits of an IWSLT release, whose monolingual train.* files are not part of them."""
-        files = [path for path in entries(folder) if self._side(path) and self._formats.is_data(path)]
-        train = [path for path in files if iwslt.is_tagged(path)]
-        sets = sorted(
-            (match[1], match[2], path)
-            for path in files
-            if iwslt.is_xml(path) and (match := _RELEASE_SET.match(plain_name(path)))
-        )
-        if self.args.prepare_iwslt14:
-            found = {"train": train, "validation": train, "test": [path for *_, path in sets]}
-        else:
-            dev, tst = ([path for kind, _, path in sets if kind == wanted] for wanted in ("dev", "tst"))
-            found = {"train": train, "validation": dev, "test": tst}
-        return {split: paths for split, paths in found.items() if paths}
+        files = [path for path in entries(folder) if self._side(path) and self._is_data(path)]
+        return iwslt.splits_of(files, self.args.prepare_iwslt14)
 
-    def _open(self, split: str, paths: list[Path], is_release: bool = False) -> RawSplit:
+    def _open(self, split: str, paths: list[Path], is_release: bool = False) -> Split:
         if all(map(is_parquet, paths)):
-            require_shards(split, paths)
-            return open_parquet(paths, self.cache, self.args.streaming)
-        units = self._joinable(split, self._formats.units(split, paths), is_release)
-        options = [self.languages, self.args.encoding, self.args.prepare_iwslt14, split]
-        key = [_READERS_VERSION, [(path.absolute(), file_key(path)) for path in paths], is_release, options]
-        name = listed([str(units[0].source)] + [unit.source.name for unit in units[1:]], most=5)
-        files = " + ".join([name, *(path.name for path in units[0].targets)]) if len(units) == 1 else name
-        features = _WITH_MORE_TARGETS if split != "train" and len(units[0].targets) > 1 else PAIR
-        rows = self.cache.rows(key, features, lambda _: chain.from_iterable(self._rows(split, unit) for unit in units))[
-            0
-        ]
+            return open_parquet(split, paths, self.cache, self.args.streaming)
+        groups = _joinable(split, self._groups(split, paths), is_release)
+        key = [list(map(file_key, paths)), is_release, self.languages, self.args.encoding, self.args.prepare_iwslt14]
+        name = listed([str(groups[0].source)] + [group.source.name for group in groups[1:]], most=5)
+        files = " + ".join([name, *(path.name for path in groups[0].targets or ())]) if len(groups) == 1 else name
+        features = _WITH_MORE_TARGETS if split != "train" and groups[0].references > 1 else PAIR
+        rows: Iterator[Row] = chain.from_iterable(self._rows(split, group, len(features)) for group in groups)
         if is_release and self.args.prepare_iwslt14 and split != "test":
-            key, chosen = [key, "benchmark"], _benchmark_rows(iterate(rows), split)
-            rows = self.cache.rows(key, PAIR, lambda _: chosen)[0]
-        return RawSplit(name, key, rows, is_pairs=True, files=files)
+            rows = iwslt.benchmark_part(rows, split)
+        stored = self.cache.rows([key, split], features, lambda: rows)
+        return Split(name, [key, split], stored, self.cache, files, is_pairs=True)
 
-    def _joinable(self, split: str, units: list[FileGroup], is_release: bool) -> list[FileGroup]:
-        if is_release and split == "test" and any(unit.targets for unit in units):
-            for unit in units:
-                if not unit.targets:
-                    logger.warning(
-                        f"{unit.source} has no references and is not used. To translate it, use --test_file."
-                    )
-            units = [unit for unit in units if unit.targets]
-        if not is_release:
-            require_shards(split, [unit.source for unit in units])
-        if len({(unit.lacks_references, max(len(unit.targets), 1)) for unit in units}) > 1:
-            fewest = min(units, key=lambda unit: (not unit.lacks_references, len(unit.targets)))
-            how_many = "no" if fewest.lacks_references else "fewer"
-            raise UsageError(
-                f"{fewest.source} has {how_many} references, unlike the other {split} files. Add them, or move it away."
-            )
-        if split == "train" and len(units[0].targets) > 1:
-            logger.warning(f"Training takes one translation of each sentence: that in {units[0].targets[0]}.")
-        return units
+    def _groups(self, split: str, paths: list[Path]) -> list[_Group]:
+        named = {path: side for path in paths if (side := self._side(path))}
+        groups, sides = [_Group(path) for path in paths if path not in named], _best_files(split, named)
+        sources = {(side.stem, side.number): path for path, side in sides.items() if side.side == 0}
+        targets: dict[Path, list[Path]] = {source: [] for source in sources.values()}
+        for path, side in sides.items():
+            # A number on both sides counts shards. On the target alone, it counts references.
+            if (source := sources.get((side.stem, side.number), sources.get((side.stem, "")))) is None:
+                groups.append(self._alone(path, missing=0))
+            elif side.side == 1:
+                targets[source].append(path)
+        return groups + [_Group(s, tuple(found)) if found else self._alone(s, 1, split) for s, found in targets.items()]
 
-    def _rows(self, split: str, unit: FileGroup) -> Iterator[Row]:
-        readers = [self._formats.read(split, unit, target) for target in unit.targets or (None,)]
+    def _alone(self, path: Path, missing: int, split: str = "") -> _Group:
+        if self._is_tabbed_text(path):
+            return _Group(path)
+        if split == "test":
+            return _Group(path, targets=())
+        raise UsageError(
+            f"{path} has no partner: the same name with {self.languages[missing]} as its language. "
+            "Put that file beside it, or check --source_lang and --target_lang."
+        )
+
+    def _rows(self, split: str, group: _Group, columns: int) -> Iterator[Row]:
+        readers = [self._read(split, group, target) for target in group.targets or (None,)]
         for (source, target), *others in zip(*readers, strict=False):
-            yield {"source": source, "target": target or "", "more_targets": [text for _, text in others]}
+            more = {"more_targets": [text for _, text in others]} if columns > len(PAIR) else {}
+            yield {"source": source, "target": target or "", **more}
+
+    def _read(self, split: str, group: _Group, target: Path | None) -> Iterator[Pair]:
+        source, name, encoding = group.source, plain_name(group.source), self.args.encoding
+        benchmark = self.languages if self.args.prepare_iwslt14 else None
+        if group.targets is not None and name.endswith(iwslt.SEGMENT_FILES):
+            return iwslt.read_segments(source, target, encoding, benchmark)
+        if target and name.startswith(iwslt.TAGGED_FILES):
+            return iwslt.read_tagged(source, target, encoding, benchmark)
+        if group.targets is not None or (
+            split == "test" and name.endswith(".txt") and not self._is_tabbed_text(source)
+        ):
+            return read_parallel(source, target, encoding)
+        if name.endswith((*_JSON, *_TABLES, ".txt")):
+            return (read_json if name.endswith(_JSON) else read_table)(
+                source, self.languages, split != "test", encoding
+            )
+        if name.endswith((*_MARKUP, ".xml")):
+            return markup.read_markup(source, self.languages, encoding)
+        if name.endswith(_WORKBOOKS):
+            raise UsageError(f"{source} {_SAVE_THE_SHEET}")
+        raise UsageError(
+            f"{source}: its name gives no format. Use .tsv, .csv, .jsonl, .tmx or .parquet, or two files that end in "
+            f".{self.languages[0]} and .{self.languages[1]} (--source_lang and --target_lang)."
+        )
 
 
-def _benchmark_rows(rows: Iterable[Row], split: str) -> Iterator[Row]:
-    return (row for index, row in enumerate(rows) if iwslt.is_benchmark_validation(index) == (split == "validation"))
+def _best_files(split: str, sides: dict[Path, Side]) -> dict[Path, Side]:
+    """Of several spellings of a language the closest, and of two directions the one asked for."""
+    if not all(side.is_reversed for side in sides.values()):
+        sides = {path: side for path, side in sides.items() if not side.is_reversed}
+    files: dict[tuple[str, int, str], Path] = {}
+    for path in sorted(sides, key=lambda path: sides[path].distance):
+        best = files.setdefault(sides[path][:3], path)
+        if best != path and sides[best].distance == sides[path].distance:
+            raise UsageError(f"Both {best} and {path} look like the same {split} file. Move one away.")
+    return {path: side for path, side in sides.items() if files[side[:3]] == path}
+
+
+def _joinable(split: str, groups: list[_Group], is_release: bool) -> list[_Group]:
+    if is_release and split == "test" and any(group.targets for group in groups):
+        for group in (group for group in groups if not group.targets):
+            logger.warning(f"{group.source} has no references and is not used. To translate it, use --test_file.")
+        groups = [group for group in groups if group.targets]
+    if not is_release:
+        require_shards(split, [group.source for group in groups])
+    if len({group.references for group in groups}) > 1:
+        fewest = min(groups, key=lambda group: group.references).source
+        raise UsageError(f"{fewest} has fewer references than the other {split} files. Add them, or move it away.")
+    if split == "train" and len(targets := groups[0].targets or ()) > 1:
+        logger.warning(f"Training takes one translation of each sentence: that in {targets[0]}.")
+    return groups
 
 
 def _is_compressed(path: Path) -> bool:

@@ -8,11 +8,12 @@ from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
 
-from hf_sgdhess.data.languages import Languages, distance, is_common, language_of, side_of
+from hf_sgdhess.data.files import plain_name
+from hf_sgdhess.data.languages import Languages, distance, is_common, language_of, shortest_code, side_of
 from hf_sgdhess.data.layout import SPLIT_WORD
-from hf_sgdhess.data.lines import plain_name
-from hf_sgdhess.data.text.columns import GENERIC_NAMES
+from hf_sgdhess.errors import UsageError
 
+GENERIC_NAMES = (("source", "src"), ("target", "tgt", "trg"))
 _EXTENSION = re.compile(r"(\.txt|\.xml|\.sgml?)?$")
 # After the language may come the split, as in deu_Latn.dev, or the number of a reference or shard.
 _TAIL = re.compile(rf"([._-]{SPLIT_WORD}\d*)?(?:[._-]?(\d{{1,3}}))?$")
@@ -46,18 +47,23 @@ def side_named(path: Path, languages: Languages) -> Side | None:
             stem, marker, rest = head[:start], head[start:], split + name[len(base) :]
             if (side := side_of(marker, languages)) is None and marker in _ROLES:
                 return Side(stem + rest, _ROLES[marker], number, math.inf)
+            if side is not None and (role := _ROLE.search(stem)):
+                number, is_reversed = number or role[2] or role[3] or "", bool(role[1]) == side
+                return Side(stem[: role.start()] + rest, side, number, distance(marker, languages[side]), is_reversed)
             if side is not None:
-                role, gap = _ROLE.search(stem), distance(marker, languages[side])
-                if role is None:
-                    return Side(stem + rest, side, number, gap)
-                return Side(
-                    stem[: role.start()] + rest, side, number or role[2] or role[3] or "", gap, bool(role[1]) == side
-                )
+                return Side(stem + rest, side, number, distance(marker, languages[side]))
     return None
 
 
-def first_language_in(path: Path, languages: Languages) -> int | None:
-    """The side that a name such as news.en-de.tsv puts first. A pair's folder counts if the file names none."""
+def first_column_language(path: Path, languages: Languages) -> int | None:
+    """For a table without a header: the side that news.en-de.tsv, or else a pair's folder, names first."""
+    if names_another_pair(path, languages):
+        raise UsageError(
+            f"{path} has no header, and is named for other languages. Check --source_lang and --target_lang."
+        )
+    side = side_named(path, languages)
+    if side is not None and side.stem == ".txt" and shortest_code(languages[1 - side.side]) == "en":
+        return 1 - side.side  # in Anki's deu.txt, English comes first
     places = (plain_name(path), path.parent.name.lower())
     return next((first for name in places for first, _ in _our_pairs(name, languages)), None)
 

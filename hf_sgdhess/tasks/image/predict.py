@@ -1,14 +1,17 @@
 """Classifies image files."""
 
+import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hf_sgdhess.data import ImageDataArguments
-from hf_sgdhess.data.image.corrupt import examined_paths
+from hf_sgdhess.data.arguments import ImageDataArguments
+from hf_sgdhess.data.image.corrupt import examined, without_corrupt
+from hf_sgdhess.data.image.folders import ImageFolders, Listing
 from hf_sgdhess.data.image.tree import images_under
 from hf_sgdhess.data.layout import natural_order
+from hf_sgdhess.data.storage import Cache
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.image.model import smallest_batch, trained_classifier
 from hf_sgdhess.tasks.image.processor import ProcessorArguments, adjusted, load_processor
@@ -39,7 +42,12 @@ def classify(flags: dict[str, Any], places: Sequence[str]) -> list[str]:
         raise UsageError(f"{saved.pretrained.name} is not an image classifier. For text, use translate.")
     saved.warn_of_unused(flags, ["generation_max_length"])
     args, loaded = build(ImageDataArguments, saved.values), trained_classifier(saved.pretrained)
-    images, bits = examined_paths(paths, args.skip_corrupt_images)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        files = ImageFolders(ImageDataArguments(), Cache(scratch)).stored(
+            "The files given", Listing(dict.fromkeys(paths), [])
+        )
+        bits = examined(files)["bits"] or None
+        images = without_corrupt(files, args.skip_corrupt_images, {}).rows.remove_columns("label")
     model, scorer = saved.on_device(loaded), image_scorer(saved, loaded, args.pixel_bits or bits)
     return prediction_rows(model, scorer(model, images)) if len(images) else []
 

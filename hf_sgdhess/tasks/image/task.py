@@ -13,9 +13,9 @@ from torch import Tensor
 from transformers import PreTrainedModel
 from transformers.trainer_utils import unwrap_peft_model
 
-from hf_sgdhess.data import ImageDataArguments, load_images
-from hf_sgdhess.data.summary import line, listed
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.data.arguments import ImageDataArguments
+from hf_sgdhess.data.image.load import load_images
+from hf_sgdhess.errors import UsageError, listed
 from hf_sgdhess.tasks.barrier import first_on_each_machine
 from hf_sgdhess.tasks.batches import BatchLimit, Rows
 from hf_sgdhess.tasks.image import model as classifiers
@@ -89,14 +89,15 @@ class ImageTask(Task):
                 loaded = classifiers.classifier_to_train(pretrained, config, settings.lora, collator)
         self.model, self._smallest_batch = loaded.model, classifiers.smallest_batch(loaded.model, collator)
         self._mode = collator.mode
-        self.summary = [*self._model_lines(settings, loaded), image_line(collator), *data.summary]
+        pixels = f"{collator.size[0]}×{collator.size[1]} pixels, {'grey' if collator.mode == 'L' else 'RGB'}"
+        self.summary = {**self._model_lines(settings, loaded), "input": pixels, **data.summary}
         if args.do_train and self._smallest_batch > 1:
             if args.per_device_train_batch_size == 1:
                 raise UsageError(
                     "At this image size the model's BatchNorm needs two images in a batch. "
                     "Raise --per_device_train_batch_size or --image_size."
                 )
-            self.summary.append(line("batches", "a last batch of one image is left out, since BatchNorm needs two"))
+            self.summary["batches"] = "a last batch of one image is left out, since BatchNorm needs two"
         self._note_scoring(settings, {"pixel_bits": data.pixel_bits})
         self.scorer = ImageScorer(collator, args.per_device_eval_batch_size, progress=not args.disable_tqdm)
         layout = torch.channels_last if options.channels_last else torch.preserve_format
@@ -122,10 +123,6 @@ class ImageTask(Task):
         options = ", trust_remote_code=True" if self.model.is_remote_code() else ""
         loading = self._loading_code("AutoModelForImageClassification", place, options)
         return _SNIPPET.format(place=place, options=options, loading=loading, mode=self._mode)
-
-
-def image_line(collator: ImageCollator) -> str:
-    return line("input", f"{collator.size[0]}×{collator.size[1]} pixels, {'grey' if collator.mode == 'L' else 'RGB'}")
 
 
 def _processor(settings: Settings, pretrained: Pretrained | None, config: Any, checkpoint: Path | None) -> Any:

@@ -9,7 +9,7 @@ import torch
 from PIL import Image, ImageOps
 from torch import Tensor
 
-from hf_sgdhess.data import decode_image
+from hf_sgdhess.data.image.pixels import decode_image
 from hf_sgdhess.tasks.batches import Rows
 
 AUGMENTATIONS = ("pad_crop_flip", "resized_crop_flip", "none")

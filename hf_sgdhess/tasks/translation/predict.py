@@ -11,16 +11,16 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
 
-from hf_sgdhess.data import TranslationDataArguments
+from hf_sgdhess.data.arguments import TranslationDataArguments
+from hf_sgdhess.data.files import read_lines
 from hf_sgdhess.data.languages import bleu_language, count_words
-from hf_sgdhess.data.lines import read_lines
-from hf_sgdhess.data.text.sentences import sentences_of
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.models import PretrainedArguments
 from hf_sgdhess.tasks.pretrained import LoadedModel
 from hf_sgdhess.tasks.saved_model import InferenceArguments, SavedModel
 from hf_sgdhess.tasks.translation.arguments import DecodingArguments, TokenizerArguments
 from hf_sgdhess.tasks.translation.model import trained_translator
+from hf_sgdhess.tasks.translation.sentences import sentences_of
 from hf_sgdhess.tasks.translation.text_form import TextForm
 from hf_sgdhess.tasks.translation.tokenizer import load_tokenizer, warn_of_unknown_tokens
 from hf_sgdhess.tasks.translation.translator import Translator

@@ -13,10 +13,10 @@ from transformers import PreTrainedModel
 
 from hf_sgdhess.data.languages import bleu_language
 from hf_sgdhess.data.subsets import iterate
-from hf_sgdhess.data.text.moses import look_tokenized
 from hf_sgdhess.errors import UsageError, abridged
 from hf_sgdhess.tasks.batches import padded
 from hf_sgdhess.tasks.scoring import Scores
+from hf_sgdhess.tasks.translation.text_form import look_tokenized
 from hf_sgdhess.tasks.translation.tokenizer import warn_of_unknown_tokens
 from hf_sgdhess.tasks.translation.translator import Translator, cut_to
 from hf_sgdhess.trainer.loss_weighting.target_counts import IGNORED_LABEL

@@ -13,8 +13,9 @@ from torch import Tensor
 from transformers import GenerationConfig, PreTrainedModel
 from transformers.trainer_utils import unwrap_peft_model
 
-from hf_sgdhess.data import TranslationDataArguments, load_translation
+from hf_sgdhess.data.arguments import TranslationDataArguments
 from hf_sgdhess.data.languages import language_of, shortest_code
+from hf_sgdhess.data.text.load import load_translation
 from hf_sgdhess.tasks.barrier import first_on_each_machine
 from hf_sgdhess.tasks.batches import BatchLimit, Rows, padded
 from hf_sgdhess.tasks.pretrained import LoadedModel, Pretrained
@@ -86,7 +87,7 @@ class TranslationTask(Task):
             progress=not args.disable_tqdm,
         )
         self._translator.warn_of_unknown_tokens_in(self.splits)
-        self.summary = [*self._model_lines(settings, loaded), *self._translator.summary(), *data.summary]
+        self.summary = self._model_lines(settings, loaded) | self._translator.summary() | data.summary
         decoding["source_prefix"] = self._translator.prefix
         text = {"prepare_iwslt14": data_args.prepare_iwslt14, "text_form": dataclasses.asdict(self._form)}
         self._note_scoring(settings, {**decoding, **shared, **text})

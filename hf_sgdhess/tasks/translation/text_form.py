@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+from hf_sgdhess.data.languages import moses, tokenized
 from hf_sgdhess.data.subsets import iterate
-from hf_sgdhess.data.text.moses import detokenized, look_tokenized, tokenized
 
 _SAMPLE = 500
 _ENTITY = re.compile("&(apos|quot|amp);")
@@ -39,4 +39,10 @@ class TextForm:
         return text.lower() if self.source_lower_case else text
 
     def finished(self, text: str, language: str) -> str:
-        return detokenized(text, language) if self.target_tokenized else text
+        return moses("MosesDetokenizer", language).detokenize(text.split()) if self.target_tokenized else text
+
+
+def look_tokenized(sentences: list[str]) -> bool:
+    """Whether the text looks tokenized. Only the full stop tells, since French puts a space before other marks."""
+    ends = [text[-2:] for text in sentences if text.endswith(".")]
+    return 2 * ends.count(" .") > len(ends) > 0

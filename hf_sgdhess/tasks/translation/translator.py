@@ -11,7 +11,6 @@ from torch import Tensor
 from transformers import LogitsProcessor, LogitsProcessorList, PreTrainedModel
 
 from hf_sgdhess.curvature.tensors import is_sharded
-from hf_sgdhess.data.summary import line
 from hf_sgdhess.tasks.batches import padded
 from hf_sgdhess.tasks.scoring import batches_by_length, map_batches
 from hf_sgdhess.tasks.translation.arguments import DecodingArguments
@@ -45,8 +44,8 @@ class Translator:
             prefix = default_prefix(self.config, self.tokenizer, self.source_lang, self.target_lang)
         self.prefix: str = prefix
 
-    def summary(self) -> list[str]:
-        return [line("prefix", repr(self.prefix))] if self.prefix else []
+    def summary(self) -> dict[str, str]:
+        return {"prefix": repr(self.prefix)} if self.prefix else {}
 
     def encoded(self, model: PreTrainedModel, texts: Iterable[str]) -> list[list[int]]:
         prefixed = [self.prefix + text for text in texts]

@@ -2,7 +2,7 @@
 
 import re
 
-from hf_sgdhess.data.text.moses import is_abbreviation
+from hf_sgdhess.data.languages import moses
 
 _CLOSING = "\"'”’»«“)\\]」』"
 # A word, the marks that end it, and the space that follows. Chinese and Japanese marks need no space.
@@ -17,8 +17,16 @@ def sentences_of(line: str, language: str) -> list[str]:
         word, marks, following = (end[1] or "").lstrip("\"'“„«(["), end[2], _FIRST_LETTER.match(line, end.end())
         if following is None or (marks and has_capitals and following[1].islower()):
             continue
-        if marks == "." and word and is_abbreviation(word, language, following[1].isdigit(), has_capitals):
+        if marks == "." and word and _is_abbreviation(word, language, following[1].isdigit(), has_capitals):
             continue
         sentences.append(line[start : end.end()].strip())
         start = end.end()
     return [*sentences, line[start:]]
+
+
+def _is_abbreviation(word: str, language: str, before_number: bool, has_capitals: bool) -> bool:
+    """Whether a full stop after the word belongs to it, as in Dr., e.g. and the German 3. Mai."""
+    tool = moses("MosesTokenizer", language)
+    known = [*tool.NONBREAKING_PREFIXES, *(tool.NUMERIC_ONLY_PREFIXES if before_number else ())]
+    is_initials = re.fullmatch(r"([^\W\d]{1,2}\.)+[^\W\d]", word) is not None
+    return is_initials or word in known or (not has_capitals and word.capitalize() in known)

@@ -1,1 +1,0 @@
-"""Data sets and models on the Hugging Face hub."""

@@ -4,10 +4,13 @@ from hf_sgdhess.cli import shared_flags
 from hf_sgdhess.cli.command import Command, write_lines
 from hf_sgdhess.errors import UsageError
 
-_FLAGS = f"""\
-{shared_flags.MODEL}
---skip_corrupt_images | Leave out images that cannot be decoded, and do not stop
-{shared_flags.INFERENCE}"""
+_FLAGS = {
+    "Usual flags": {
+        **shared_flags.MODEL,
+        "--skip_corrupt_images": "Leave out images that cannot be decoded, and do not stop",
+        **shared_flags.INFERENCE,
+    },
+}
 
 
 def _run(command: Command, argv: list[str]) -> None:

@@ -1,15 +1,15 @@
 """What a command declares about itself. Reading it needs no slow import."""
 
+import argparse
 import os
 import sys
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hf_sgdhess.utils.flags import Flags
-
-_FLAG_WIDTH = 38
 
 
 @dataclass(frozen=True)
@@ -20,15 +20,22 @@ class Command:
     description: str
     run: Callable[["Command", list[str]], int | None]
     usage: str = ""
-    common_flags: str = ""  # in the form of `shared_flags`
+    common_flags: dict[str, dict[str, str]] = field(default_factory=dict)  # by heading: each flag's meaning
 
     def help(self) -> str:
-        lines = [f"usage: hf-sgdhess {self.name} {self.usage}".rstrip(), "", self.description]
-        for number, line in enumerate(self.common_flags.splitlines()):
-            flag, is_flag, meaning = line.partition(" | ")
-            gap = " " * (_FLAG_WIDTH - len(flag)) if len(flag) < _FLAG_WIDTH else "\n" + " " * (_FLAG_WIDTH + 2)
-            lines += [""] * (not is_flag or number == 0) + [f"  {flag}{gap}{meaning}" if is_flag else f"{line}:"]
-        return "\n".join(lines + ["", "--help-all lists every flag."] * bool(self.common_flags))
+        """The usual flags. Listing all of them takes seconds, since it imports transformers."""
+        parser = argparse.ArgumentParser(
+            usage=f"hf-sgdhess {self.name} {self.usage}",
+            description=self.description,
+            epilog="--help-all lists every flag." if self.common_flags else None,
+            formatter_class=partial(argparse.HelpFormatter, max_help_position=40, width=120),
+            add_help=False,
+        )
+        for heading, flags in self.common_flags.items():
+            group = parser.add_argument_group(heading)
+            for flag, meaning in flags.items():
+                group.add_argument(flag, action="store_true", help=meaning)
+        return parser.format_help()
 
     def parse(self, flags: "Flags", argv: list[str]) -> dict[str, Any]:
         return flags.parse(argv, f"hf-sgdhess {self.name}", self.description)

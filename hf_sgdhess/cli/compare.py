@@ -3,20 +3,23 @@
 from hf_sgdhess.cli import shared_flags
 from hf_sgdhess.cli.command import Command
 
-_FLAGS = f"""\
-Comparison
---config RECIPE | A shipped recipe or a YAML file; or else --task translation|image
---arms ARM... | Such as: soaphess adamw adamw:length=2 muon:time_of=soaphess
---seeds N... | 0 1 2. The search uses the first
---tries N | Learning rates that each arm tries (4)
---grid_factor X | The ratio of neighbouring learning rates (3)
---output_dir DIR | Repeat the command to continue from the runs that it holds
---do_predict | Score the final runs on the test split too
-{shared_flags.DATA}
-{shared_flags.TEXT}
-{shared_flags.LORA}
-Training
-{shared_flags.LENGTH}"""
+_FLAGS = {
+    "Comparison": {
+        "--config RECIPE": "A shipped recipe or a YAML file; or else --task translation|image",
+        "--arms ARM...": "Such as: soaphess adamw adamw:length=2 muon:time_of=soaphess",
+        "--seeds N...": "0 1 2. The search uses the first",
+        "--tries N": "Learning rates that each arm tries (4)",
+        "--grid_factor X": "The ratio of neighbouring learning rates (3)",
+        "--output_dir DIR": "Repeat the command to continue from the runs that it holds",
+        "--do_predict": "Score the final runs on the test split too",
+    },
+    "Data": {
+        **shared_flags.DATA,
+        **shared_flags.TEXT,
+    },
+    "LoRA": shared_flags.LORA,
+    "Training": shared_flags.LENGTH,
+}
 
 
 def _run(command: Command, argv: list[str]) -> None:

@@ -4,15 +4,18 @@ from hf_sgdhess.cli import shared_flags
 from hf_sgdhess.cli.command import Command, write_lines
 from hf_sgdhess.errors import UsageError
 
-_FLAGS = f"""\
-{shared_flags.MODEL}
---source_lang, --target_lang CODE | For a multilingual model. By default as in training
---num_beams N | The beam width. By default as in training
---encoding NAME | The code page of input that is not Unicode, such as cp1252
---as_written | Neither tokenize nor lower-case the input, even if training's text was
---split_sentences false | Translate each line whole
---source_prefix TEXT, --tokenizer_name NAME | By default the model's own
-{shared_flags.INFERENCE}"""
+_FLAGS = {
+    "Usual flags": {
+        **shared_flags.MODEL,
+        "--source_lang, --target_lang CODE": "For a multilingual model. By default as in training",
+        "--num_beams N": "The beam width. By default as in training",
+        "--encoding NAME": "The code page of input that is not Unicode, such as cp1252",
+        "--as_written": "Neither tokenize nor lower-case the input, even if training's text was",
+        "--split_sentences false": "Translate each line whole",
+        "--source_prefix, --tokenizer_name TEXT": "By default the model's own",
+        **shared_flags.INFERENCE,
+    },
+}
 
 
 def _run(command: Command, argv: list[str]) -> None:

@@ -7,11 +7,11 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
+from accelerate import PartialState
 from torch import Tensor
 
 from hf_sgdhess.curvature.checks.self_check import check_hvp
 from hf_sgdhess.doctor.reference_run import STEPS, ReferenceRun, batch_on, pairs, translator
-from hf_sgdhess.tasks.barrier import wait_for_all
 from hf_sgdhess.tasks.image.resnet import CifarResNetConfig, CifarResNetForImageClassification
 
 METHODS = (("sgdhess", "exact"), ("sgdhess", "extrapolate"), ("soaphess", "lookahead"))
@@ -71,7 +71,7 @@ def _rounded(run: ReferenceRun, optim: str, hvp: str, precision: str) -> float:
 
 def _resumed(run: ReferenceRun, optim: str, hvp: str, spans_machines: bool) -> float:
     whole = run.trained(optim, hvp, 0.1, save_strategy="steps", save_steps=STEPS // 2, save_on_each_node=spans_machines)
-    wait_for_all()
+    PartialState().wait_for_everyone()
     return _gap(run.trained(optim, hvp, 0.1, str(run.folder / f"checkpoint-{STEPS // 2}")), whole)
 
 

@@ -16,7 +16,6 @@ from hf_sgdhess.doctor import costs
 from hf_sgdhess.doctor.checks import Check, checks_of
 from hf_sgdhess.doctor.reference_run import ReferenceRun
 from hf_sgdhess.errors import abridged
-from hf_sgdhess.tasks.barrier import wait_for_all
 from hf_sgdhess.tasks.progress import without_soaphess_summary
 from hf_sgdhess.utils.options import option
 
@@ -48,7 +47,7 @@ def _run_checks(args: DoctorArguments) -> bool:
             gap, result = ("", f"not run: {check.obstacle}") if check.obstacle else _outcome(check)
             passed &= not result.startswith("FAILED")
             say(f"| {check.name} | {check.subject} | {gap} | {check.limit:g} | {result} |", flush=True)
-    wait_for_all()
+    PartialState().wait_for_everyone()
     shutil.rmtree(folder, ignore_errors=True)
 
     seconds = costs.seconds_per_step(device)

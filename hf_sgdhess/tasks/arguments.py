@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.utils.options import option, require_positive
 
+# Ranks wait in a barrier while the first prepares the data, which can take far longer than the usual half hour.
+WAIT_SECONDS = 12 * 3600
+
 
 @dataclass
 class RunArguments:

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from accelerate import PartialState
+
 from hf_sgdhess.data.arguments import ImageDataArguments, TranslationDataArguments
 from hf_sgdhess.data.image.load import load_images
 from hf_sgdhess.data.text.load import load_translation
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks import output
-from hf_sgdhess.tasks.barrier import first_on_each_machine
 from hf_sgdhess.tasks.extra_metrics import load_extra_metrics
 from hf_sgdhess.tasks.image.model import class_names, trained_classifier
 from hf_sgdhess.tasks.image.predict import image_scorer
@@ -60,7 +61,7 @@ def evaluate_model(flags: dict[str, Any]) -> dict[str, Any]:
     text, image = {*Flags(_TEXT_FLAGS).fields, "generation_max_length"}, set(Flags(_IMAGE_FLAGS).fields)
     saved.warn_of_unused(flags, image - text if saved.translates else text - image)
     wanted = _splits(args, saved.values)
-    with first_on_each_machine():
+    with PartialState().local_main_process_first():
         loaded, summary, splits, scorer = (_translation if saved.translates else _image)(saved, wanted)
     model = saved.on_device(loaded)
     state.print(output.opening_lines({"model": model_line(saved.pretrained, loaded), **summary}))

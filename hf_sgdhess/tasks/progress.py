@@ -9,7 +9,7 @@ import datasets
 import huggingface_hub.utils
 import transformers
 from tqdm.auto import tqdm
-from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+from transformers import ProgressCallback, TrainerCallback, TrainerState, TrainingArguments
 
 from hf_sgdhess.optim.soaphess import SOAPHess
 from hf_sgdhess.utils.overriding import overridden
@@ -34,28 +34,27 @@ def shows_bars(wanted: bool) -> bool:
     return wanted and sys.stderr.isatty()
 
 
-class Progress(TrainerCallback):
-    """Shows the progress. If there is no bar to show the loss, each logged step gets a line."""
+def progress_callbacks(args: TrainingArguments) -> list[TrainerCallback]:
+    return [_Lines(), _Bar()] if shows_bars(not args.disable_tqdm) else [_Lines()]
 
-    _bar: Any = None
 
-    def on_train_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
-        if state.is_world_process_zero and shows_bars(not args.disable_tqdm):
-            self._bar = tqdm(
-                desc="Training", total=state.max_steps, initial=state.global_step, unit="step", dynamic_ncols=True
-            )
+class _Bar(ProgressCallback):
+    def on_train_begin(self, *args: Any, **kwargs: Any) -> None:
+        super().on_train_begin(*args, **kwargs)
+        if self.training_bar is not None:
+            self.training_bar.set_description("Training")
 
-    def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
-        if self._bar is not None:
-            self._bar.update(state.global_step - self._bar.n)
+    def on_log(self, *_: Any, logs: dict[str, Any], **__: Any) -> None:
+        if self.training_bar is not None and "loss" in logs:
+            self.training_bar.set_postfix_str(f"loss {logs['loss']:.4g}")
 
-    def on_log(
-        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, logs: dict[str, Any], **_: Any
-    ) -> None:
-        if not state.is_world_process_zero or "train_loss" in logs:  # the summary has the totals
-            return
-        if self._bar is not None and "loss" in logs:
-            self._bar.set_postfix_str(f"loss {logs['loss']:.4g}")
+
+class _Lines(TrainerCallback):
+    """A line for each evaluation and, if there is no bar to show the loss, for each logged step."""
+
+    def on_log(self, args: TrainingArguments, state: TrainerState, *_: Any, logs: dict[str, Any], **__: Any) -> None:
+        is_shown_elsewhere = "train_loss" in logs or ("loss" in logs and shows_bars(not args.disable_tqdm))
+        if not state.is_world_process_zero or is_shown_elsewhere:
             return
         shown = {
             key: value for key, value in logs.items() if key not in _NOT_SHOWN and (value or not key.endswith("_share"))
@@ -66,8 +65,3 @@ class Progress(TrainerCallback):
         kind = "" if "loss" in logs else "validation "
         tqdm.write(f"step {state.global_step:,} of {state.max_steps:,}, epoch {state.epoch or 0:.2f}: {kind}{figures}")
         sys.stdout.flush()
-
-    def on_train_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
-        if self._bar is not None:
-            self._bar.close()
-            self._bar = None

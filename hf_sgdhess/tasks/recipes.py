@@ -8,7 +8,7 @@ from hf_sgdhess.data.arguments import DATA_SET_FLAGS
 from hf_sgdhess.data.yaml_file import read_yaml
 from hf_sgdhess.errors import UsageError, did_you_mean
 from hf_sgdhess.tasks.adapters import LoraArguments
-from hf_sgdhess.tasks.arguments import RunArguments
+from hf_sgdhess.tasks.arguments import WAIT_SECONDS, RunArguments
 from hf_sgdhess.tasks.image.task import ImageTask
 from hf_sgdhess.tasks.models import FROM_SCRATCH_FLAGS, ModelArguments
 from hf_sgdhess.tasks.task import Settings, Task
@@ -98,6 +98,7 @@ def build_settings(task: type[Task], values: dict[str, Any]) -> Settings:
     if values.get("max_steps") == 0:
         raise UsageError("max_steps must be above 0, or -1 to count epochs.")
     model, lora, run, data, options, training = (
-        build(kind, values) for kind in (ModelArguments, LoraArguments, RunArguments, *task.argument_classes)
+        build(kind, {"ddp_timeout": WAIT_SECONDS} | values)
+        for kind in (ModelArguments, LoraArguments, RunArguments, *task.argument_classes)
     )
     return Settings(model, lora, run, data, options, training, values)

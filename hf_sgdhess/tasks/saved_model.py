@@ -3,12 +3,14 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
 import torch
 from accelerate import PartialState
 
 from hf_sgdhess.errors import UsageError
+from hf_sgdhess.tasks.arguments import WAIT_SECONDS
 from hf_sgdhess.tasks.models import PretrainedArguments, read_notes
 from hf_sgdhess.tasks.pretrained import LoadedModel, Pretrained, still_valid
 from hf_sgdhess.tasks.progress import silence_other_bars
@@ -45,7 +47,9 @@ class SavedModel:
         silence_other_bars(not args.disable_tqdm)
         pretrained = Pretrained.open(source)
         values = {**still_valid(read_notes(pretrained.config), flags), **flags}
-        state = PartialState(cpu=args.use_cpu or not torch.accelerator.is_available())
+        state = PartialState(
+            cpu=args.use_cpu or not torch.accelerator.is_available(), timeout=timedelta(seconds=WAIT_SECONDS)
+        )
         return cls(pretrained.with_options(build(PretrainedArguments, values)), values, state)
 
     @property

@@ -10,10 +10,9 @@ from hf_sgdhess.errors import UsageError, abridged
 from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.tasks import output
 from hf_sgdhess.tasks.adapters import adapter_config, require_peft
-from hf_sgdhess.tasks.barrier import wait_for_all
 from hf_sgdhess.tasks.models import read_notes
 from hf_sgdhess.tasks.pretrained import Pretrained, still_valid
-from hf_sgdhess.tasks.progress import Progress
+from hf_sgdhess.tasks.progress import progress_callbacks
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.trainer import TaskTrainer
 from hf_sgdhess.trainer.optimizer_factory import optimizer_name
@@ -60,10 +59,11 @@ def train(kind: type[Task], settings: Settings, *, reports: bool = False) -> dic
     task = prepare(kind, settings, checkpoint)
     make_folder(folder)
     trainer = _trainer_for(task, settings)
-    wait_for_all()
+    trainer.accelerator.wait_for_everyone()
     if reports:
         trainer.accelerator.print(output.opening_lines(task.summary), flush=True)
-        trainer.add_callback(Progress())
+        for callback in progress_callbacks(args):
+            trainer.add_callback(callback)
     if args.should_save:
         output.start_run_folder(settings, checkpoint)
 

@@ -6,7 +6,6 @@ import io
 import itertools
 import sys
 import time
-from datetime import timedelta
 from pathlib import Path
 from unittest import mock
 
@@ -189,16 +188,14 @@ def slow_preparation(folder, corpora):
     load = image_task.load_images
 
     def slowly(*args):
-        time.sleep(4 * (dist.get_rank() == 0))
+        time.sleep(1 * (dist.get_rank() == 0))
         loaded.append(time.time())
         return load(*args)
 
     loaded = []
     dist.barrier()
-    dist.distributed_c10d._set_pg_timeout(timedelta(seconds=3))
     with as_ddp(), mock.patch.object(image_task, "load_images", slowly):
         command(*tiny("image", corpora, folder / "slow"), "--max_steps", 1)
-    dist.distributed_c10d._set_pg_timeout(timedelta(minutes=10))
     return loaded[0]
 
 

@@ -108,7 +108,7 @@ def test_a_checkpoint_that_only_one_machine_has_stops_all(ranks):
     assert all("different checkpoints" in rank["separate_folders"][1] for rank in ranks)
 
 
-def test_the_others_wait_for_the_first_ranks_preparation_beyond_the_time_limit(ranks):
+def test_the_others_wait_for_the_first_ranks_preparation(ranks):
     assert ranks[1]["slow_preparation"] > ranks[0]["slow_preparation"]
 
 

@@ -220,3 +220,8 @@ def test_a_recipe_file_is_checked_like_flags(tmp_path, capsys):
     assert Recipe.read(str(path), TASKS["translation"]).values == expected
     path.write_text("learning_rat: 0.1\n")
     assert "mine.yaml: unknown key 'learning_rat'" in refusal(capsys, "train-translation", "--config", path)
+
+
+@pytest.mark.parametrize(("flags", "hours"), [({}, 12), ({"ddp_timeout": 3600}, 1)])
+def test_ranks_wait_for_hours_unless_told_otherwise(flags, hours):
+    assert build_settings(TASKS["image"], flags).training.ddp_timeout == hours * 3600

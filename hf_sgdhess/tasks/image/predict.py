@@ -48,6 +48,8 @@ def classify(flags: dict[str, Any], places: Sequence[str]) -> list[str]:
         )
         bits = examined(files)["bits"] or None
         images = without_corrupt(files, args.skip_corrupt_images, {}).rows.remove_columns("label")
+    rows = {record["path"]: row for row, record in enumerate(images["image"])}
+    images = images.select([rows[str(path)] for path in paths if str(path) in rows])  # a file may be named twice
     model, scorer = saved.on_device(loaded), image_scorer(saved, loaded, args.pixel_bits or bits)
     return prediction_rows(model, scorer(model, images)) if len(images) else []
 

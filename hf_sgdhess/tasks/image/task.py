@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 import torch.nn.functional as F
+from accelerate import PartialState
 from torch import Tensor
 from transformers import PreTrainedModel
 from transformers.trainer_utils import unwrap_peft_model
@@ -16,7 +17,6 @@ from transformers.trainer_utils import unwrap_peft_model
 from hf_sgdhess.data.arguments import ImageDataArguments
 from hf_sgdhess.data.image.load import load_images
 from hf_sgdhess.errors import UsageError, listed
-from hf_sgdhess.tasks.barrier import first_on_each_machine
 from hf_sgdhess.tasks.batches import BatchLimit, Rows
 from hf_sgdhess.tasks.image import model as classifiers
 from hf_sgdhess.tasks.image.processor import ProcessorArguments, adjusted, load_processor, new_processor
@@ -77,7 +77,7 @@ class ImageTask(Task):
         # A model that is not trained here keeps its classes.
         loaded = None if args.do_train or pretrained is None else classifiers.trained_classifier(pretrained, own_config)
         known = None if loaded is None else classifiers.class_names(loaded.model.config)
-        with first_on_each_machine():
+        with PartialState().local_main_process_first():
             data = load_images(settings.data, settings.splits, known)
         self.splits, self.counts, self._bits = dict(data.splits), dict(data.counts), data.pixel_bits
         collator = ImageCollator.for_model(own_config, self.processor, options.augmentation, data.pixel_bits)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
+from accelerate import PartialState
 from datasets import Dataset, IterableDataset
 from torch import Tensor
 from transformers import GenerationConfig, PreTrainedModel
@@ -16,7 +17,6 @@ from transformers.trainer_utils import unwrap_peft_model
 from hf_sgdhess.data.arguments import TranslationDataArguments
 from hf_sgdhess.data.languages import language_of, shortest_code
 from hf_sgdhess.data.text.load import load_translation
-from hf_sgdhess.tasks.barrier import first_on_each_machine
 from hf_sgdhess.tasks.batches import BatchLimit, Rows, padded
 from hf_sgdhess.tasks.pretrained import LoadedModel, Pretrained
 from hf_sgdhess.tasks.scoring import Scores
@@ -53,7 +53,7 @@ class TranslationTask(Task):
     def __init__(self, settings: Settings, pretrained: Pretrained | None, checkpoint: Path | None = None) -> None:
         args, options, data_args, self.pretrained = settings.training, settings.task, settings.data, pretrained
         _warn_of_unused_flags(settings)
-        with first_on_each_machine():
+        with PartialState().local_main_process_first():
             data = load_translation(data_args, settings.splits)
         self.splits, self.counts = dict(data.splits), dict(data.counts)
         self._direction = (data_args.source_lang, data_args.target_lang)
@@ -99,7 +99,7 @@ class TranslationTask(Task):
         by_sentences = "per_device_train_batch_size" in settings.given and "max_tokens" not in settings.given
         self._max_tokens = None if by_sentences else options.max_tokens
         if "train" in self.splits:
-            with first_on_each_machine():
+            with PartialState().local_main_process_first():
                 self.splits["train"] = self._tokenized(self.splits["train"], options)
 
     def batch_limit(self, examples: int, share: float, drop_last: bool) -> BatchLimit:

@@ -6,10 +6,12 @@ import pytest
 import torch
 
 import hf_sgdhess as hs
+from hf_sgdhess.compare.folder import comparison_folder
 from hf_sgdhess.compare.report import markdown_table
 from hf_sgdhess.compare.runner import Runner, Trial
 from hf_sgdhess.tasks.adapters import Adapter
 from hf_sgdhess.tasks.models import PretrainedArguments, read_notes
+from hf_sgdhess.tasks.output import output_folder
 from hf_sgdhess.trainer.run_state import read_run_state
 
 _GROUP = {"format_version": 1, "params": [0], "lr": 0.5, "weight_decay": 0}
@@ -168,10 +170,27 @@ def test_a_finished_run_of_a_comparison(tmp_path):
         "eval_accuracy": 0.25,
         "curve": [{"step": 0, "seconds": 0.0, "eval_loss": 2.0}, {"step": 2, "seconds": 1.0, "eval_loss": 1.5}],
     }
-    path, trials = tmp_path / "2b32f34835c6005f.json", [Trial("sgd", "final", values)]
+    (tmp_path / "runs").mkdir()
+    path, trials = tmp_path / "runs/2b32f34835c6005f.json", [Trial("sgd", "final", values)]
     path.write_text(json.dumps({"format_version": 1, "settings": values, "result": result}))
-    table = markdown_table(Runner(None, tmp_path).run("", trials), "accuracy")
-    assert "| `sgd` | 0.1 | 2 | 1 | 1.500 | 0.250 | 1 | 500 |" in table
+    settings = {"task": "image", "config": None, "flags": {}, "fingerprints": {}}
+    (tmp_path / "settings.json").write_text(json.dumps({"format_version": 1, "settings": settings}))
+    with pytest.warns(match="does not record its data"), comparison_folder(tmp_path, settings | {"data": {}}) as folder:
+        table = markdown_table(Runner(None, folder).run("", trials), "accuracy")
+        assert "| `sgd` | 0.1 | 2 | 1 | 1.500 | 0.250 | 1 | 500 |" in table
+        path.write_text(json.dumps({"format_version": 99}))
+        with pytest.raises(hs.UsageError, match="Upgrade"):
+            Runner(None, folder).run("", trials)
+
+
+def test_a_folders_record_of_format_2(tmp_path):
+    (tmp_path / "README.md").write_text("abc")
+    (tmp_path / "checkpoint-2").mkdir()
+    record = {"format_version": 2, "files": {"README.md": "ba7816bf8f01cfea", "checkpoint-2": None}}
+    (path := tmp_path / "run_settings.json").write_text(json.dumps(record))
+    with output_folder(tmp_path) as folder:
+        folder.remove(["*"])
+    assert [path.name for path in tmp_path.glob("[!.]*")] == ["run_settings.json"]
     path.write_text(json.dumps({"format_version": 99}))
-    with pytest.raises(hs.UsageError, match="Upgrade"):
-        Runner(None, tmp_path).run("", trials)
+    with pytest.raises(hs.UsageError, match="Upgrade"), output_folder(tmp_path):
+        pass

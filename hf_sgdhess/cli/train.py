@@ -62,7 +62,7 @@ def _run(command: Command, argv: list[str]) -> None:
     recipe = Recipe.read(flags.pop("config", None), task)
     settings = build_settings(task, recipe.without_replaced_data(recipe.with_flags(flags), flags))
     silence_other_bars(not settings.training.disable_tqdm)
-    results = train(task, settings, reports=True)
+    results = train(task, settings)
     if settings.training.process_index == 0:
         print(f"\n{output.summary(results)}\n\nSaved in {settings.training.output_dir}")
 

@@ -5,6 +5,8 @@ import json
 import os
 import platform
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,44 +20,60 @@ from hf_sgdhess.compare.results import Runs
 from hf_sgdhess.compare.runner import FORMAT_VERSION
 from hf_sgdhess.compare.study import Study
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.utils.files import make_folder, read_versioned, write_json
+from hf_sgdhess.tasks.run_folder import Record, RunFolder, matching
+from hf_sgdhess.utils.files import write_json
 
 # Each is in a run's key. Test scores may be asked for later, and 0.1.0 stored `hvp` and `rank` otherwise.
 _MAY_DIFFER = ("do_predict", "hvp", "rank", "hub_token")  # the last is no longer stored
+_DIGESTS = {"fingerprints": "another checkpoint or adapter", "data": "other data"}
+_REPORT = ("results.json", "results.md", "loss_by_step.png", "loss_by_time.png", "rate_sensitivity.png")
+_RUNS = f"runs/{'[0-9a-f]' * 16}.json"
 
 
-def open_comparison_folder(folder: Path, settings: dict[str, Any], overwrite: bool) -> None:
+@contextmanager
+def comparison_folder(path: Path, settings: dict[str, Any], overwrite: bool = False) -> Iterator[RunFolder]:
     """Create or reopen the folder. Arms, seeds and tries may be added, but another comparison needs `overwrite`."""
-    record, finished = folder / "settings.json", list(folder.glob("runs/*.json"))
-    if overwrite:
-        for path in finished:
-            path.unlink()
-    elif finished and record.exists():
-        settings = _continuing(read_versioned(record, FORMAT_VERSION)["settings"], settings, folder)
-    make_folder(folder / "runs")
-    write_json(record, {"format_version": FORMAT_VERSION, "settings": settings})
+    with RunFolder(path, "settings.json", _adopted) as folder:
+        folder.require_own(_REPORT)
+        # The flag has done its work if an unfinished comparison with these settings was started with it.
+        stored, is_unfinished = folder.record.get("settings"), folder.record.get("stage") == "running"
+        if stored is not None and matching(path, [_RUNS]):
+            difference = _difference(stored, settings)
+            if difference and not overwrite:
+                fix = "Choose another output_dir, or give the command --overwrite_output_dir."
+                raise UsageError(f"{path} holds {difference}. {fix}")
+            if overwrite and (difference or not (is_unfinished and folder.record.get("overwrite_output_dir"))):
+                folder.remove([_RUNS, *_REPORT])
+            else:
+                if "data" not in stored:
+                    warnings.warn(f"{path} does not record its data. If that has changed, start anew.", stacklevel=4)
+                settings = settings | {key: stored.get(key, {}) | settings[key] for key in _DIGESTS}
+        folder.update(settings=settings, stage="running", overwrite_output_dir=overwrite)
+        yield folder
 
 
-def _continuing(stored: dict[str, Any], settings: dict[str, Any], folder: Path) -> dict[str, Any]:
-    fix = "Choose another output_dir, or give the command --overwrite_output_dir."
+def _adopted(folder: Path, record: Record | None) -> Record:
+    return {} if record is None else record | {"files": matching(folder, [_RUNS, *_REPORT])}
+
+
+def _difference(stored: dict[str, Any], settings: dict[str, Any]) -> str | None:
     if _identity(stored) != _identity(settings):
-        raise UsageError(f"{folder} holds another comparison. {fix}")
-    known, given = stored.get("fingerprints", {}), settings["fingerprints"]
-    if any(known.get(source, digest) != digest for source, digest in given.items()):
-        raise UsageError(f"{folder} holds a comparison on another checkpoint or adapter. {fix}")
-    if given and "fingerprints" not in stored:
-        warnings.warn(f"{folder} does not record its model's weights. If they have changed: {fix}", stacklevel=4)
-    return settings | {"fingerprints": known | given}
+        return "another comparison"
+    for key, what in _DIGESTS.items():
+        known = stored.get(key, {})
+        if changed := [name for name, digest in settings[key].items() if known.get(name, digest) != digest]:
+            return f"a comparison on {what} ({', '.join(changed)})"
+    return None
 
 
 def _identity(settings: dict[str, Any]) -> dict[str, Any]:
     """Return what must agree to continue."""
     flags = {key: value for key, value in settings["flags"].items() if key not in _MAY_DIFFER}
-    return json.loads(json.dumps({**settings, "flags": flags, "fingerprints": None}))
+    return json.loads(json.dumps({**settings, "flags": flags, **dict.fromkeys(_DIGESTS)}))
 
 
 def write_report(
-    folder: Path, settings: dict[str, Any], study: Study, runs: Runs, metric: str | None
+    folder: RunFolder, settings: dict[str, Any], study: Study, runs: Runs, metric: str | None
 ) -> dict[str, Any]:
     factors = catch_up_factors(runs, study.arms)
     results = {
@@ -68,11 +86,12 @@ def write_report(
         "machine": _machine(),
         "runs": runs,
     }
-    write_json(folder / "results.json", results)
     report = f"{results['verdict']}\n\n{markdown_table(runs, metric)}{factor_table(factors)}"
-    (folder / "results.md").write_text(report, encoding="utf-8")
-    write_plots(runs, folder)
-    print(f"\n{report}\nResults and plots are in {folder}")
+    with folder.publishing(stage="reported") as drafts:
+        write_json(drafts / "results.json", results)
+        (drafts / "results.md").write_text(report, encoding="utf-8")
+        write_plots(runs, drafts)
+    print(f"\n{report}\nResults and plots are in {folder.path}")
     return results
 
 

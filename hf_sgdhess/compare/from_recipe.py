@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import hashlib
 import logging
 import multiprocessing
 import os
@@ -16,22 +15,21 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from hf_sgdhess.compare import fingerprint
 from hf_sgdhess.compare.arms import parse_arms
-from hf_sgdhess.compare.folder import open_comparison_folder, write_report
+from hf_sgdhess.compare.folder import comparison_folder, write_report
 from hf_sgdhess.compare.measure import measured_training
 from hf_sgdhess.compare.runner import Runner, Trial
 from hf_sgdhess.compare.study import CompareArguments, Study
 from hf_sgdhess.data.yaml_file import read_yaml
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.tasks.adapters import ADAPTER_CONFIG_NAME
 from hf_sgdhess.tasks.models import PretrainedArguments
-from hf_sgdhess.tasks.pretrained import Pretrained
 from hf_sgdhess.tasks.progress import silence_other_bars
 from hf_sgdhess.tasks.recipes import TASKS, Recipe, RecipeArguments, build_settings, find_recipe, training_flags
 from hf_sgdhess.tasks.task import Task
 from hf_sgdhess.tasks.train import prepare
 from hf_sgdhess.tasks.trainer import TaskTrainer
-from hf_sgdhess.utils.flags import build
+from hf_sgdhess.utils.flags import Flags, build
 
 _SET_BY_THE_STUDY = {
     "optim": "Name optimizers in --arms.",
@@ -50,23 +48,48 @@ def compare(argv: list[str], description: str) -> None:
     for flag in _SET_BY_THE_STUDY.keys() & given.keys():
         raise UsageError(f"compare does not take --{flag}. {_SET_BY_THE_STUDY[flag]}")
     plan, config = build(CompareArguments, given), given.pop("config", None)
-    folder, overwrite = Path(given.pop("output_dir", "runs/compare")), given.pop("overwrite_output_dir", False)
+    path, overwrite = Path(given.pop("output_dir", "runs/compare")), given.pop("overwrite_output_dir", False)
     given.pop("hub_token", None)  # nothing is uploaded, and the flags are written into the results
     flags = {key: value for key, value in given.items() if key not in dataclasses.asdict(plan)}
     study = Study(recipe := Recipe.read(config, task), flags, parse_arms(plan.arms, training_flags(task)), plan)
     for arm in study.arms:  # a mistake in the last arm should not wait for the runs of the first
         build_settings(task, study.values(arm))
 
-    every = [values for values in map(study.values, study.arms) if values.get("model_name_or_path")]
-    pretrained = {
-        f"{values['model_name_or_path']}@{values.get('model_revision') or 'main'}": values for values in every
+    in_force = partial(recipe.without_replaced_data, flags=flags)
+    every = [in_force(study.values(arm, final=True)) for arm in study.arms]
+    settings = {"task": task.name, "config": config, "flags": flags}
+    settings |= {"fingerprints": _model_digests(every), "data": _data_digests(task, study, every)}
+    with comparison_folder(path, settings, overwrite) as folder:
+        runs = study.run(Runner(RecipeRuns(task.name, in_force), folder))
+        write_report(folder, settings, study, runs, task.metric)
+
+
+def _model_digests(every: list[dict[str, Any]]) -> dict[str, str]:
+    """For each model that an arm names, and each local tokenizer, processor or configuration."""
+    models = {
+        f"{x['model_name_or_path']}@{x.get('model_revision') or 'main'}": x
+        for x in every
+        if x.get("model_name_or_path")
     }
-    fingerprints = {source: checkpoint_fingerprint(values) for source, values in pretrained.items()}
-    settings = {"task": task.name, "config": config, "flags": flags, "fingerprints": fingerprints}
-    open_comparison_folder(folder, settings, overwrite)
-    execute = RecipeRuns(task.name, partial(recipe.without_replaced_data, flags=flags))
-    runs = study.run(Runner(execute, folder / "runs"))
-    write_report(folder, settings, study, runs, task.metric)
+    parts = {values.get(key) for values in every for key in ("tokenizer_name", "image_processor_name", "config_name")}
+    folders = {
+        name: fingerprint.of_files(PretrainedArguments(name), "") for name in parts if name and Path(name).is_dir()
+    }
+    return folders | {source: fingerprint.of_checkpoint(values) for source, values in models.items()}
+
+
+def _data_digests(task: type[Task], study: Study, every: list[dict[str, Any]]) -> dict[str, Any]:
+    """For each split. That of an arm with data flags of its own is listed under the arm's label."""
+    silence_other_bars(wanted=False)
+    kind, digests = task.argument_classes[0], dict[str, Any]()
+    fields = Flags([kind]).fields.keys()
+    sources = {
+        f" of {arm.label}" if fields & arm.flags.keys() else "": x for arm, x in zip(study.arms, every, strict=True)
+    }
+    for owner, values in sources.items():
+        data = task.load_data(build(kind, values), ["train", "validation", *["test"] * values["do_predict"]])
+        digests |= {f"{split}{owner}": digest for split, digest in data.digests.items()}
+    return digests
 
 
 def _task_of(argv: list[str]) -> type[Task]:
@@ -81,31 +104,6 @@ def _task_of(argv: list[str]) -> type[Task]:
     if name not in TASKS:
         raise UsageError(f"Give a recipe with --config, or --task as one of: {', '.join(TASKS)}.")
     return TASKS[name]
-
-
-_MODEL_FILES = (".safetensors", ".bin", ".json", ".model", ".spm", ".txt")
-
-
-def checkpoint_fingerprint(flags: dict[str, Any]) -> str:
-    """Digest the model that `model_name_or_path` names, and if that is an adapter, its base model too."""
-    pretrained = Pretrained.open(build(PretrainedArguments, flags))
-    base = _files_fingerprint(pretrained.base, "config.json")
-    return (
-        base if pretrained.adapter is None else f"{base}+{_files_fingerprint(pretrained.source, ADAPTER_CONFIG_NAME)}"
-    )
-
-
-def _files_fingerprint(source: PretrainedArguments, known_file: str) -> str:
-    """Digest the files in a folder. For a hub repository, return its commit."""
-    if not (folder := Path(str(source.model_name_or_path))).is_dir():
-        return Path(str(source.find_file(known_file))).parent.name
-    digest = hashlib.sha256()
-    for path in sorted(folder.iterdir()):
-        # A comparison may write into the same folder.
-        if path.suffix in _MODEL_FILES and not path.name.endswith(("results.json", "settings.json")):
-            with path.open("rb") as file:
-                digest.update(hashlib.file_digest(file, "sha256").digest())
-    return digest.hexdigest()[:16]
 
 
 class RecipeRuns:

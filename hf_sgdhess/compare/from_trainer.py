@@ -16,7 +16,7 @@ from transformers import DefaultFlowCallback, EarlyStoppingCallback, TrainerCall
 
 from hf_sgdhess.compare import fingerprint
 from hf_sgdhess.compare.arms import Arm, parse_arms
-from hf_sgdhess.compare.folder import open_comparison_folder, write_report
+from hf_sgdhess.compare.folder import comparison_folder, write_report
 from hf_sgdhess.compare.measure import measured_training
 from hf_sgdhess.compare.results import Runs
 from hf_sgdhess.compare.runner import Runner, Trial
@@ -28,7 +28,7 @@ from hf_sgdhess.trainer import optimizer_factory
 from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments, with_values
 from hf_sgdhess.trainer.mixin import SGDHessMixin
 from hf_sgdhess.trainer.presets import Preset
-from hf_sgdhess.trainer.registry import OPTIMIZERS, UNSET_OPTIONS
+from hf_sgdhess.trainer.registry import OPTIMIZERS, UNSET_OPTIONS, is_borrowed
 from hf_sgdhess.utils.flags import Flags
 from hf_sgdhess.utils.modules import restored_modes
 
@@ -87,12 +87,11 @@ def compare_optimizers(
         _check_arm(arm)
         _arguments(trainer.args, study.values(arm))
 
-    folder, settings = Path(trainer.args.output_dir if output_dir is None else output_dir), _settings_of(trainer)
-    open_comparison_folder(folder, settings, overwrite=False)
-    with warnings.catch_warnings():
+    path, settings = Path(output_dir or trainer.args.output_dir), _settings_of(trainer, test_dataset)
+    with comparison_folder(path, settings) as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "optim=.* does not use")  # the check above has already warned
-        runs = study.run(Runner(lambda trial: _run(trainer, trial, test_dataset), folder / "runs"))
-    return write_report(folder, settings, study, runs, _metric(trainer.args, runs))
+        runs = study.run(Runner(lambda trial: _run(trainer, trial, test_dataset), folder))
+        return write_report(folder, settings, study, runs, _metric(trainer.args, runs))
 
 
 def _check(trainer: SGDHessMixin, test_dataset: Any) -> None:
@@ -127,7 +126,7 @@ def _preset_of(args: TrainingArguments) -> Preset:
     chosen = {
         key: getattr(args, key)
         for key in _PER_RUN
-        if hasattr(args, key) and not optimizer_factory.is_filled_in(args, key)
+        if hasattr(args, key) and not optimizer_factory.is_filled_in(args, key) and not is_borrowed(args, key)
     }
     values = {key: getattr(value, "value", value) for key, value in chosen.items() if value != _DEFAULTS[key]}
     alike = [
@@ -139,12 +138,16 @@ def _preset_of(args: TrainingArguments) -> Preset:
 
 
 def _arguments(args: TrainingArguments, values: dict[str, Any]) -> TrainingArguments:
-    return with_values(args, {**_DEFAULTS, "push_to_hub": False, **values})
+    values = {**_DEFAULTS, "push_to_hub": False, **values}
+    if is_borrowed(args, "rank") and (rank := values.pop("rank")) is not None:
+        values["optim_args"] = f"rank={rank},{values['optim_args'] or ''}"
+    return with_values(args, values)
 
 
-def _settings_of(trainer: SGDHessMixin) -> dict[str, Any]:
+def _settings_of(trainer: SGDHessMixin, test_dataset: Any) -> dict[str, Any]:
     """Return the settings that identify this comparison, so that another cannot reuse its runs."""
     arguments, params = json.loads(trainer.args.to_json_string()), list(trainer.model.parameters())
+    splits = {"train": trainer.train_dataset, "validation": trainer.eval_dataset, "test": test_dataset}
     return {
         "trainer": type(trainer).__name__,
         "model": type(trainer.model).__name__,
@@ -153,6 +156,7 @@ def _settings_of(trainer: SGDHessMixin) -> dict[str, Any]:
             len(data) if isinstance(data, Sized) else None for data in (trainer.train_dataset, trainer.eval_dataset)
         ],
         "fingerprints": {"model_init": fingerprint.of_new_model(trainer)},
+        "data": {name: fingerprint.of_examples(rows) for name, rows in splits.items() if rows is not None},
         "flags": {key: value for key, value in arguments.items() if not key.startswith(_INCIDENTAL)},
     }
 

@@ -4,9 +4,9 @@ import hashlib
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
+from hf_sgdhess.tasks.run_folder import RunFolder
 from hf_sgdhess.utils.files import read_versioned, write_json
 
 FORMAT_VERSION = 1
@@ -26,19 +26,19 @@ class Trial:
 class Runner:
     """Runs one trial at a time, since parallel runs would slow each other and spoil the times."""
 
-    def __init__(self, execute: Callable[[Trial], dict[str, Any]], folder: Path) -> None:
+    def __init__(self, execute: Callable[[Trial], dict[str, Any]], folder: RunFolder) -> None:
         self._execute, self._folder = execute, folder
 
     def run(self, heading: str, trials: list[Trial]) -> list[dict[str, Any]]:
         print(heading, flush=True)
         runs = []
         for count, trial in enumerate(trials, start=1):
-            path, rate, seed = self._folder / f"{trial.key}.json", trial.values["learning_rate"], trial.values["seed"]
-            was_done = path.exists()
-            if not was_done:
-                write_json(
-                    path, {"format_version": FORMAT_VERSION, "settings": trial.values, "result": self._execute(trial)}
-                )
+            name, rate, seed = f"runs/{trial.key}.json", trial.values["learning_rate"], trial.values["seed"]
+            if not (was_done := (path := self._folder.path / name).exists()):
+                run = {"format_version": FORMAT_VERSION, "settings": trial.values, "result": self._execute(trial)}
+                with self._folder.publishing() as drafts:
+                    (drafts / "runs").mkdir()
+                    write_json(drafts / name, run)
             result = read_versioned(path, FORMAT_VERSION)["result"]
             outcome = "diverged" if result["diverged"] else f"loss {result['eval_loss']:.4f}"
             cost = "already done" if was_done else f"{result['seconds']:.0f} s"

@@ -12,12 +12,14 @@ from hf_sgdhess.compare.results import losses_by_rate
 from hf_sgdhess.compare.runner import Runner, Trial
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.trainer.optimizer_factory import default_learning_rate, options_of
-from hf_sgdhess.trainer.presets import Preset
+from hf_sgdhess.trainer.presets import Preset, overlaid
 from hf_sgdhess.trainer.registry import OPTIMIZERS, UNSET_OPTIONS
 from hf_sgdhess.utils.options import option, require_positive
 
 _DEFAULT_ARMS = ("sgd", "nesterov", "adamw", "sgdhess", "sgdhess_extrapolate", "soaphess")
 _TIMED_TRIES = 3
+_LENGTHS = ("max_steps", "num_train_epochs")
+_OPTIMIZER_OPTIONS = (*UNSET_OPTIONS, "adam_beta1", "adam_beta2", "adam_epsilon")
 
 
 @dataclass
@@ -49,6 +51,16 @@ class Study:
     plan: CompareArguments
     _steps: dict[str, int] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        for arm in self.arms:
+            values, name = self.values(arm), arm.flags["optim"]
+            for key, given in arm.flags.items():
+                is_lacking = key in _OPTIMIZER_OPTIONS and key not in options_of(name)
+                is_replaced = arm.options.time_of if key in _LENGTHS else values.get(key) != given
+                if is_lacking or is_replaced:
+                    cause = f"{name} has no such option" if is_lacking else "the comparison sets it"
+                    raise UsageError(f"arm {arm.label}: {key} would have no effect, since {cause}. Remove it.")
+
     def values(
         self, arm: Arm, rate: float | None = None, seed: int | None = None, final: bool = False
     ) -> dict[str, Any]:
@@ -57,7 +69,7 @@ class Study:
         # An option given for all arms, such as --hvp, goes to those that have it.
         flags = {key: value for key, value in self.flags.items() if key not in UNSET_OPTIONS or key in options_of(name)}
         longer = {"max_steps": self._steps[arm.label]} if arm.label in self._steps else {}
-        values = self.preset.with_flags({**flags, **arm.flags, **longer})
+        values = _without_overrides(self.preset.with_flags(overlaid(flags, arm.flags) | longer), arm)
         if arm.options.length is not None:
             values |= _lengthened(values, arm.options.length)
         if name == "sgd":
@@ -131,6 +143,16 @@ class Study:
             if not budgets or not paces:
                 raise UsageError(f"{other} or {label} diverged while being timed. Lower its start_rate.")
             self._steps[label] = max(1, round(median(budgets) * median(paces)))
+
+
+def _without_overrides(values: dict[str, Any], arm: Arm) -> dict[str, Any]:
+    """Remove the shared settings that would win over the arm's own: entries of `optim_args`, and `momentum` for β₁."""
+    beaten = {*arm.flags, *(["momentum"] if "adam_beta1" in arm.flags else [])}
+    values = {key: value for key, value in values.items() if key in arm.flags or key not in beaten}
+    if values.get("optim_args") and "optim_args" not in arm.flags:
+        entries = values["optim_args"].split(",")
+        values["optim_args"] = ",".join(entry for entry in entries if entry.partition("=")[0].strip() not in beaten)
+    return values
 
 
 def _lengthened(values: dict[str, Any], length: float) -> dict[str, Any]:

@@ -41,9 +41,7 @@ class _Unpacker:
     def unpack(self, archive: Path, parent: Path, nesting: int = 1) -> None:
         """Unpack into a folder of the archive's name, unless it holds a single file, or a folder of that name."""
         if nesting > MAX_NESTING:
-            raise UsageError(
-                f"{archive.name} is nested beyond the limit of {MAX_NESTING} archives. Unpack it yourself."
-            )
+            raise UsageError(f"{archive.name} is beyond the limit of {MAX_NESTING} archives. Unpack it yourself.")
         (folder := parent / f".{archive.name}").mkdir()
         with explained(f"{archive} cannot be unpacked", "Download it again, or unpack it yourself."):
             self._extract(archive, folder)

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.errors import UsageError, explained
 from hf_sgdhess.utils.options import option
 
 SPLITS = ("train", "validation", "test")
@@ -27,12 +27,8 @@ class DataArguments:
     max_train_samples: int | None = option(None, "Use at most this many training examples.")
     max_eval_samples: int | None = option(None, "Use at most this many validation examples.")
     max_predict_samples: int | None = option(None, "Use at most this many test examples.")
-    train_val_split: float = option(
-        0.05, "With no validation split, hold this share (below 1) or number of examples out of train; 0 for none."
-    )
-    expected_rows: dict[str, int] | str | None = option(
-        None, "Warn unless dataset_name has these sizes, as in train=29000,test=1000."
-    )
+    train_val_split: float = option(0.05, "Without a validation split: the share or number held out of train, or 0.")
+    expected_rows: dict[str, int] | str | None = option(None, "Warn unless the sizes are these: train=900,test=100")
     encoding: str | None = option(None, "The code page of text files that are not Unicode, such as cp1252.")
 
     def __post_init__(self) -> None:
@@ -44,10 +40,8 @@ class DataArguments:
         if type(held) not in (int, float) or not (0 <= held < 1 or (held >= 1 and held % 1 == 0)):
             raise UsageError(f"--train_val_split must be a share below 1 or a whole number of examples, not {held!r}.")
         if self.encoding is not None:
-            try:
+            with explained(f"--encoding {self.encoding} is unknown", "Examples: cp1252, shift_jis."):
                 io.TextIOWrapper(io.BytesIO(), self.encoding)
-            except (LookupError, TypeError):
-                raise UsageError(f"--encoding {self.encoding} is unknown. Examples: cp1252, shift_jis.") from None
         self.expected_rows = self.expected_sizes() or None
 
     def expected_sizes(self) -> dict[str, int]:
@@ -60,10 +54,7 @@ class DataArguments:
                 return {split: int(str(count)) for split, count in given.items()}
         except (ValueError, AttributeError):
             pass
-        raise UsageError(
-            f"--expected_rows takes counts for {', '.join(SPLITS)}, as in train=29000,test=1000, "
-            f"not {self.expected_rows!r}."
-        )
+        raise UsageError(f"--expected_rows takes counts, as in train=900,validation=50,test=50, not {given!r}.")
 
     def limit(self, split: str) -> int | None:
         return getattr(self, LIMIT_FLAGS[split])
@@ -77,14 +68,8 @@ class DataArguments:
 class TranslationDataArguments(DataArguments):
     source_lang: str | None = option(None, "The language to translate from: a column name or file suffix, such as de.")
     target_lang: str | None = option(None, "The language to translate into.")
-    max_length_ratio: float | None = option(
-        None, "Drop training pairs in which one side has more than this many times the words of the other."
-    )
-    prepare_iwslt14: bool = option(
-        False,
-        "Turn an unpacked IWSLT release into the IWSLT'14 benchmark: tokenized, lower-cased, filtered and re-split. "
-        "Other data is left as it is.",
-    )
+    max_length_ratio: float | None = option(None, "Drop training pairs whose word counts differ by a larger factor.")
+    prepare_iwslt14: bool = option(False, "Tokenize, filter and split an IWSLT release as the IWSLT'14 benchmark.")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -34,10 +34,8 @@ def unpacking_limit(packed_bytes: int) -> int:
 
 
 def too_large(path: object) -> UsageError:
-    return UsageError(
-        f"{path} unpacks to more than the limit of {MAX_RATIO} times its size, or {ALWAYS_ALLOWED_BYTES >> 20} MiB. "
-        "If you trust it, unpack it yourself."
-    )
+    limit = f"the limit of {MAX_RATIO} times its size, or {ALWAYS_ALLOWED_BYTES >> 20} MiB"
+    return UsageError(f"{path} unpacks to more than {limit}. If you trust it, unpack it yourself.")
 
 
 @contextmanager
@@ -76,9 +74,8 @@ def read_lines(
             encoding = code_page
         start = head.decode(encoding, "replace")
         file.seek(0)
-        text = io.TextIOWrapper(
-            file, encoding, "surrogateescape", "\r" if "\r" in start and "\n" not in start else "\n"
-        )
+        newline = "\r" if "\r" in start and "\n" not in start else "\n"
+        text = io.TextIOWrapper(file, encoding, "surrogateescape", newline)
         try:
             for number, raw in enumerate(iter(lambda: text.readline(max_chars + 4), ""), 1):
                 line = raw.rstrip("\r\n").lstrip("\ufeff")  # joined files have a byte-order mark at each seam
@@ -86,9 +83,7 @@ def read_lines(
                     limit = f"the limit of {max_chars:,} characters"
                     raise UsageError(f"{path}, line {number}: over {limit}. Put one sentence or record on each line.")
                 if "\0" in line:
-                    raise UsageError(
-                        f"{path}, line {number}: has a NUL character. Unpack it, or save it as UTF-8 text."
-                    )
+                    raise UsageError(f"{path}, line {number}: has a NUL byte. Unpack it, or save it as UTF-8 text.")
                 if _NOT_TEXT.search(line):
                     raise UsageError(f"{path}, line {number}: the encoding is not {encoding.upper()}. {fix}")
                 if raw not in ("\ufeff", "\x1a"):  # DOS tools end a file with Ctrl-Z

@@ -5,17 +5,19 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-
-from datasets import Dataset
+from typing import Any
 
 from hf_sgdhess.data.archives import is_archive, unpacked
 from hf_sgdhess.data.arguments import SPLITS, DataArguments
 from hf_sgdhess.data.hub import open_hub
 from hf_sgdhess.data.layout import NoData, entries
 from hf_sgdhess.data.storage import Cache, Opener, Rows, Split, saved_splits
+from hf_sgdhess.data.subsets import content_of, iterate, on_disk
 from hf_sgdhess.errors import UsageError
 
 logger = logging.getLogger(__name__)
+
+_STREAM_SHARDS = 64
 
 
 @dataclass
@@ -25,6 +27,8 @@ class LoadedData:
     splits: dict[str, Rows] = field(default_factory=dict)
     counts: dict[str, int] = field(default_factory=dict)  # of the rows that were dropped, by their reason
     summary: dict[str, str] = field(default_factory=dict)  # printed before training, so that a wrong reading shows
+    digests: dict[str, dict[str, Any]] = field(default_factory=dict)  # of each split: its `rows` and `content`
+    held_out: str | None = None  # the digest of the rows that were set aside from the training split
 
 
 class Sources:
@@ -79,9 +83,17 @@ class Sources:
         self._places[split] = f"from {part.files or part.name}"
         return part
 
-    def describe(self, split: str, rows: Rows, unit: str) -> str:
-        size = f"{len(rows):,} {unit}" if isinstance(rows, Dataset) else "a stream"
-        return f"{size}, {self._places.get(split, 'held out of the training data')}"
+    def deliver(self, data: LoadedData, split: str, part: Split, unit: str) -> None:
+        """Add the split to `data`, in the form that callers get: only `train` is ever a stream."""
+        streams = self.args.streaming and split == "train"
+        rows = (part := part if streams else on_disk(part)).rows
+        if next(iterate(rows), None) is None:
+            raise UsageError(f"{part.name} has no usable examples for the {split} split. Is it the right data?")
+        size = "a stream" if streams else f"{len(rows):,} {unit}"
+        data.summary[split] = f"{size}, {self._places.get(split, 'held out of the training data')}"
+        data.digests[split] = {"rows": 0 if part.is_stream else len(rows), "content": content_of(part)}
+        is_made_a_stream = streams and not part.is_stream
+        data.splits[split] = rows.to_iterable_dataset(min(_STREAM_SHARDS, len(rows))) if is_made_a_stream else rows
 
     def _splits_in(self, path: Path) -> dict[str, Opener]:
         folder = unpacked([path], self._cache) if is_archive(path) else path
@@ -97,9 +109,7 @@ class Sources:
             return self._from_file(split, path)
         found = self._splits_in(path)
         if split not in found and len(found) > 1:
-            raise UsageError(
-                f"{path} holds the splits {', '.join(found)}, and no {split} split. Pass it as --dataset_name."
-            )
+            raise UsageError(f"{path} holds the splits {', '.join(found)}, and no {split}. Pass it as --dataset_name.")
         return found.get(split, next(iter(found.values())))()
 
     def _of_data_set(self, split: str) -> Split:

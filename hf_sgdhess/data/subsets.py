@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
+from pathlib import Path
 
 import numpy as np
 from datasets import IterableDataset
@@ -13,7 +14,6 @@ from hf_sgdhess.errors import UsageError, explained
 # A stream cannot be sampled as a whole, so samples come from this many rows at its start.
 STREAM_POOL = 10_000
 STREAM_SAMPLE = 256  # the rows by which a stream is checked and recognised
-_STREAM_SHARDS = 64
 
 
 def spread(total: int, count: int) -> np.ndarray:
@@ -63,8 +63,18 @@ def hold_out(part: Split, amount: float) -> tuple[Split, Split]:
     return part.with_rows(["kept", count], kept), validation
 
 
+def content_of(part: Split) -> str:
+    """A digest of the rows, wherever their files lie. A stream is known by its start and its version."""
+    sample, version = on_disk(part, STREAM_SAMPLE), part.stream.version if part.is_stream else None
+    return str(sample.value("content", lambda: digest(chain([version], map(_identity, iterate(sample.rows))))))
+
+
 def _identity(row: Row) -> str:
-    return digest(value["bytes"] or value["path"] if isinstance(value, dict) else value for value in row.values())
+    return digest(cell["bytes"] or _file(cell["path"]) if isinstance(cell, dict) else cell for cell in row.values())
+
+
+def _file(path: str | None) -> bytes | str | None:
+    return Path(path).read_bytes() if path and Path(path).is_file() else path
 
 
 def _is_kept(held: frozenset[str], row: Row) -> bool:
@@ -79,12 +89,3 @@ def limited(part: Split, limit: int | None, *, spread_out: bool = False) -> Spli
     if limit >= len(part.rows):
         return part
     return part.with_rows(limit, part.rows.select(spread(len(part.rows), limit) if spread_out else range(limit)))
-
-
-def deliver(part: Split, split: str, streaming: bool) -> Rows:
-    """The split in the form that callers get: only `train` is ever a stream."""
-    stream = streaming and split == "train"
-    rows = part.rows if stream else on_disk(part).rows
-    if next(iterate(rows), None) is None:
-        raise UsageError(f"{part.name} has no usable examples for the {split} split. Check that it is the right data.")
-    return rows.to_iterable_dataset(min(_STREAM_SHARDS, len(rows))) if stream and not part.is_stream else rows

@@ -31,9 +31,7 @@ def read_yaml(path: str | Path) -> dict[str, Any]:
             return {}
         if not isinstance(root, MappingNode):
             line = root.start_mark.line + 1
-            raise UsageError(
-                f"{path}, line {line}: expected settings written as `name: value`, with a space after `:`."
-            )
+            raise UsageError(f"{path}, line {line}: expected settings written as `name: value`, with that space.")
         _require_short(path, _sizes(root))
         return {str(key): value for key, value in yaml.constructor.construct_document(root).items()}
     except UsageError:

@@ -53,10 +53,10 @@ def model_card(
         + ("" if hub_id else "\n\nRun it in this folder, or give the folder's path."),
         *(["## Scores", markdown.table(["split", "metric", "value", "signature"], rows).rstrip()] if scores else []),
         "## Training",
-        "\n".join(f"- {key}: {value}" for key, value in training.items() if value is not None),
+        "\n".join(f"- {key}: {value}" for key, value in training.items()),
         f"Trained with {', '.join(f'{package} {metadata.version(package)}' for package in packages)}.",
     ]
-    return "\n\n".join(sections) + "\n"
+    return "\n\n".join(sections)
 
 
 def _origin(source: str) -> str:

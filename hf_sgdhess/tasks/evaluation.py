@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from accelerate import PartialState
 
 from hf_sgdhess.data.arguments import ImageDataArguments, TranslationDataArguments
 from hf_sgdhess.data.image.load import load_images
+from hf_sgdhess.data.sources import LoadedData
 from hf_sgdhess.data.text.load import load_translation
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks import output
@@ -26,7 +26,6 @@ from hf_sgdhess.tasks.translation.arguments import DecodingArguments, TokenizerA
 from hf_sgdhess.tasks.translation.predict import load_for_translating
 from hf_sgdhess.tasks.translation.scoring import TranslationScorer
 from hf_sgdhess.tasks.translation.task import TranslationTask
-from hf_sgdhess.utils.files import make_folder
 from hf_sgdhess.utils.flags import Flags, build
 from hf_sgdhess.utils.options import option
 
@@ -50,32 +49,36 @@ def evaluation_flags() -> Flags:
 
 def evaluate_model(flags: dict[str, Any]) -> dict[str, Any]:
     saved = SavedModel.open(flags)
-    args, state = build(EvaluationArguments, saved.values), saved.state
-    folder = None if args.output_dir is None else Path(args.output_dir)
-    if folder is not None:
-        output.refuse_to_overwrite(folder, args.overwrite_output_dir)
-        make_folder(folder)
-    extras = load_extra_metrics(args.metrics or [])
+    args = build(EvaluationArguments, saved.values)
+    if args.output_dir is None:
+        return _evaluated(saved, args, flags)[0]
+    with output.output_folder(args.output_dir) as folder:
+        output.prepare_for_results(folder, args.overwrite_output_dir, flags)
+        results, predictions = _evaluated(saved, args, flags)
+        output.publish_results(folder, results, predictions)
+    return results
 
+
+def _evaluated(
+    saved: SavedModel, args: EvaluationArguments, flags: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, list[str]]]:
+    """The results, and the lines of each file of predictions."""
+    extras = load_extra_metrics(args.metrics or [])
     task: type[Task] = TranslationTask if saved.translates else ImageTask
     text, image = {*Flags(_TEXT_FLAGS).fields, "generation_max_length"}, set(Flags(_IMAGE_FLAGS).fields)
     saved.warn_of_unused(flags, image - text if saved.translates else text - image)
     wanted = _splits(args, saved.values)
     with PartialState().local_main_process_first():
-        loaded, summary, splits, scorer = (_translation if saved.translates else _image)(saved, wanted)
-    model = saved.on_device(loaded)
-    state.print(output.opening_lines({"model": model_line(saved.pretrained, loaded), **summary}))
-    results: dict[str, Any] = {}
+        loaded, data, scorer = (_translation if saved.translates else _image)(saved, wanted)
+    saved.pretrained.require_unseen(data)
+    model, results = saved.on_device(loaded), dict[str, Any]()
+    saved.state.print(output.opening_lines({"model": model_line(saved.pretrained, loaded), **data.summary}))
     for name in wanted:
-        scores = scorer(model, splits[name])
-        if folder is not None and state.is_main_process:
-            output.write_predictions(folder, task.prediction_files(model, scores))
+        scores = scorer(model, data.splits[name])
         for extra in extras if scores.references is not None else ():
             scores.metrics |= extra(scores.predictions, scores.references or [])
         results |= scores.named(_PREFIXES[name])
-    if folder is not None and state.is_main_process:
-        output.write_results(folder, results)
-    return results
+    return results, task.prediction_files(model, scores)
 
 
 def _splits(args: EvaluationArguments, values: dict[str, Any]) -> list[str]:
@@ -86,17 +89,16 @@ def _splits(args: EvaluationArguments, values: dict[str, Any]) -> list[str]:
     return ["validation"] * validation + ["test"] * test
 
 
-def _translation(
-    saved: SavedModel, wanted: list[str]
-) -> tuple[LoadedModel, dict[str, str], Any, Callable[..., Scores]]:
+def _translation(saved: SavedModel, wanted: list[str]) -> tuple[LoadedModel, LoadedData, Callable[..., Scores]]:
     data = load_translation(build(TranslationDataArguments, saved.values), wanted)
     loaded, scorer = load_for_translating(saved, TranslationScorer, intervals=True)
     scorer.progress = not saved.values.get("disable_tqdm")
-    scorer.warn_of_unknown_tokens_in(data.splits)
-    return loaded, scorer.summary() | data.summary, data.splits, scorer
+    scorer.check_unknown_tokens_in(data.splits)
+    data.summary = scorer.summary() | data.summary
+    return loaded, data, scorer
 
 
-def _image(saved: SavedModel, wanted: list[str]) -> tuple[LoadedModel, dict[str, str], Any, Callable[..., Scores]]:
+def _image(saved: SavedModel, wanted: list[str]) -> tuple[LoadedModel, LoadedData, Callable[..., Scores]]:
     loaded = trained_classifier(saved.pretrained)
     data = load_images(build(ImageDataArguments, saved.values), wanted, class_names(loaded.model.config))
-    return loaded, data.summary, data.splits, image_scorer(saved, loaded, data.pixel_bits)
+    return loaded, data, image_scorer(saved, loaded, data.pixel_bits)

@@ -1,106 +1,119 @@
-"""A run's folder: when to resume, when to refuse, and what is written there."""
+"""What the commands leave in their folder and on the hub, and what they print."""
 
 import json
 import math
-import shutil
+from contextlib import suppress
+from glob import escape
 from pathlib import Path
 from typing import Any
 
-from hf_sgdhess.data.arguments import DATA_SET_FLAGS
-from hf_sgdhess.errors import UsageError
+from huggingface_hub import HfApi
+from transformers import TrainingArguments
+
+from hf_sgdhess.errors import UsageError, explained
 from hf_sgdhess.tasks.adapters import ADAPTER_CONFIG_NAME, CHANGES_NAME
-from hf_sgdhess.tasks.models import FROM_SCRATCH_FLAGS, WEIGHT_FILES
-from hf_sgdhess.tasks.task import Settings
-from hf_sgdhess.trainer.checkpoints import checkpoints_in, is_complete, last_complete_checkpoint
+from hf_sgdhess.tasks.models import WEIGHT_FILES
+from hf_sgdhess.tasks.run_folder import Record, RunFolder, matching
+from hf_sgdhess.trainer.checkpoints import checkpoints_in
 from hf_sgdhess.utils.files import read_versioned, write_json
 
-FORMAT_VERSION = 1
-RESULTS_NAME = "all_results.json"
-SETTINGS_NAME = "run_settings.json"
-_PRODUCTS = (RESULTS_NAME, "generated_predictions.txt", "predictions.txt", "predictions.tsv", "trainer_state.json")
-_MODEL_FILES = ("config.json", "*.safetensors", "pytorch_model*.bin")
-_WHOLE_MODEL_FILES = ("config.json", *WEIGHT_FILES)
-_ADAPTER_FILES = (ADAPTER_CONFIG_NAME, "adapter_model.*", CHANGES_NAME)
-_LATEST = ("true", "last", "latest")
-# A rerun that differs only in these trains the same weights.
-_INCIDENTAL = (
-    "output_dir",
-    "overwrite_output_dir",
-    "resume_from_checkpoint",
-    "disable_tqdm",
-    "do_predict",
-    "report_to",
+FORMAT_VERSION = 1  # of the results
+RESULTS_NAME, CARD_NAME = "all_results.json", "README.md"
+RESULT_FILES = (RESULTS_NAME, "generated_predictions.txt", "predictions.txt", "predictions.tsv")
+WEIGHTS = (*WEIGHT_FILES, "adapter_model.*")
+# A file that says how to read the others. Each kind of model, tokenizer and processor has one.
+_DESCRIPTIONS = ("config.json", ADAPTER_CONFIG_NAME, "tokenizer_config.json", "preprocessor_config.json")
+MODEL_FILES = (
+    *(*WEIGHTS, *_DESCRIPTIONS, CHANGES_NAME, CARD_NAME, "generation_config.json", "resnet.py"),
+    *("tokenizer.json", "special_tokens_map.json", "added_tokens.json", "vocab.json", "merges.txt", "tokenizer.model"),
+    *("source.spm", "target.spm", "spiece.model", "sentencepiece.bpe.model", "training_args.bin", "trainer_state.json"),
 )
-_INCIDENTAL_PREFIXES = ("log", "save_", "hub_", "push_to_hub", "dataloader_num_workers")
+_DATA_FLAGS = ("dataset_name", "train_file", "validation_file", "test_file")
+_MODEL_FLAGS = (
+    "model_name_or_path",
+    "base_model_name_or_path",
+    "config_name",
+    "tokenizer_name",
+    "image_processor_name",
+)
 
 
-def checkpoint_to_resume(settings: Settings) -> Path | None:
-    """Return the checkpoint to resume from, if any. Raises if an earlier run would be overwritten without consent."""
-    args, folder = settings.training, Path(settings.training.output_dir)
-    if folder.exists() and not folder.is_dir():
-        raise UsageError(f"output_dir {folder} is a file. Name a folder.")
-    if (asked := args.resume_from_checkpoint) is not None:
-        checkpoint = last_complete_checkpoint(args) if asked.lower() in _LATEST else Path(asked)
-        if checkpoint is None or not is_complete(checkpoint, args):
-            raise UsageError(
-                f"{checkpoint or folder} holds no complete checkpoint of a run on {args.world_size} process(es). "
-                "Use as many processes as that run, and name a checkpoint-N folder or, for the newest, `last`."
-            )
-        if checkpoint.resolve().parent != folder.resolve():
-            refuse_to_overwrite(folder, settings.run.overwrite_output_dir)
-        return checkpoint
-    if settings.run.overwrite_output_dir:
-        return None
-    record, latest = folder / SETTINGS_NAME, last_complete_checkpoint(args)  # every rank must reach this call
-    if (folder / RESULTS_NAME).exists() or not record.exists():
-        refuse_to_overwrite(folder, allowed=False)
-        return None
-    earlier, now = read_versioned(record, FORMAT_VERSION)["settings"], _identity(settings)
-    # Earlier releases kept a recipe's values for a model or data set that a flag had replaced.
-    replaced = (*DATA_SET_FLAGS, *(FROM_SCRATCH_FLAGS if settings.model.model_name_or_path else ()))
-    earlier = {key: value for key, value in earlier.items() if key in now or key not in replaced}
-    if changed := sorted(key for key in {*earlier, *now} if earlier.get(key) != now.get(key)):
-        if _holds_a_run(folder):
-            raise UsageError(
-                f"{folder} holds an unfinished run that differs in {', '.join(changed)}. Repeat its command to resume "
-                "it, add --resume_from_checkpoint last to use the new settings, or choose another --output_dir."
-            )
-        return None
-    return latest
+def output_folder(path: str | Path, is_first_here: bool = False) -> RunFolder:
+    return RunFolder(path, "run_settings.json", _adopted, is_first_here)
 
 
-def refuse_to_overwrite(folder: Path, allowed: bool) -> None:
-    if not allowed and _holds_a_run(folder):
-        raise UsageError(f"{folder} holds an earlier run. Choose another --output_dir, or add --overwrite_output_dir.")
+def _adopted(folder: Path, record: Record | None) -> Record:
+    """Earlier releases recorded only a training run's settings, and nothing for `evaluate`."""
+    files = []
+    with suppress(OSError, ValueError, TypeError):
+        files = (
+            matching(folder, RESULT_FILES)
+            if "format_version" in json.loads((folder / RESULTS_NAME).read_bytes())
+            else []
+        )
+    if record is None:
+        return {"files": files}
+    checkpoints = [path.name for path in checkpoints_in(folder)]
+    files += matching(folder, MODEL_FILES)
+    if CARD_NAME in files and b"hf_sgdhess" not in (folder / CARD_NAME).read_bytes():
+        files.remove(CARD_NAME)
+    whole = [name for name in checkpoints if (folder / name / "trainer_state.json").exists()]
+    stage = "scored" if RESULTS_NAME in files else "training"
+    return record | {"files": [*files, *checkpoints], "checkpoints": whole, "stage": stage}
 
 
-def start_run_folder(settings: Settings, checkpoint: Path | None) -> None:
-    """Clear what this run replaces. Called once the inputs have been read, so that a mistake in them costs nothing."""
-    folder = Path(settings.training.output_dir)
-    continues_here = checkpoint is not None and checkpoint.resolve().parent == folder.resolve()
-    if settings.training.do_train and settings.run.overwrite_output_dir and not continues_here:
-        for old in checkpoints_in(folder):
-            shutil.rmtree(old)
-    for name in _PRODUCTS if settings.training.do_train else ():
-        (folder / name).unlink(missing_ok=True)
-    write_json(folder / SETTINGS_NAME, {"format_version": FORMAT_VERSION, "settings": _identity(settings)})
+def refuse_earlier_run(folder: RunFolder, may_replace: bool) -> None:
+    if not may_replace and folder.together(lambda: matching(folder.path, map(escape, folder.record["files"]))):
+        raise UsageError(
+            f"{folder.path} holds an earlier run. Choose another --output_dir, or add --overwrite_output_dir."
+        )
 
 
-def remove_other_kind_of_model(folder: Path, saved_adapter: bool) -> None:
-    """Delete what an overwritten run left, since a whole model and an adapter would be loaded together."""
-    for pattern in _WHOLE_MODEL_FILES if saved_adapter else _ADAPTER_FILES:
-        for path in folder.glob(pattern):
-            path.unlink()
+def inputs_of(flags: dict[str, Any]) -> list[Path]:
+    """The files and folders that a command reads. A model's folder counts with the files that describe the model."""
+    data, models = (
+        [Path(flags[key]).expanduser() for key in keys if flags.get(key)] for keys in (_DATA_FLAGS, _MODEL_FLAGS)
+    )
+    return [*data, *models, *(place / name for place in models for name in _DESCRIPTIONS)]
 
 
-def write_results(folder: Path, results: dict[str, Any]) -> None:
+def prepare_for_results(folder: RunFolder, may_replace: bool, flags: dict[str, Any]) -> None:
+    """The checks of a command that only scores."""
+    refuse_earlier_run(folder, may_replace)
+    folder.require_own(RESULT_FILES)
+    folder.require_unread(RESULT_FILES, inputs_of(flags))
+
+
+def publish_results(folder: RunFolder, results: dict[str, Any], texts: dict[str, list[str]], **entries: Any) -> None:
+    """Write the results, and the lines of each file in `texts`. The record gains `entries`."""
+    with folder.publishing(**entries) as drafts:
+        folder.together(lambda: _write_results(drafts, results, texts))
+
+
+def _write_results(folder: Path, results: dict[str, Any], texts: dict[str, list[str]]) -> None:
     finite = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in sorted(results.items())}
     write_json(folder / RESULTS_NAME, {"format_version": FORMAT_VERSION, **finite})
-
-
-def write_predictions(folder: Path, files: dict[str, list[str]]) -> None:
-    for name, lines in files.items():
+    for name, lines in texts.items():
         (folder / name).write_text("".join(f"{line}\n" for line in lines), encoding="utf-8", newline="\n")
+
+
+def read_results(folder: Path) -> dict[str, Any]:
+    results = read_versioned(folder / RESULTS_NAME, FORMAT_VERSION)
+    return {key: value for key, value in results.items() if key != "format_version"}
+
+
+def upload(folder: RunFolder, args: TrainingArguments) -> None:
+    """Upload the run's files and TensorBoard's logs. Whatever else lies in the folder stays private."""
+    names, api = [*map(escape, folder.files()), "runs/*tfevents*"], HfApi(token=args.hub_token)
+
+    def send() -> None:
+        with explained(f"The model is saved in {folder.path}, but its upload failed", "Repeat the command to retry."):
+            name = args.hub_model_id or folder.path.absolute().name
+            repository = api.create_repo(name, private=args.hub_private_repo, exist_ok=True).repo_id
+            options = {"allow_patterns": names, "revision": args.hub_revision, "commit_message": "End of training"}
+            api.upload_folder(repo_id=repository, folder_path=folder.path, **options)
+
+    folder.together(send if args.process_index == 0 else lambda: None)
 
 
 def opening_lines(understood: dict[str, str]) -> str:
@@ -122,12 +135,3 @@ def summary(results: dict[str, Any]) -> str:
         text = f"{value:.4f}" if isinstance(value, float) else str(value)
         lines.append(f"  {key:<28}{text:>12}  {', '.join(filter(None, notes))}".rstrip())
     return "\n".join(lines)
-
-
-def _holds_a_run(folder: Path) -> bool:
-    return any(any(folder.glob(pattern)) for pattern in (*_PRODUCTS, *_MODEL_FILES, "checkpoint-*"))
-
-
-def _identity(settings: Settings) -> dict[str, Any]:
-    kept = {k: v for k, v in settings.given.items() if k not in _INCIDENTAL and not k.startswith(_INCIDENTAL_PREFIXES)}
-    return dict(json.loads(json.dumps({**kept, "processes": settings.training.world_size}, default=str)))

@@ -11,9 +11,10 @@ from typing import Any
 from transformers import AutoConfig, GenerationConfig, PreTrainedConfig
 
 from hf_sgdhess.data.languages import distance
+from hf_sgdhess.data.sources import LoadedData
 from hf_sgdhess.errors import UsageError, listed
 from hf_sgdhess.tasks.adapters import ADAPTER_CONFIG_NAME, Adapter, require_peft
-from hf_sgdhess.tasks.models import WEIGHT_FILES, PretrainedArguments
+from hf_sgdhess.tasks.models import WEIGHT_FILES, PretrainedArguments, read_notes
 
 _ONLY_FOR_ITS_LANGUAGE = {
     "source_lang": ("source_lang_code", "source_prefix"),
@@ -113,6 +114,21 @@ class Pretrained:
             raise UsageError(
                 f"{self.name} has no weights for {layers_of(loaded.random)}, so its outputs would be random. "
                 "A backbone without a head, like any incomplete model, must be trained first."
+            )
+
+    def require_unseen(self, data: LoadedData) -> None:
+        """Refuse to score rows of the training split as held out, unless they are those that training left out."""
+        if data.held_out is None or "validation" not in data.splits:
+            return
+        notes = read_notes(self.config)
+        if "held_out" not in notes:
+            part = "of the training data. The model does not record whether it was trained on them"
+            data.summary["validation"] = data.summary["validation"].replace("held out of the training data", part)
+        elif notes["held_out"] != data.held_out:
+            raise UsageError(
+                f"The data has no validation split, and {self.name} may have been trained on the rows that would be "
+                "held out: its run held out other rows, or none. Give the data and --train_val_split of that run, or "
+                "name the examples to score with --validation_file or --test_file."
             )
 
     def warn_of_random_weights(self, names: set[str]) -> None:

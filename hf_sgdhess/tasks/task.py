@@ -1,5 +1,6 @@
 """What training needs to know of a task."""
 
+import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +9,8 @@ from typing import Any, ClassVar
 from datasets import Dataset, IterableDataset
 from transformers import PreTrainedModel
 
-from hf_sgdhess.tasks.adapters import LoraArguments, adapter_config, changes_from
+from hf_sgdhess.data.sources import LoadedData
+from hf_sgdhess.tasks.adapters import CHANGES_NAME, LoraArguments, adapter_config, changes_from
 from hf_sgdhess.tasks.arguments import RunArguments
 from hf_sgdhess.tasks.batches import BatchLimit, Collate
 from hf_sgdhess.tasks.models import NOTES_KEY, ModelArguments, write_notes
@@ -45,11 +47,14 @@ class Task:
     metric: ClassVar[str]
     metrics: ClassVar[tuple[str, ...]]
     argument_classes: ClassVar[tuple[type, type, type]]  # for `data`, `task` and `training`
+    load_data: ClassVar[Any]  # from the data's arguments and the names of the splits
 
-    splits: dict[str, Dataset | IterableDataset]
+    data: LoadedData
+    splits: dict[str, Dataset | IterableDataset]  # as the model takes them
     counts: dict[str, int]
     summary: dict[str, str]  # what was understood of the model and the data
     languages: Sequence[str] = ()
+    classes: Sequence[str] = ()
     pretrained: Pretrained | None
     model: Any  # a `PreTrainedModel`, or peft's wrapper of one
     processor: Any
@@ -64,6 +69,10 @@ class Task:
     def batch_limit(self, examples: int, share: float, drop_last: bool) -> BatchLimit:
         """`share` falls below 1 as `auto_find_batch_size` shrinks the batch."""
         return BatchLimit(examples, None, drop_last)
+
+    def saved_model(self, saved: Pretrained) -> Any:
+        """The model that training saved, for scoring."""
+        raise NotImplementedError
 
     @staticmethod
     def prediction_files(model: PreTrainedModel, scores: Scores) -> dict[str, list[str]]:
@@ -110,11 +119,21 @@ class Task:
         """Lines of Python that come between loading the base model and its adapter."""
         return []
 
-    def _note_scoring(self, settings: Settings, notes: dict[str, Any]) -> None:
+    def _note_scoring(self, settings: Settings, notes: dict[str, Any], checkpoint: Path | None) -> None:
         """Save with the model the flags that `evaluate` needs to arrive at the same figures."""
         shared = {
             "per_device_eval_batch_size": settings.training.per_device_eval_batch_size,
             "train_val_split": settings.data.train_val_split,
             "dtype": settings.model.dtype,
         }
-        write_notes(self.model.config, {**shared, **notes})
+        # After a change of the data, some of the rows that are held out now may have been trained on.
+        earlier = {} if checkpoint is None else saved_configuration(checkpoint).get(NOTES_KEY, {})
+        held_out = self.data.held_out if earlier.get("held_out", self.data.held_out) == self.data.held_out else None
+        write_notes(self.model.config, {**shared, **notes, "held_out": held_out})
+
+
+def saved_configuration(folder: Path) -> dict[str, Any]:
+    """What a checkpoint's config.json holds, or what an adapter changes in that of its base model."""
+    if (folder / CHANGES_NAME).exists():
+        return dict(json.loads((folder / CHANGES_NAME).read_bytes())["changes"])
+    return dict(json.loads((folder / "config.json").read_bytes())) if (folder / "config.json").exists() else {}

@@ -1,23 +1,27 @@
 """One training run, from its settings to its folder."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from transformers import AutoConfig, TrainerState, set_seed
+from accelerate import PartialState
+from transformers import AutoConfig, TrainerState, TrainingArguments, set_seed
 
 from hf_sgdhess.errors import UsageError, abridged
 from hf_sgdhess.optim.integrations import unwrap_optimizer
-from hf_sgdhess.tasks import output
-from hf_sgdhess.tasks.adapters import adapter_config, require_peft
+from hf_sgdhess.tasks import output, resuming
+from hf_sgdhess.tasks.adapters import require_peft
+from hf_sgdhess.tasks.card import model_card
+from hf_sgdhess.tasks.checkpointing import FolderTrainer
 from hf_sgdhess.tasks.models import read_notes
 from hf_sgdhess.tasks.pretrained import Pretrained, still_valid
 from hf_sgdhess.tasks.progress import progress_callbacks
+from hf_sgdhess.tasks.resuming import Stage, Start
+from hf_sgdhess.tasks.run_folder import RunFolder
 from hf_sgdhess.tasks.task import Settings, Task
-from hf_sgdhess.tasks.trainer import TaskTrainer
 from hf_sgdhess.trainer.optimizer_factory import optimizer_name
 from hf_sgdhess.trainer.run_state import optimizer_settings, require_same_optimizer
-from hf_sgdhess.utils.files import make_folder
 from hf_sgdhess.utils.flags import build
 from hf_sgdhess.utils.overriding import overridden
 
@@ -50,60 +54,103 @@ def _apply_saved_flags(carried: dict[str, Any], settings: Settings) -> None:
         setattr(settings.training, key, carried[key])
 
 
-def train(kind: type[Task], settings: Settings, *, reports: bool = False) -> dict[str, Any]:
-    """Train, save and score. With `reports`, print what was read of the model and the data, and show progress."""
-    args, folder = settings.training, Path(settings.training.output_dir)
-    checkpoint = output.checkpoint_to_resume(settings)
-    if checkpoint is not None:
-        require_same_optimizer(checkpoint, args.optim)
-    task = prepare(kind, settings, checkpoint)
-    make_folder(folder)
-    trainer = _trainer_for(task, settings)
-    trainer.accelerator.wait_for_everyone()
-    if reports:
-        trainer.accelerator.print(output.opening_lines(task.summary), flush=True)
-        for callback in progress_callbacks(args):
-            trainer.add_callback(callback)
-    if args.should_save:
-        output.start_run_folder(settings, checkpoint)
+def train(kind: type[Task], settings: Settings) -> dict[str, Any]:
+    """Train, save, score and upload, as far as the folder shows that this has not been done. Returns the results."""
+    args = settings.training
+    with output.output_folder(args.output_dir, is_first_here=args.should_save) as folder:
+        if not args.do_train:
+            return _score_only(kind, settings, folder)
+        results = _go_on(kind, settings, folder, resuming.find_start(folder, settings))
+        if args.push_to_hub:
+            output.upload(folder, args)
+            folder.update(stage=Stage.uploaded.name)
+        return results
 
-    results: dict[str, Any] = {}
-    if args.do_train:
-        if checkpoint is not None:
-            trainer.accelerator.print(f"Resuming from {checkpoint}.")
-            results["resumed_from_step"] = TrainerState.load_from_json(checkpoint / "trainer_state.json").global_step
-        results |= {"optim": optimizer_name(args.optim), **task.counts}
-        if not settings.data.streaming:
-            results["train_samples"] = len(task.splits["train"])
-        results |= trainer.train(checkpoint).metrics
-        results["train_steps"] = trainer.state.global_step
-        if hvp := optimizer_settings(unwrap_optimizer(trainer.optimizer), args).get("hvp"):
-            results["hvp"] = hvp
-        if results["train_steps"] == results.get("resumed_from_step"):
-            results["train_loss"] = None  # it covers the steps since resuming, and there were none
-        with overridden(args, "push_to_hub", False):  # the push follows, with the results
-            trainer.save_model()
-        if args.should_save:
-            output.remove_other_kind_of_model(folder, adapter_config(task.model) is not None)
-        trainer.save_state()
-    if args.do_eval:
-        results |= task.scorer(task.model, task.splits["validation"]).named("eval")
-    if args.do_predict:
-        scores = task.scorer(task.model, task.splits["test"])
-        results |= scores.named("predict")
-        if args.should_save:
-            output.write_predictions(folder, task.prediction_files(task.model, scores))
-    if args.should_save:
-        output.write_results(folder, results)
-    if args.do_train:
-        trainer.results = results
-        trainer.push_to_hub() if args.push_to_hub else trainer.create_model_card()
+
+def _go_on(kind: type[Task], settings: Settings, folder: RunFolder, start: Start) -> dict[str, Any]:
+    args, is_trained = settings.training, start.stage > Stage.training
+    replaced = {
+        Stage.training: [*output.MODEL_FILES, *output.RESULT_FILES, *resuming.checkpoints_ahead(folder, start)],
+        Stage.saved: [output.CARD_NAME, *output.RESULT_FILES],
+    }.get(start.stage, [])
+    folder.require_own(replaced)
+    if start.checkpoint is not None:
+        require_same_optimizer(start.checkpoint, args.optim)
+    task = prepare(kind, settings, folder.path if is_trained else start.checkpoint)
+    if change := resuming.change_of_data(start, settings, task):
+        if settings.run.overwrite_output_dir and not args.resume_from_checkpoint:
+            return _go_on(kind, settings, folder, Start(remark=f"{change} Starting again."))
+        raise UsageError(
+            f"{change} Restore it, or start again: in another --output_dir, or with --overwrite_output_dir."
+        )
+    base = {"base_model_name_or_path": task.pretrained and task.pretrained.base.model_name_or_path}
+    folder.require_unread([*replaced, "checkpoint-*"], output.inputs_of(settings.given | base))
+    trainer = _trainer_for(task, settings, folder)
+    trainer.accelerator.print(output.opening_lines(task.summary), *filter(None, [start.remark]), sep="\n", flush=True)
+
+    if start.stage == Stage.scored:
+        return folder.together(lambda: output.read_results(folder.path))
+    if is_trained:
+        saved = replace(settings.model.at(folder.path), base_model_name_or_path=None)
+        model = task.saved_model(Pretrained.open(saved)).to(args.device)
+    else:
+        # Only now that the inputs have been read, so that a mistake in them costs nothing.
+        discarded = ["checkpoint-*"] if start.earlier is None else []
+        folder.remove([*discarded, *output.RESULT_FILES], **resuming.new_record(start, settings, task))
+        _train_and_save(trainer, task, settings, folder, start.checkpoint)
+        model = task.model
+    results, training = folder.together(lambda: (folder.record["results"], folder.record["training"]))
+    scores, predictions = _scores(task, model, args)
+    card = model_card(task, settings, training, results | scores, trainer.hub_model_id)
+    output.publish_results(folder, results | scores, {**predictions, output.CARD_NAME: [card]}, stage=Stage.scored.name)
+    return results | scores
+
+
+def _train_and_save(
+    trainer: FolderTrainer, task: Task, settings: Settings, folder: RunFolder, checkpoint: Path | None
+) -> None:
+    args, results = settings.training, dict[str, Any]()
+    if checkpoint is not None:
+        results["resumed_from_step"] = TrainerState.load_from_json(checkpoint / "trainer_state.json").global_step
+    results |= {"optim": optimizer_name(args.optim), **task.counts}
+    if not settings.data.streaming:
+        results["train_samples"] = len(task.splits["train"])
+    for callback in progress_callbacks(args):
+        trainer.add_callback(callback)
+    results |= trainer.train(checkpoint).metrics
+    results["train_steps"] = trainer.state.global_step
+    if hvp := optimizer_settings(unwrap_optimizer(trainer.optimizer), args).get("hvp"):
+        results["hvp"] = hvp
+    if results["train_steps"] == results.get("resumed_from_step"):
+        results["train_loss"] = None  # it covers the steps since resuming, and there were none
+    entries = {"stage": Stage.saved.name, "results": results, "training": trainer.settings_for_card()}
+    with folder.publishing(folder.files(), **entries) as drafts, overridden(args, "push_to_hub", False):
+        trainer.save_model(str(drafts))
+        folder.together(lambda: trainer.state.save_to_json(str(drafts / "trainer_state.json")))
+    trainer.keep_checkpoints(is_last=True)
+
+
+def _score_only(kind: type[Task], settings: Settings, folder: RunFolder) -> dict[str, Any]:
+    output.prepare_for_results(folder, settings.run.overwrite_output_dir, settings.given)
+    task = prepare(kind, settings)
+    PartialState().print(output.opening_lines(task.summary), flush=True)
+    results, predictions = _scores(task, task.model.to(settings.training.device), settings.training)
+    output.publish_results(folder, results, predictions)
     return results
 
 
-def _trainer_for(task: Task, settings: Settings) -> TaskTrainer:
+def _scores(task: Task, model: Any, args: TrainingArguments) -> tuple[dict[str, Any], dict[str, list[str]]]:
+    """The results, and the lines of each file of predictions."""
+    results = task.scorer(model, task.splits["validation"]).named("eval") if args.do_eval else {}
+    if not args.do_predict:
+        return results, {}
+    scores = task.scorer(model, task.splits["test"])
+    return results | scores.named("predict"), task.prediction_files(model, scores)
+
+
+def _trainer_for(task: Task, settings: Settings, folder: RunFolder) -> FolderTrainer:
     try:
-        return TaskTrainer(task, settings)
+        return FolderTrainer(task, settings, folder)
     except UsageError:
         raise
     except Exception as error:
@@ -119,7 +166,7 @@ def _trainer_for(task: Task, settings: Settings) -> TaskTrainer:
 
 
 def _check_lora(settings: Settings, pretrained: Pretrained | None) -> None:
-    lora, args = settings.lora, settings.training
+    lora = settings.lora
     if pretrained is not None and pretrained.adapter is not None:
         pretrained.adapter.require_settings(lora)
     elif not lora.lora_r:
@@ -129,8 +176,6 @@ def _check_lora(settings: Settings, pretrained: Pretrained | None) -> None:
     if pretrained is None:
         raise UsageError("LoRA adapts a pretrained model. Give --model_name_or_path, or --lora_r 0.")
     require_peft("--lora_r")
-    if args.do_train and Path(args.output_dir).resolve() == Path(str(pretrained.base.model_name_or_path)).resolve():
-        raise UsageError("The adapter would replace the model that it needs. Choose another --output_dir.")
 
 
 def _check_settings(kind: type[Task], settings: Settings) -> None:

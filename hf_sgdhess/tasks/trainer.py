@@ -10,7 +10,6 @@ from transformers import PrinterCallback, ProgressCallback, get_scheduler
 
 from hf_sgdhess.tasks.adapters import adapter_config, save_beside_adapter
 from hf_sgdhess.tasks.batches import BatchLoader, default_workers
-from hf_sgdhess.tasks.card import model_card
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.trainer.compatibility import check_setup
 from hf_sgdhess.trainer.mixin import SGDHessTrainer
@@ -30,8 +29,7 @@ _LORA = ("r", "lora_alpha", "lora_dropout")
 
 class TaskTrainer(SGDHessTrainer):
     def __init__(self, task: Task, settings: Settings) -> None:
-        self._task, self._settings, self._run = task, settings, settings.run
-        self.results: dict[str, Any] = {}  # for the model card
+        self._task, self._run = task, settings.run
         self._workers = settings.given.get("dataloader_num_workers", default_workers(settings.training.device))
         settings.training.label_names = settings.training.label_names or ["labels"]
         super().__init__(
@@ -89,9 +87,7 @@ class TaskTrainer(SGDHessTrainer):
             logs.pop("train_samples_per_second", None)
         super().log(logs, *args, **kwargs)
 
-    def create_model_card(self, *_: Any, **__: Any) -> None:
-        if not self.is_world_process_zero():
-            return
+    def settings_for_card(self) -> dict[str, str]:
         tokens, args = self._max_tokens(), self.args
         training = {
             **self._settings_for_card(),
@@ -104,10 +100,7 @@ class TaskTrainer(SGDHessTrainer):
             **{name: getattr(getattr(args, name), "value", getattr(args, name)) for name in _ON_THE_CARD},
             **({"lr_milestones": self._run.lr_milestones} if self._run.lr_milestones else {}),
         }
-        card = model_card(
-            self._task, self._settings, training, self.results, self.hub_model_id if args.push_to_hub else None
-        )
-        Path(args.output_dir, "README.md").write_text(card, encoding="utf-8")
+        return {key: str(value) for key, value in training.items() if value is not None}
 
     def _max_tokens(self) -> int | None:
         return self._task.batch_limit(1, 1, False).tokens

@@ -1,6 +1,7 @@
 """Reads a checkpoint without loading it: whether its saving was cut short, and which optimizer it holds."""
 
 import json
+import re
 import zipfile
 from collections import defaultdict
 from pathlib import Path
@@ -17,15 +18,19 @@ _WEIGHTS = ("**/*.safetensors", "*.bin", "pytorch_model*")
 _SHARDED_OPTIMIZER = "optimizer_0"
 
 
+def step_of(checkpoint: str | Path) -> int:
+    """Return N for a folder called checkpoint-N, and otherwise -1."""
+    return int(match[1]) if (match := re.fullmatch(r"checkpoint-(\d+)", Path(checkpoint).name)) else -1
+
+
 def checkpoints_in(folder: str | Path) -> list[Path]:
     """Return the folder's checkpoints, oldest first."""
-    found = [path for path in Path(folder).glob("checkpoint-*") if path.name.removeprefix("checkpoint-").isdigit()]
-    return sorted(found, key=lambda path: int(path.name.removeprefix("checkpoint-")))
+    return sorted((path for path in Path(folder).glob("checkpoint-*") if step_of(path) >= 0), key=step_of)
 
 
-def last_complete_checkpoint(args: TrainingArguments) -> Path | None:
-    """Return the newest checkpoint from which every rank can resume. Every rank must call it."""
-    found = checkpoints_in(args.output_dir)
+def last_complete_checkpoint(args: TrainingArguments, names: list[str] | None = None) -> Path | None:
+    """Return the newest checkpoint from which every rank can resume, of `names` or all. Every rank must call it."""
+    found = checkpoints_in(args.output_dir) if names is None else [Path(args.output_dir, name) for name in names]
     views = _of_all_ranks([path.name for path in found if _is_complete_here(path, args)], args)
     common = [path for path in found if all(path.name in view for view in views)]
     if any(views) and not common:

@@ -98,7 +98,7 @@ class Flags:
                 return _as_kind(kind, value)
             except (TypeError, ValueError, KeyError):
                 continue
-        raise UsageError(f"{origin}: {name} must be {' or '.join(map(_described, kinds))}, got {value!r}.")
+        raise UsageError(f"{origin}: {name} must be {' or '.join(map(_described, kinds))}, got {value!r:.100}.")
 
 
 def _refuse_unknown(words: list[str], known: Iterable[str], prog: str) -> None:

@@ -34,3 +34,6 @@ def test_a_comparison_is_fair_reported_and_resumable(tmp_path, capsys):
     reused, scored = json.loads((folder / "results.json").read_text())["runs"]
     assert reused == search and scored["eval_loss"] == sgd_0["eval_loss"]
     assert "predict_accuracy" in scored and "predict_accuracy" not in sgd_0
+
+    next((tmp_path / "image/train/0").iterdir()).unlink()
+    assert "other data (train, validation)" in refusal(capsys, *command)

@@ -10,7 +10,7 @@ from transformers import EarlyStoppingCallback, Trainer, TrainerCallback, Traini
 
 from hf_sgdhess import SGDHessMixin, SGDHessTrainer, SGDHessTrainingArguments, UsageError, compare_optimizers
 from hf_sgdhess.compare import folder
-from hf_sgdhess.compare.from_recipe import checkpoint_fingerprint
+from hf_sgdhess.compare.fingerprint import of_checkpoint
 from hf_sgdhess.compare.runner import Trial
 from tests.trainer import zoo
 from tests.trainer.running import QUIET, weights
@@ -186,17 +186,54 @@ def test_a_folder_does_not_answer_for_another_checkpoint_or_adapter(first, secon
         compare(second)
 
 
+@pytest.mark.parametrize("split", ["train", "validation", "test"])
+def test_a_folder_does_not_answer_for_other_data(split, tmp_path):
+    def compare(train, validation, test):
+        trainer = trainer_of(tmp_path, settings={"max_steps": 1}, train_dataset=train, eval_dataset=validation)
+        return compare_optimizers(trainer, ["adamw:learning_rate=0.01"], seeds=[0], test_dataset=test)["runs"]
+
+    splits = dict.fromkeys(("train", "validation", "test"), DATA)
+    assert compare(**splits) == compare(**copy.deepcopy(splits))
+    with pytest.raises(UsageError, match=rf"other data \({split}\)"):
+        compare(**splits | {split: [*DATA[:-1], DATA[-1] | {"input_ids": DATA[0]["input_ids"]}]})
+
+
+@pytest.mark.parametrize("name", ["results.json", "settings.json"])
+def test_a_users_file_is_not_replaced(name, tmp_path):
+    (tmp_path / name).write_text("{}")
+    with pytest.raises(UsageError, match=f"holds {name}"):
+        compare_optimizers(trainer_of(tmp_path), ["adamw"])
+    assert (tmp_path / name).read_text() == "{}"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "shared", "option"),
+    [
+        (TrainingArguments, {}, {"rank": 2}),
+        (SGDHessTrainingArguments, {"optim": "soaphess", "optim_args": "correction=0.9"}, {"correction": 0}),
+        (SGDHessTrainingArguments, {"optim": "soaphess", "momentum": 0.9}, {"adam_beta1": 0.5}),
+    ],
+)
+def test_an_arms_option_wins(arguments, shared, option, tmp_path):
+    settings = {"learning_rate": 0.01, "max_side": 0, **option}
+    arm = "soaphess:" + ",".join(f"{key}={value}" for key, value in settings.items())
+    trainer = trainer_of(tmp_path, arguments=arguments, settings=shared, optim="soaphess")
+    (run,) = compare_optimizers(trainer, [arm], seeds=[0])["runs"]
+    assert run["eval_loss"] == round(alone(tmp_path, optim="soaphess", seed=0, **settings)["eval_loss"], 5)
+
+
 def test_a_folder_of_the_earlier_release_goes_on_but_for_soaphess_whose_defaults_have_changed(tmp_path):
     trainer = trainer_of(tmp_path, settings={"max_steps": 1}, callbacks=[counter := Counting()])
     arms = ["adamw:learning_rate=0.01", "soaphess:learning_rate=0.01"]
     compare_optimizers(trainer, arms, seeds=[0])
     record = json.loads((tmp_path / "settings.json").read_text())
-    del record["settings"]["fingerprints"], record["settings"]["flags"]["rank"]
+    del record["settings"]["fingerprints"], record["settings"]["data"], record["settings"]["flags"]["rank"]
+    record = {"format_version": 1, "settings": record["settings"]}
     (tmp_path / "settings.json").write_text(json.dumps(record))
     for path in list(tmp_path.glob("runs/*")):
         values = {key: value for key, value in json.loads(path.read_text())["settings"].items() if key != "rank"}
         path.rename(path.with_stem(Trial("", "", values).key))
-    with pytest.warns(UserWarning, match="does not record its model's weights"):
+    with pytest.warns(UserWarning, match="does not record its data"):
         compare_optimizers(trainer, arms, seeds=[0])
     assert counter.runs == 3
 
@@ -204,7 +241,7 @@ def test_a_folder_of_the_earlier_release_goes_on_but_for_soaphess_whose_defaults
 def test_a_models_folder_is_told_by_its_content(tmp_path):
     def digest(model):
         model.save_pretrained(tmp_path)
-        return checkpoint_fingerprint({"model_name_or_path": str(tmp_path)})
+        return of_checkpoint({"model_name_or_path": str(tmp_path)})
 
     assert digest(zoo.build("bert")) == digest(zoo.build("bert")) != digest(zoo.build("bert").float())
 
@@ -232,6 +269,8 @@ class OwnOptimizer(SGDHessMixin, Trainer):
         ({"kind": OwnOptimizer}, ["adamw"], "built RMSprop"),
         ({}, ["sgd", "adamw:label_smoothing_factor=0.1"], "cannot differ"),
         ({}, ["sgd", "soaphess:max_side=-1"], "max_side"),
+        ({}, ["sgd", "adamw:rank=4"], "adamw has no such option"),
+        ({}, ["sgd", "adamw:time_of=sgd,max_steps=3"], "the comparison sets it"),
         ({}, [], "at least one arm"),
     ],
 )

@@ -40,7 +40,6 @@ FLAT = both("train/{n}.png", "test/{n}.png")
 LAYOUTS = {
     "other names": both("seg_train/seg_train/{label}/{n}.png", "TestImages/{label}/{n}.png")
     | {"seg_pred/0.png": png(9)},
-    "a name that no list has": both("trainset/{label}/{n}.png", "Prüfung/{label}/{n}.png"),
     "wrapped, beside a preview": {f"a/pets/{name}": data for name, data in CLEAN.items()} | {"a/preview/0.png": png(9)},
     "wrapped inside": both("train/images/{label}/{n}.png", "test/images/{label}/{n}.png"),
     "splits inside classes": both("{label}/train/{n}.png", "{label}/test/{n}.png"),
@@ -61,6 +60,8 @@ LAYOUTS = {
         "test_labels.tsv": listed("\tfile\tclass\n", "{n}\ttest\\{n}.png\t{label}", TEST),
         "sample_submission.csv": listed("id,label\n", "{n},dog", TEST),
     },
+    "a quote that is text": both("train/{n}.png", "test/{label}/{n}.png")
+    | {"train/labels.tsv": listed("file\tlabel\tnote\n", '{n}.png\t{label}\t"blurry', TRAIN)},
     "annotations without a header": both("train/{label}/images/{n}.png", "test/images/{n}.png")
     | {"test/test_annotations.txt": listed("", "{n}.png\t{label}\t0\t0\t3\t3", TEST)},
     "a column of splits": both("images/a{n}.png", "images/b{n}.png")
@@ -121,6 +122,26 @@ def test_a_test_split_gets_no_labels_that_are_not_its_own(tmp_path, files):
     assert (seen(data.splits["train"]), data.splits["test"].column_names) == (ROWS[0], ["image"])
 
 
+def test_a_folder_whose_name_gives_no_split_is_not_taken_for_the_test_split(tmp_path):
+    with pytest.raises(UsageError, match="no test split.*--test_file"):
+        images(write(tmp_path, both("train/{label}/{n}.png", "all/{label}/{n}.png")), ["test"])
+
+
+@pytest.mark.parametrize(
+    ("cells", "names", "ids"),
+    [
+        ("Cat cat dog cat", ["cat", "dog"], [0, 0, 1, 0]),
+        ("1 1.0 2.0 1", ["1", "2.0"], [0, 0, 1, 0]),
+        ("1.1 1.10 1.1 1.1", ["1.1", "1.10"], [0, 1, 0, 0]),
+        ("a A a A", ["A", "a"], [1, 0, 1, 0]),
+    ],
+)
+def test_spellings_of_one_class(tmp_path, cells, names, ids):
+    rows = "".join(f"{n}.png,{cell}\n" for n, cell in enumerate(cells.split()))
+    data = images(write(tmp_path, placed("{n}.png", TRAIN) | {"metadata.csv": f"file_name,label\n{rows}"}))
+    assert (data.label_names, list(data.splits["train"]["label"])) == (names, ids)
+
+
 def test_an_ambiguous_layout_shows_both_readings_and_each_can_be_chosen(tmp_path):
     write(tmp_path, both("north/{label}/{n}.png", "south/{label}/{n}.png"))
     with pytest.raises(
@@ -149,6 +170,8 @@ def test_classes_with_folders_of_their_own_stay_classes(tmp_path):
         ),
         (FLAT | {"train/labels.csv": "file,label\n0.png,cat\n0.png,dog\n"}, "several classes"),
         (both("train_images/{n}.png", "test_images/{n}.png"), "train_images has no labels"),
+        (both("all/{label}/{n}.png", "test/{label}/{n}.png"), "no train split.*--train_file"),
+        (FLAT | {"train/index.csv": 'file,label\n0.png,cat\n1.png,"cat\n2.png,dog\n'}, r"index\.csv, line 3: a quote"),
         ({"data_batch_1": "a pickle", "batches.meta": "another"}, "pickles.*binary version"),
         ({"data_batch_1.bin": cifar(TRAIN)[:-1], "batches.meta.txt": "cat\ndog\n"}, "cut off"),
     ],

@@ -82,6 +82,7 @@ TRAINING = {
         + "</file></xliff>"
     },
     "a zip": {"de-en.txt.zip": zipped(parallel("Books.de-en", PAIRS) | {"__MACOSX/._x": "", "LICENSE": "free"})},
+    "a zip from PowerShell": {"all.zip": zipped(parallel("Bücher\\train", PAIRS))},
     "a zip for each file": {f"{name}.zip": zipped({name: text}) for name, text in parallel("train", PAIRS).items()},
     "a wrapped tar in a tar": {"2016.tgz": tarred({"2016/texts/de-en.tgz": tarred(parallel("de-en/train", PAIRS))})},
 }
@@ -198,6 +199,7 @@ def test_the_summary_names_files_rows_direction_and_an_example(tmp_path):
         ({"a.tgz": tarred({"/test.de": GERMAN})}, "outside its folder"),
         ({"a.tgz": tarred({"test.de": ""}, tarfile.SYMTYPE)}, "is a link"),
         ({"a.zip": zipped({"test.de": " " * 2_000_000})}, "unpacks to more than"),
+        ({"test.de.gz": gzip.compress(b"a\n" * 1_000_000)}, "unpacks to more than"),
         ({"a.zip": zipped({"b.zip": zipped({"c.zip": zipped({"test.de": GERMAN})})})}, "limit of 2 archives"),
         ({"a.zip": zipped({"a/" * 40 + "test.de": GERMAN})}, "limit of 32"),
         ({"a.tgz": tarred(parallel("test", numbered(999)))[:-900]}, "cannot be unpacked"),

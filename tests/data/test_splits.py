@@ -12,6 +12,7 @@ import pytest
 
 from hf_sgdhess.data import subsets
 from hf_sgdhess.data.arguments import DataArguments
+from hf_sgdhess.data.storage import Cache
 from hf_sgdhess.errors import UsageError
 from tests.data.samples import PAIRS, as_pairs, nested_parquet, numbered, pairs, parallel, shared, translation, write
 
@@ -163,3 +164,10 @@ def test_import_needs_neither_torch_nor_transformers():
 def test_multi30k():
     data = translation(shared("multi30k"), ["train", "validation", "test"]).splits
     assert [len(rows) for rows in data.values()] == [29_000, 1_014, 1_000]
+
+
+def test_what_a_killed_run_left_in_the_cache_goes_with_the_next_one(tmp_path):
+    with (cache := Cache(str(tmp_path))).entry("key") as folder:
+        write(folder, {"half.arrow": "x"})
+    next(folder.glob(".*")).unlink()  # the mark of a complete entry
+    assert cache.value("key", lambda: 7) == 7 and not (folder / "half.arrow").exists()

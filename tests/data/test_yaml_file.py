@@ -69,3 +69,10 @@ def test_mistakes(tmp_path, text, message):
 def test_missing_file(tmp_path):
     with pytest.raises(UsageError, match=r"none\.yaml does not exist"):
         read_yaml(tmp_path / "none.yaml")
+
+
+@pytest.mark.parametrize("form", ["[*a{0}, *a{0}]", "{{<<: [*a{0}, *a{0}]}}"])
+def test_aliases_count_towards_the_limit(tmp_path, form):
+    text = "a0: &a0 {x: 1}\n" + "".join(f"a{n + 1}: &a{n + 1} {form.format(n)}\n" for n in range(40))
+    with pytest.raises(UsageError, match="limit of 1,000,000 characters, with its aliases"):
+        read(tmp_path, text)

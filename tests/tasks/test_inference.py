@@ -50,8 +50,8 @@ def test_translate_writes_the_lines_that_training_scored_and_keeps_blank_ones(
 
 def test_translate_prepares_text_as_training_had_it_and_undoes_that(tmp_path, capsys, monkeypatch):
     def echo(translator, model, sources):
-        seen.extend(translator.tokenizer.batch_decode(sources, skip_special_tokens=True))
-        return [Translation("it &apos;s &quot; grün &quot; .", False, False)] * len(sources)
+        seen.extend(sources)
+        return [Translation("it &apos;s &quot; grün &quot; .", False)] * len(sources)
 
     data = write(
         tmp_path / "data", parallel("train", [(f"ja , {n} ist gut .", f"yes , {n} is good .") for n in range(9)])

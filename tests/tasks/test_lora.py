@@ -193,7 +193,7 @@ def test_overwriting_leaves_one_kind_of_model_and_never_costs_the_base(tmp_path,
         said(capsys, "train-image", *IMAGES, *STILL, *flags, "--overwrite_output_dir")
         assert {name for name in ("config.json", "adapter_config.json") if (tmp_path / "out" / name).exists()} == files
     into_base = ["--output_dir", "base", "--overwrite_output_dir"]
-    assert "replace the model that it needs" in refusal(capsys, "train-image", *IMAGES, *LEARN, *into_base)
+    assert "base holds config.json" in refusal(capsys, "train-image", *IMAGES, *LEARN, *into_base)
 
 
 @pytest.mark.parametrize(

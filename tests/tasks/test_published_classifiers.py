@@ -1,5 +1,6 @@
 """The commands on image models that others saved."""
 
+import csv
 import json
 import shutil
 
@@ -140,6 +141,15 @@ def test_a_class_that_looks_like_a_formula_stays_text_in_the_table(name, cell, p
     said(capsys, "evaluate", *places, "--dataset_name", pictures(tmp_path / "one", {name: (0, 0, 0)}, 1))
     assert (tmp_path / "out/predictions.tsv").read_text().split("\t")[1] == cell
     assert (tmp_path / "out/predictions.txt").read_text() == f"{name}\n"
+
+
+@pytest.mark.parametrize("name", ['"Heritage', '"Gala" apple', "two\nlines"])
+def test_any_class_name_leaves_one_row_for_each_image(name, places, tmp_path, capsys):
+    vit("model", [name])
+    said(capsys, "evaluate", *places, "--dataset_name", pictures(tmp_path / "one", {name: (0, 0, 0)}))
+    with (tmp_path / "out/predictions.tsv").open(newline="") as file:
+        classes = [row[1] for row in csv.reader(file, delimiter="\t")]
+    assert classes == (tmp_path / "out/predictions.txt").read_text().splitlines() == [name.replace("\n", "\\n")] * 3
 
 
 def test_a_missing_processor_is_named_and_can_be_given(places, tmp_path, capsys):

@@ -8,7 +8,7 @@ import sacrebleu
 import transformers as tf
 
 from hf_sgdhess.tasks.translation.metrics import TranslationQuality
-from hf_sgdhess.tasks.translation.sentences import sentences_of
+from hf_sgdhess.tasks.translation.sentences import pieces_of, sentences_of
 from hf_sgdhess.tasks.translation.translator import Translation, Translator
 from tests.data.samples import write
 from tests.tasks.commands import refusal, results
@@ -34,11 +34,13 @@ def test_a_model_without_tokenizer_files_is_refused_until_one_is_named(places, t
     assert results(tmp_path / "out")["eval_loss"] == pytest.approx(text_loss(model))
 
 
-def test_text_that_the_tokenizer_cannot_spell_gets_a_warning_with_its_share(places, tmp_path, capsys):
+def test_targets_that_the_tokenizer_cannot_spell_are_refused_and_a_small_share_gets_a_warning(places, tmp_path, capsys):
     t5("model")
     chinese = [*places, "--dataset_name", sentences(tmp_path / "zh", en=ENGLISH, zh=["这是路"] * 9), *EN_DE[:3], "zh"]
-    assert "33% of the tokens of the train split's targets are <unk>" in said(capsys, *TRAIN, *chinese).err
-    assert "33% of the tokens of the validation split's targets" in said(capsys, "evaluate", *chinese).err
+    assert "33% of the tokens of the train split's targets are <unk>" in refusal(capsys, *TRAIN, *chinese)
+    assert "33% of the tokens of the validation split's targets" in refusal(capsys, "evaluate", *chinese)
+    few = sentences(tmp_path / "few", en=ENGLISH, de=["Das Licht ist grün."] * 9)
+    assert "5% of the tokens" in said(capsys, *TRAIN, *places, *EN_DE, "--dataset_name", few).err
     assert "33% of the tokens of the input" in said(capsys, "translate", *places[:2], "zh/val.zh").err
     assert not said(capsys, *TRAIN, *places, *EN_DE).err
 
@@ -49,8 +51,9 @@ def test_the_listed_prefix_of_the_direction_is_used_unless_a_flag_replaces_it(co
     for flags, prefix in (([], "German: "), (["--source_prefix", ""], "")):
         assert not said(capsys, *command, *places, *EN_DE, *flags).err
         assert results(tmp_path / "out")["eval_loss"] == pytest.approx(text_loss(model, prefix))
-    backwards = said(capsys, *command, *places, "--source_lang", "de", "--target_lang", "en").err
-    assert "Give --source_prefix; it lists 'German: ', 'French: '." in backwards
+    backwards = [*command, *places, "--source_lang", "de", "--target_lang", "en"]
+    message = said(capsys, *backwards).err if command == TRAIN else refusal(capsys, *backwards)  # training can teach it
+    assert "'German: ', 'French: ', and none for translating from de into en" in message
 
 
 def test_further_training_uses_and_passes_on_what_the_model_carries(places, tmp_path, capsys):
@@ -62,8 +65,9 @@ def test_further_training_uses_and_passes_on_what_the_model_carries(places, tmp_
         assert results(tmp_path / "out")["eval_loss"] == pytest.approx(text_loss(model, "say: "))
         assert "case:lc" in results(tmp_path / "out")["eval_bleu_signature"]
     assert tf.AutoConfig.from_pretrained("out").hf_sgdhess == tf.AutoConfig.from_pretrained("model").hf_sgdhess
-    other_way = said(capsys, "translate", *places[:2], "--target_lang", "fr", "data/val.en").err
-    assert "trained from en into de, and no prefix tells it to translate from en into fr" in other_way
+    other_way = ["translate", *places[:2], "--target_lang", "fr", "data/val.en"]
+    assert "trained from en into de. If it also translates from en into fr" in refusal(capsys, *other_way)
+    said(capsys, *other_way, "--source_prefix", "")
 
 
 @pytest.mark.parametrize(
@@ -80,9 +84,8 @@ def test_sentences_end_at_their_marks_and_not_at_abbreviations(language, line):
 
 
 def test_a_paragraph_is_translated_sentence_by_sentence(places, tmp_path, capsys, monkeypatch):
-    def first_sentence(translator, model, sources):
-        texts = translator.tokenizer.batch_decode(sources, skip_special_tokens=True)
-        return [Translation(GERMAN[ENGLISH.index(text.partition(".")[0] + ".")], False, False) for text in texts]
+    def first_sentence(translator, model, texts):
+        return [Translation(GERMAN[ENGLISH.index(text.partition(".")[0] + ".")], False) for text in texts]
 
     t5("model")
     monkeypatch.setattr(Translator, "translations", first_sentence)
@@ -90,6 +93,34 @@ def test_a_paragraph_is_translated_sentence_by_sentence(places, tmp_path, capsys
     assert said(capsys, *words) == (f"{' '.join(GERMAN)}\n\n{GERMAN[1]}\n", "")
     out, err = said(capsys, *words, "--split_sentences", "false")
     assert out == f"{GERMAN[0]}\n\n{GERMAN[1]}\n" and "dropped a sentence" in err
+
+
+@pytest.mark.parametrize("command", ["translate", "evaluate"])
+def test_a_sentence_beyond_the_limit_is_translated_whole_in_pieces(command, places, tmp_path, capsys, monkeypatch):
+    def echo(translator, model, sources, rows):
+        lengths.extend(len(sources[row]) for row in rows)
+        return [Translation(translator.tokenizer.decode(sources[row], skip_special_tokens=True), False) for row in rows]
+
+    t5("model")
+    lengths, text = [], " ".join(["and then we went on"] * 150)
+    monkeypatch.setattr(Translator, "_translations", echo)
+    file = write(tmp_path, {"talk.en": f"{text}\n"}) / "talk.en"
+    if command == "translate":
+        assert said(capsys, command, *places[:2], file).out == f"{text}\n"
+    else:
+        said(capsys, command, *places, *EN_DE, "--test_file", file)
+        assert (tmp_path / "out/generated_predictions.txt").read_text() == f"{text}\n"
+    assert 256 < max(lengths) <= 512
+
+
+def test_pieces_end_at_a_comma_or_else_a_space_or_else_anywhere():
+    assert pieces_of("ab cd, ef gh ij kl", lambda text: len(text) < 12) == ["ab cd,", "ef gh ij kl"]
+    assert pieces_of("ab cd ef", lambda text: len(text) < 6) in (["ab cd", "ef"], ["ab", "cd ef"])
+    assert pieces_of("这是一条路啊", lambda text: len(text) < 4) == ["这是一", "条路啊"]
+
+
+def test_a_row_of_dots_stays_one_sentence():
+    assert sentences_of("." * 100_000, "en") == ["." * 100_000]
 
 
 def test_short_lines_are_not_padded_to_a_long_one(places, tmp_path, capsys, monkeypatch):

@@ -114,13 +114,12 @@ def test_a_resumed_run_says_where_its_loss_and_time_start(step, corpora, tmp_pat
 
 def test_an_earlier_run_is_replaced_only_on_request_and_only_by_one_that_can_start(corpora, trained, tmp_path, capsys):
     folder = shutil.copytree(trained["image"], tmp_path / "run")
-    (folder / "checkpoint-99").mkdir()
     command = [*tiny("image", corpora, folder), "--max_steps", 2]
     assert "--overwrite_output_dir" in refusal(capsys, *command)
     assert "fp16" in refusal(capsys, *command, "--overwrite_output_dir", "--fp16")
     assert results(folder) == results(trained["image"])
     run(*command, "--overwrite_output_dir")
-    assert results(folder)["train_steps"] == 2 and not (folder / "checkpoint-99").exists()
+    assert results(folder)["train_steps"] == 2 and not (folder / "predictions.txt").exists()
 
 
 def test_divergence_ends_the_command_with_advice(corpora, tmp_path, capsys):

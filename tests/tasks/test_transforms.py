@@ -58,3 +58,25 @@ def test_resized_crops_cover_8_to_100_percent_of_the_image():
     width, height = ((pixels.amax(2) - pixels.amin(2)) / 245).T[:2]
     assert 0.075 < (width * height).min() < 0.12 and 0.85 < (width * height).max() < 1.02
     assert 0.73 < (width / height).min() < 0.8 and 1.25 < (width / height).max() < 1.37
+
+
+def sizes_processed(collator, rows, monkeypatch):
+    usual, calls = collator._processed, []
+    monkeypatch.setattr(collator, "_processed", lambda images: calls.append([x.size for x in images]) or usual(images))
+    return collator({"image": rows})["pixel_values"], calls
+
+
+def test_photos_are_decoded_small_and_one_at_a_time(monkeypatch):
+    photo, processor = Image.linear_gradient("L").resize((4000, 3000)).convert("RGB"), PROCESSORS["ours"]()
+    photo.save(file := io.BytesIO(), "JPEG")
+    pixels, calls = sizes_processed(ImageCollator(processor), [{"bytes": file.getvalue()}] * 3, monkeypatch)
+    assert calls == [[(1000, 750)]] * 3
+    expected = processor([Image.open(file)], return_tensors="pt")["pixel_values"]
+    torch.testing.assert_close(pixels[:1], expected, rtol=0, atol=0.021)  # one level of grey
+
+
+@pytest.mark.parametrize(("name", "seen"), [("ours", (128, 2)), ("vit", (2000, 2))])
+def test_a_thin_image_is_not_enlarged_beyond_what_the_model_sees(name, seen, monkeypatch):
+    strip, processor = noise(2000, 2), PROCESSORS[name]()
+    pixels, calls = sizes_processed(ImageCollator(processor), [stored(strip)], monkeypatch)
+    assert calls == [[seen]] and torch.equal(pixels, processor([strip], return_tensors="pt")["pixel_values"])

@@ -9,17 +9,9 @@ from typing import NamedTuple
 from datasets import ClassLabel, Features, Value
 
 from hf_sgdhess.data.arguments import ImageDataArguments
-from hf_sgdhess.data.image import binary
+from hf_sgdhess.data.image import binary, tree
 from hf_sgdhess.data.image.label_files import LabelFile, candidates, names_of, read_label_file, spellings_of
-from hf_sgdhess.data.image.tree import (
-    Place,
-    find_splits,
-    has_images,
-    images_under,
-    innermost_folder,
-    loose_images,
-    subfolders,
-)
+from hf_sgdhess.data.image.tree import Place
 from hf_sgdhess.data.layout import NoData, data_folder, entries, files_by_split, split_mentioned
 from hf_sgdhess.data.storage import Cache, Opener, Split, digest, file_key, is_parquet, open_parquet
 from hf_sgdhess.errors import UsageError, explained, listed
@@ -57,14 +49,14 @@ class ImageFolders:
         for find, read in ((parquet_files, self._parquet), (binary.files_by_split, self._binary)):
             if found := find(data_folder(folder, [config], find)):
                 return {split: partial(read, split, paths) for split, paths in found.items()}
-        if not has_images(folder):
+        if not tree.has_images(folder):
             raise NoData(f"{folder} has no images or parquet files. Expected CLASS/*.jpg or train/CLASS/*.jpg.")
-        if places := find_splits(folder, config, certain=True):
+        if places := tree.find_splits(folder, config, certain=True):
             return {split: partial(self._open, places, split) for split in places}
         listing = listing_of(Place(folder), self.args)
         if not listing.files:
-            find_splits(folder, config)  # raises if the folders may be splits after all
-        parts = listing.by_split() or {"train" if listing.files or subfolders(folder) else "test": listing}
+            tree.find_splits(folder, config)  # raises if the folders may be splits after all
+        parts = listing.by_split() or {"train" if listing.files or tree.subfolders(folder) else "test": listing}
         return {split: partial(self.stored, folder, part) for split, part in parts.items()}
 
     def from_file(self, split: str, path: Path) -> Split:
@@ -76,9 +68,9 @@ class ImageFolders:
             raise UsageError(f"--{split}_file {path} must be a parquet file, a folder of images or an archive of one.")
         if tables := [file for file in entries(path) if is_parquet(file)]:
             return self._parquet(split, tables)
-        if not has_images(folder := path.absolute()):
+        if not tree.has_images(folder := path.absolute()):
             raise UsageError(f"{folder} has no images. Expected one folder for each class, as in cat/1.jpg.")
-        if places := find_splits(folder, certain=True):
+        if places := tree.find_splits(folder, certain=True):
             if split not in places and len(places) > 1:
                 raise UsageError(f"{folder} holds the splits {', '.join(places)}. Name one of them as --{split}_file.")
             return self._open(places, split if split in places else next(iter(places)))
@@ -88,7 +80,9 @@ class ImageFolders:
     def _open(self, places: dict[str, Place], split: str) -> Split:
         def training_names() -> set[str]:
             train = [places["train"].folder] if split != "train" and "train" in places else []
-            return {name for folder in train for image in images_under(folder) for name in spellings_of(image, train)}
+            return {
+                name for folder in train for image in tree.images_under(folder) for name in spellings_of(image, train)
+            }
 
         return self.stored(places[split].folder, listing_of(places[split], self.args, split, training_names))
 
@@ -119,10 +113,10 @@ def listing_of(
     place: Place, args: ImageDataArguments, split: str | None = None, taken: Callable[[], Collection[str]] = tuple
 ) -> Listing:
     """List a folder's images. With a `split`, label files above it count too, except for names in `taken`."""
-    folder = place.folder if place.inner else innermost_folder(place.folder)
+    folder = place.folder if place.inner else tree.innermost_folder(place.folder)
     labels = _by_folders(folder, place.inner)
     near = [folder, *(above for above in folder.parents if above.is_relative_to(place.folder))]
-    near += [place.folder.parent] * (split is not None) + subfolders(folder) * (len(set(labels.values())) == 1)
+    near += [place.folder.parent] * (split is not None) + tree.subfolders(folder) * (len(set(labels.values())) == 1)
     files = []
     if paths := [path for path in candidates(near) if split is None or split_mentioned(path.name) in (None, split)]:
         names = names_of(labels, near)
@@ -131,16 +125,16 @@ def listing_of(
             usable = {name: names[name] for name in names.keys() - taken()} if is_shared else names
             if (file := read_label_file(path, usable, args)) is not None and _beats_folders(file, labels):
                 files.append(file)
-    if not files and labels and None not in labels.values() and (loose := loose_images(folder)):
+    if not files and labels and None not in labels.values() and (loose := tree.loose_images(folder)):
         logger.warning(f"{folder}: {len(loose)} images outside any class folder are not used, such as {loose[0].name}.")
     return Listing(_merged(files, labels) if files else labels, files)
 
 
 def _by_folders(folder: Path, inner: tuple[Path, ...]) -> Labels:
-    classes = inner or subfolders(folder)
+    classes = inner or tree.subfolders(folder)
     if not classes:
-        return dict.fromkeys(images_under(folder))
-    return {image: path.relative_to(folder).parts[0] for path in classes for image in images_under(path)}
+        return dict.fromkeys(tree.images_under(folder))
+    return {image: path.relative_to(folder).parts[0] for path in classes for image in tree.images_under(path)}
 
 
 def _beats_folders(file: LabelFile, by_folders: Labels) -> bool:

@@ -20,6 +20,7 @@ LABEL_COLUMNS = ("label", "labels", "fine_label", "class", "target", "cls", "cla
 _SUFFIXES = (".csv", ".tsv", ".jsonl", ".txt")
 _SURELY_ABOUT_LABELS = re.compile(r"metadata|label|annotation")
 _SPLIT_COLUMNS = ("split", "set", "subset")
+_Rows = list[list[str]]
 
 
 class LabelFile(NamedTuple):
@@ -45,7 +46,7 @@ def names_of(images: Collection[Path], folders: Sequence[Path]) -> dict[str, Pat
 
 def read_label_file(path: Path, images: dict[str, Path], args: ImageDataArguments) -> LabelFile | None:
     """Read a label file, or return None if it gives no class to any of these images."""
-    rows: list[list[str]] = []
+    rows: _Rows = []
     try:
         rows.extend(_rows(path, args.encoding))
     except UsageError:  # it matters only in a label file, which its name or the rows so far show
@@ -55,13 +56,11 @@ def read_label_file(path: Path, images: dict[str, Path], args: ImageDataArgument
     return _labels_in(path, rows, images, args)
 
 
-def _labels_in(
-    path: Path, rows: list[list[str]], images: dict[str, Path], args: ImageDataArguments
-) -> LabelFile | None:
+def _labels_in(path: Path, rows: _Rows, images: dict[str, Path], args: ImageDataArguments) -> LabelFile | None:
     if (found := _file_column(rows, images)) is None:
         return None
     at, header, rows = found
-    if (column := _label_column(path, at, header, rows, args.label_column_name)) is None:
+    if (column := _label_column(at, header, rows, args.label_column_name)) is None:
         return None
     label, is_certain = column
     split = next((index for index, name in enumerate(header) if folded(name) in _SPLIT_COLUMNS), None)
@@ -75,7 +74,7 @@ def _labels_in(
     return LabelFile(path, header[label] if header else "", is_certain, labels, splits)
 
 
-def _file_column(rows: list[list[str]], images: dict[str, Path]) -> tuple[int, list[str], list[list[str]]] | None:
+def _file_column(rows: _Rows, images: dict[str, Path]) -> tuple[int, list[str], _Rows] | None:
     """The column that names the most images, the header if there is one, and the rows under it."""
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
     hits = [{row[at] for row in rows if len(row) > at and _as_name(row[at]) in images} for at in range(width)]
@@ -92,9 +91,7 @@ def _file_column(rows: list[list[str]], images: dict[str, Path]) -> tuple[int, l
     return at, headers[0] if headers else [], rows[first:]
 
 
-def _label_column(
-    path: Path, at: int, header: list[str], rows: list[list[str]], given: str | None
-) -> tuple[int, bool] | None:
+def _label_column(at: int, header: list[str], rows: _Rows, given: str | None) -> tuple[int, bool] | None:
     if not header:
         is_list_of_splits = all(split_named(row[1]) for row in rows)
         return (1, len(rows[0]) == 2) if at == 0 and not is_list_of_splits else None

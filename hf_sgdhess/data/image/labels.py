@@ -34,10 +34,17 @@ def class_name(value: Any, feature: Any) -> str | None:
 
 
 def names_from(values: Iterable[Any], feature: Any) -> list[str]:
-    """The classes of a training split. Declared names keep their order, and plain ids their value."""
+    """The classes of a training split. Declared names keep their order, and plain ids their value.
+
+    Of several spellings of a class, the first among the values is its name.
+    """
     if isinstance(feature, ClassLabel):
         return [class_name(index, feature) or "" for index in range(len(feature.names))]
-    names = {name for value in values if (name := class_name(value, feature)) is not None}
+    spellings: dict[str, str] = {}
+    for name in filter(None, (class_name(value, feature) for value in values)):
+        if (first := spellings.setdefault(_spelling(name), name)) != name:
+            logger.warning(f"The labels {first!r} and {name!r} are read as one class.")
+    names = set(spellings.values())
     numeric = "string" not in getattr(feature, "dtype", "string")
     if numeric and names and all(name.isdecimal() for name in names):
         # Numbers with wide gaps, such as years, are names and not positions.
@@ -52,8 +59,13 @@ def listed_classes(names: Sequence[str]) -> str:
     return listed([repr(name) if "," in name else name for name in names])
 
 
+def _spelling(name: str) -> str:
+    """The same for Cat and cat, and for 1 and 1.0. Single letters keep their case, as handwriting's classes do."""
+    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", name.casefold()) if len(name) > 1 else name
+
+
 def _loose(name: str) -> str:
-    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFC", name).strip().casefold())
+    return re.sub(r"[\s_-]+", " ", _spelling(unicodedata.normalize("NFC", name).strip()).casefold())
 
 
 def is_among(name: str, names: Sequence[str]) -> bool:
@@ -105,7 +117,7 @@ class _ClassIndex:
         return same or similar or self._synonyms.get(key) or self._ids.get(key, [])
 
     def by_number(self, name: str) -> list[int]:
-        number = name.removeprefix("LABEL_")
+        number = _spelling(name.removeprefix("LABEL_"))
         return [int(number)] if number.isdecimal() and int(number) < len(self.names) and not self.has_numbers else []
 
 
@@ -148,12 +160,8 @@ class LabelMap:
             self._numbers_are_ids, matches = True, numbered
         if len(matches) == 1:
             return matches[0]
-        if matches:
-            fitting = ", ".join(f"{index} for {self.names[index]!r}" for index in matches)
-            raise UsageError(
-                f"{self.where} has the class {name!r}, which fits several of {self.owner}. Use its number: {fitting}."
-            )
-        raise UsageError(
-            f"{self.where} has the class {name!r}, which is not among the {len(self.names)} of {self.owner} "
-            f"({listed_classes(self.names)}). Rename or remove it."
-        )
+        problem = f"{self.where} has the class {name!r}, which"
+        if fitting := ", ".join(f"{index} for {self.names[index]!r}" for index in matches):
+            raise UsageError(f"{problem} fits several of {self.owner}. Use its number: {fitting}.")
+        known = f"the {len(self.names)} of {self.owner} ({listed_classes(self.names)})"
+        raise UsageError(f"{problem} is not among {known}. Rename or remove it.")

@@ -21,7 +21,7 @@ from hf_sgdhess.data.image.labels import MODEL, LabelMap, class_name, is_among, 
 from hf_sgdhess.data.languages import folded
 from hf_sgdhess.data.sources import LoadedData, Sources
 from hf_sgdhess.data.storage import Cache, Row, Split
-from hf_sgdhess.data.subsets import STREAM_POOL, deliver, hold_out, iterate, limited, on_disk
+from hf_sgdhess.data.subsets import STREAM_POOL, content_of, hold_out, iterate, limited, on_disk
 from hf_sgdhess.errors import UsageError
 
 logger = logging.getLogger(__name__)
@@ -48,14 +48,14 @@ def load_images(args: ImageDataArguments, splits: Iterable[str], label_names: Se
     data = ImageData(counts={"skipped_corrupt_images": 0}, label_names=names)
     if sources.holds_out and {"train", "validation"} & set(sources.wanted):
         parts["train"], parts["validation"] = hold_out(_standard(opened("train"), args), args.train_val_split)
+        data.held_out = content_of(parts["validation"])
 
     for split in sources.wanted:
         part = limited(parts.get(split) or _standard(opened(split), args), args.limit(split), spread_out=True)
         part = part if split == "train" else on_disk(part)
         depths[split] = examined(part)["bits"]
         part = _numbered(without_corrupt(part, args.skip_corrupt_images, data.counts), split, names, owner)
-        rows = data.splits[split] = deliver(part, split, args.streaming)
-        data.summary[split] = sources.describe(split, rows, "images")
+        sources.deliver(data, split, part, "images")
     data.summary["classes"] = listed_classes(names)
     for example in (next(iterate(rows)) for rows in islice(data.splits.values(), 1)):
         label = f" is {names[example['label']]}" if "label" in example else ""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from PIL.Image import OPEN, registered_extensions
 
-from hf_sgdhess.data.layout import entries, split_mentioned, split_named, splits_of
+from hf_sgdhess.data.layout import entries, split_named, splits_of
 from hf_sgdhess.errors import UsageError, listed
 
 logger = logging.getLogger(__name__)
@@ -75,15 +75,15 @@ def find_splits(folder: Path, config: str | None = None, *, certain: bool = Fals
     classes = {child: frozenset(path.name for path in subfolders(innermost_folder(child))) for child in children}
     named = splits_of(children)
     if _are_splits(named, classes):
-        return _with_unnamed(folder, named, classes)
+        _warn_unused(folder, [child for child in children if child not in named.values()])
+        return {split: Place(path) for split, path in named.items()}
     if len(children) == 1 and classes[children[0]]:
         return find_splits(children[0], config, certain=certain)
     inner = {child: found for child in children if "train" in (found := splits_of(subfolders(innermost_folder(child))))}
     if len(inner) == len(children) > 1 and not any(subfolders(found["train"]) for found in inner.values()):
         splits = dict.fromkeys(split for found in inner.values() for split in found)
-        return {
-            split: Place(folder, tuple(found[split] for found in inner.values() if split in found)) for split in splits
-        }
+        folders = {split: tuple(found[split] for found in inner.values() if split in found) for split in splits}
+        return {split: Place(folder, paths) for split, paths in folders.items()}
     if sets := [child for child, found in inner.items() if len(found) > 1 or subfolders(found["train"])]:
         if len(chosen := [child for child in sets if child.name == config] or sets) > 1:
             raise UsageError(f"{folder} holds several data sets: {_names(sets)}. Pick one with --dataset_config_name.")
@@ -104,18 +104,6 @@ def _are_splits(named: dict[str, Path], classes: dict[Path, frozenset[str]]) -> 
     return bool(nested) and (is_like_the_others or len(named) > 1 or any(split_named(path.name) for path in nested))
 
 
-def _with_unnamed(folder: Path, named: dict[str, Path], classes: dict[Path, frozenset[str]]) -> dict[str, Place]:
-    """Take one more folder with the same classes for the missing split, whatever it is called."""
-    others = [child for child in classes if child not in named.values()]
-    known = frozenset().union(*(classes[path] for path in named.values()))
-    alike = [child for child in others if len(classes[child] & known) > 1 and not split_mentioned(child.name)]
-    if len(alike) == 1 and (missing := next((split for split in ("train", "test") if split not in named), None)):
-        logger.warning(f"{alike[0]} has the classes of the other splits, and is read as the {missing} split.")
-        named = {**named, missing: alike[0]}
-    _warn_unused(folder, [child for child in others if child not in named.values()])
-    return {split: Place(path) for split, path in named.items()}
-
-
 def _refuse_if_ambiguous(folder: Path, classes: dict[Path, frozenset[str]]) -> None:
     nested = [child for child, names in classes.items() if len(names) > 1 and not loose_images(child)]
     if not nested or len(classes) < 2:
@@ -133,7 +121,7 @@ def _refuse_if_ambiguous(folder: Path, classes: dict[Path, frozenset[str]]) -> N
 
 def _warn_unused(folder: Path, unused: Sequence[Path]) -> None:
     if unused:
-        logger.warning(f"{folder}: not used, as they are not splits: {_names(unused)}.")
+        logger.warning(f"{folder}: not used, as their names give no split: {_names(unused)}.")
 
 
 def _names(paths: Sequence[Path]) -> str:

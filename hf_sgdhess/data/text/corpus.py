@@ -162,14 +162,12 @@ class Corpus:
             return iwslt.read_segments(source, target, encoding, benchmark)
         if target and name.startswith(iwslt.TAGGED_FILES):
             return iwslt.read_tagged(source, target, encoding, benchmark)
-        if group.targets is not None or (
-            split == "test" and name.endswith(".txt") and not self._is_tabbed_text(source)
-        ):
+        is_plain_test = split == "test" and name.endswith(".txt") and not self._is_tabbed_text(source)
+        if group.targets is not None or is_plain_test:
             return read_parallel(source, target, encoding)
         if name.endswith((*_JSON, *_TABLES, ".txt")):
-            return (read_json if name.endswith(_JSON) else read_table)(
-                source, self.languages, split != "test", encoding
-            )
+            read = read_json if name.endswith(_JSON) else read_table
+            return read(source, self.languages, split != "test", encoding)
         if name.endswith((*_MARKUP, ".xml")):
             return markup.read_markup(source, self.languages, encoding)
         if name.endswith(_WORKBOOKS):

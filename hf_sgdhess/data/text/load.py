@@ -9,7 +9,7 @@ from hf_sgdhess.data.arguments import TranslationDataArguments
 from hf_sgdhess.data.languages import Languages, count_words
 from hf_sgdhess.data.sources import LoadedData, Sources
 from hf_sgdhess.data.storage import Cache, Row, Rows, Split
-from hf_sgdhess.data.subsets import deliver, hold_out, iterate, limited, without
+from hf_sgdhess.data.subsets import content_of, hold_out, iterate, limited, without
 from hf_sgdhess.data.text.corpus import PAIR, Corpus
 from hf_sgdhess.data.text.pairs import EVERYDAY_NAMES, pair_of
 from hf_sgdhess.errors import UsageError
@@ -26,6 +26,7 @@ def load_translation(args: TranslationDataArguments, splits: Iterable[str]) -> L
         train = _kept(_pairs(sources.open("train"), "train", languages), _is_complete, ["dropped_empty_pairs"], data)
         if sources.holds_out:
             train, parts["validation"] = hold_out(train, args.train_val_split)
+            data.held_out = content_of(parts["validation"])
         # After the hold-out, so that the validation rows do not depend on a training option.
         if (ratio := args.max_length_ratio) is not None and "train" in sources.wanted:
             why = ["dropped_length_ratio_pairs", ratio, languages]
@@ -34,8 +35,8 @@ def load_translation(args: TranslationDataArguments, splits: Iterable[str]) -> L
 
     for split in sources.wanted:
         part = limited(parts.get(split) or _pairs(sources.open(split), split, languages), args.limit(split))
-        rows = data.splits[split] = _checked(deliver(part, split, args.streaming), split, part.name, languages)
-        data.summary[split] = sources.describe(split, rows, "pairs")
+        sources.deliver(data, split, part, "pairs")
+        data.splits[split] = _checked(data.splits[split], split, part.name, languages)
     data.summary["direction"] = " -> ".join(languages)
     for example in (next(iterate(rows)) for rows in islice(data.splits.values(), 1)):
         data.summary["example"] = " -> ".join(f"{example[side]!r:.100}" for side in PAIR if side in example)
@@ -81,9 +82,7 @@ def _checked(rows: Rows, split: str, name: str, languages: Languages) -> Rows:
     """Refuse row numbers in place of sentences, and remove a target column that is empty."""
     for side, code in zip(PAIR, languages, strict=True):
         if code.lower() in EVERYDAY_NAMES and all(row[side].isdecimal() for row in islice(iterate(rows), 20)):
-            raise UsageError(
-                f"{name}: the column {code} holds numbers. Name the column with the text as --{side}_lang."
-            )
+            raise UsageError(f"{name}: the column {code} holds numbers. Name that of the text as --{side}_lang.")
     if split == "train" or any(row["target"] for row in iterate(rows)):
         return rows
     if split == "validation":

@@ -82,9 +82,7 @@ def _units(path: Path, encoding: str | None) -> Iterator[Any]:
                 raise UsageError(f"{path}, line {number}: declares an XML entity, which is not read. Write it out.")
             for piece in (line[at : at + _FEED_CHARS] for at in range(0, len(line), _FEED_CHARS)):
                 if (unit_chars := unit_chars + len(piece)) > MAX_UNIT_CHARS:
-                    raise UsageError(
-                        f"{path}, line {number}: a unit is over the limit of {MAX_UNIT_CHARS:,} characters."
-                    )
+                    raise UsageError(f"{path}, line {number}: unit over the limit of {MAX_UNIT_CHARS:,} characters.")
                 parser.feed(piece.encode())
                 for _, unit in parser.read_events():
                     yield unit

@@ -58,9 +58,7 @@ def side_named(path: Path, languages: Languages) -> Side | None:
 def first_column_language(path: Path, languages: Languages) -> int | None:
     """For a table without a header: the side that news.en-de.tsv, or else a pair's folder, names first."""
     if names_another_pair(path, languages):
-        raise UsageError(
-            f"{path} has no header, and is named for other languages. Check --source_lang and --target_lang."
-        )
+        raise UsageError(f"{path} has no header, and is named for other languages than {' and '.join(languages)}.")
     side = side_named(path, languages)
     if side is not None and side.stem == ".txt" and shortest_code(languages[1 - side.side]) == "en":
         return 1 - side.side  # in Anki's deu.txt, English comes first
@@ -81,9 +79,8 @@ def _is_something_else(match: re.Match[str], path: Path, languages: Languages) -
         return all(side_of(code, languages) is None for code in (match[3], match[4]))
     if _EXTENSION.sub("", match.string, count=1)[match.end() :] or not (first := language_of(match[1])):
         return False
-    is_written_so = path.name[match.start(2) : match.end(2)].isupper() or any(
-        not distance(match[0], code) for code in languages
-    )
+    is_asked_for = any(not distance(match[0], code) for code in languages)
+    is_written_so = is_asked_for or path.name[match.start(2) : match.end(2)].isupper()
     return is_written_so or match[2].upper() == first.maximize().territory
 
 

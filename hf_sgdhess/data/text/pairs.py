@@ -52,9 +52,8 @@ def _language_columns(names: Sequence[str], languages: Languages) -> tuple[int |
         coded.append(fitting.pop() if len(fitting) == 1 else None)
     if generic[0] and (generic[1] or not coded[1]):
         coded = [None if name in EVERYDAY_NAMES else name for name in coded]
-    return tuple(
-        plain.index(name) if (name := own or other) else None for own, other in zip(coded, generic, strict=True)
-    )
+    found = [own or other for own, other in zip(coded, generic, strict=True)]
+    return tuple(plain.index(name) if name else None for name in found)
 
 
 def pair_of(record: Any, languages: Languages, need_target: bool, where: str) -> Pair:

@@ -12,8 +12,8 @@ from transformers import PreTrainedModel
 from hf_sgdhess.tasks.image.transforms import ImageCollator
 from hf_sgdhess.tasks.scoring import Scores, batches_by_length, map_batches
 
-_ESCAPES = str.maketrans({"\t": "\\t", "\n": "\\n", "\r": "\\r"})
-_FORMULA = re.compile(r'(?![+-]?[\d.]+$)\s*"?\s*[=+@-]')
+_BREAKS = re.compile("[\t-\r\x1c-\x1e\x85\u2028\u2029]")
+_FORMULA = re.compile(r'(?![+-]?[\d.]+$)[\s"]*[=+@-]')
 
 
 @dataclass
@@ -58,10 +58,16 @@ class ImageScorer:
 
 
 def prediction_rows(model: PreTrainedModel, scores: Scores, *, for_spreadsheets: bool = False) -> list[str]:
-    """Return lines of path, class and probability, separated by tabs. A tab in a name is written as \\t."""
+    """Return lines of path, class and probability, separated by tabs."""
 
     def cell(text: str) -> str:
-        return ("'" if for_spreadsheets and _FORMULA.match(text) else "") + text.translate(_ESCAPES)
+        text = ("'" if for_spreadsheets and _FORMULA.match(text) else "") + on_one_line(text)
+        return '"{}"'.format(text.replace('"', '""')) if for_spreadsheets and '"' in text else text
 
     named = zip(scores.details, (model.config.id2label[index] for index in scores.predictions), strict=True)
     return [f"{cell(path)}\t{cell(name)}\t{chance:.4f}" for (path, chance), name in named]
+
+
+def on_one_line(name: str) -> str:
+    """The name with its tabs and line breaks written as \\t, \\n and so on."""
+    return _BREAKS.sub(lambda found: found[0].encode("unicode_escape").decode(), name)

@@ -20,7 +20,7 @@ from hf_sgdhess.errors import UsageError, listed
 from hf_sgdhess.tasks.batches import BatchLimit, Rows
 from hf_sgdhess.tasks.image import model as classifiers
 from hf_sgdhess.tasks.image.processor import ProcessorArguments, adjusted, load_processor, new_processor
-from hf_sgdhess.tasks.image.scoring import ImageScorer, prediction_rows
+from hf_sgdhess.tasks.image.scoring import ImageScorer, on_one_line, prediction_rows
 from hf_sgdhess.tasks.image.transforms import AUGMENTATIONS, ImageCollator
 from hf_sgdhess.tasks.pretrained import Pretrained
 from hf_sgdhess.tasks.scoring import Scores
@@ -69,6 +69,7 @@ class ImageTask(Task):
     metric = "accuracy"
     metrics = ("loss", "accuracy", "top5_accuracy")
     argument_classes = (ImageDataArguments, ImageArguments, SGDHessTrainingArguments)
+    load_data = staticmethod(load_images)
 
     def __init__(self, settings: Settings, pretrained: Pretrained | None, checkpoint: Path | None = None) -> None:
         args, options, self.pretrained = settings.training, settings.task, pretrained
@@ -78,7 +79,9 @@ class ImageTask(Task):
         loaded = None if args.do_train or pretrained is None else classifiers.trained_classifier(pretrained, own_config)
         known = None if loaded is None else classifiers.class_names(loaded.model.config)
         with PartialState().local_main_process_first():
-            data = load_images(settings.data, settings.splits, known)
+            data = self.data = load_images(settings.data, settings.splits, known)
+        if pretrained is not None and not args.do_train:
+            pretrained.require_unseen(data)
         self.splits, self.counts, self._bits = dict(data.splits), dict(data.counts), data.pixel_bits
         collator = ImageCollator.for_model(own_config, self.processor, options.augmentation, data.pixel_bits)
         if loaded is None:
@@ -88,7 +91,7 @@ class ImageTask(Task):
             else:
                 loaded = classifiers.classifier_to_train(pretrained, config, settings.lora, collator)
         self.model, self._smallest_batch = loaded.model, classifiers.smallest_batch(loaded.model, collator)
-        self._mode = collator.mode
+        self._mode, self.classes = collator.mode, data.label_names
         pixels = f"{collator.size[0]}×{collator.size[1]} pixels, {'grey' if collator.mode == 'L' else 'RGB'}"
         self.summary = {**self._model_lines(settings, loaded), "input": pixels, **data.summary}
         if args.do_train and self._smallest_batch > 1:
@@ -98,7 +101,7 @@ class ImageTask(Task):
                     "Raise --per_device_train_batch_size or --image_size."
                 )
             self.summary["batches"] = "a last batch of one image is left out, since BatchNorm needs two"
-        self._note_scoring(settings, {"pixel_bits": data.pixel_bits})
+        self._note_scoring(settings, {"pixel_bits": data.pixel_bits}, checkpoint)
         self.scorer = ImageScorer(collator, args.per_device_eval_batch_size, progress=not args.disable_tqdm)
         layout = torch.channels_last if options.channels_last else torch.preserve_format
         self.collate = partial(_collate, collator, {"dtype": self.model.dtype, "memory_format": layout})
@@ -109,9 +112,12 @@ class ImageTask(Task):
     def batch_limit(self, examples: int, share: float, drop_last: bool) -> BatchLimit:
         return BatchLimit(examples, None, drop_last, self._smallest_batch)
 
+    def saved_model(self, saved: Pretrained) -> Any:
+        return classifiers.trained_classifier(saved).model
+
     @staticmethod
     def prediction_files(model: PreTrainedModel, scores: Scores) -> dict[str, list[str]]:
-        classes = [model.config.id2label[index] for index in scores.predictions]
+        classes = [on_one_line(model.config.id2label[index]) for index in scores.predictions]
         return {"predictions.txt": classes, "predictions.tsv": prediction_rows(model, scores, for_spreadsheets=True)}
 
     def describe(self) -> str:

@@ -13,7 +13,10 @@ from hf_sgdhess.data.image.pixels import decode_image
 from hf_sgdhess.tasks.batches import Rows
 
 AUGMENTATIONS = ("pad_crop_flip", "resized_crop_flip", "none")
+MAX_ASPECT = 64
 _PAD = 4
+# A large JPEG is decoded at a fraction of its size, but with enough pixels for the smallest random crop.
+_DETAIL, _SMALLEST_DRAFT = 4, 512
 
 
 @dataclass
@@ -42,22 +45,38 @@ class ImageCollator:
         self._keeps_own_size = torch.equal(self._processed([probe]), self._finished([probe]))
 
     def __call__(self, rows: Rows, random: np.random.Generator | None = None) -> dict[str, Tensor]:
-        images = [decode_image(record, self.pixel_bits) for record in rows["image"]]
         labels = {"labels": torch.tensor(rows["label"])} if "label" in rows else {}
+        images = map(self._decoded, rows["image"])  # one at a time, since a photo takes a thousand times its result
         if random is not None and self.augmentation != "none":
             crop = _padded_crop if self.augmentation == "pad_crop_flip" else _resized_crop
             pixels = np.stack([crop(image, self.size, random) for image in images])
-            flipped = random.random(len(images)) < 0.5
+            flipped = random.random(len(pixels)) < 0.5
             pixels[flipped] = pixels[flipped, :, ::-1]
-        elif self._keeps_own_size and all(image.size == self.size for image in images):
-            pixels = np.stack([np.asarray(image) for image in images])
-        else:
-            return {"pixel_values": self._processed(images), **labels}
-        fast = self._table is not None
+            return {"pixel_values": self._scaled(pixels), **labels}
+        done = [np.asarray(x) if self._keeps_own_size and x.size == self.size else self._processed([x]) for x in images]
+        if all(isinstance(each, np.ndarray) for each in done):
+            return {"pixel_values": self._scaled(np.stack(done)), **labels}
         return {
-            "pixel_values": self._looked_up(pixels) if fast else self._finished(map(Image.fromarray, pixels)),
+            "pixel_values": torch.cat([x if isinstance(x, Tensor) else self._scaled(x[None]) for x in done]),
             **labels,
         }
+
+    def _decoded(self, record: dict[str, Any]) -> Image.Image:
+        resizes = getattr(self.processor, "do_resize", False)
+        image = decode_image(record, self.pixel_bits, max(_DETAIL * max(self.size), _SMALLEST_DRAFT) if resizes else 0)
+        # Such a processor scales the shorter side to its size, however long that makes the other, and keeps the centre.
+        if (
+            resizes
+            and max(image.size) > MAX_ASPECT * min(image.size)
+            and dict(self.processor.size).get("shortest_edge")
+        ):
+            width, height = (min(side, MAX_ASPECT * min(image.size)) for side in image.size)
+            left, top = (image.width - width) // 2, (image.height - height) // 2
+            return image.crop((left, top, left + width, top + height))
+        return image
+
+    def _scaled(self, pixels: np.ndarray) -> Tensor:
+        return self._finished(map(Image.fromarray, pixels)) if self._table is None else self._looked_up(pixels)
 
     def blank(self) -> Tensor:
         """A batch of one black image."""

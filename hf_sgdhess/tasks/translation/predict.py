@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 from hf_sgdhess.data.arguments import TranslationDataArguments
 from hf_sgdhess.data.files import read_lines
-from hf_sgdhess.data.languages import bleu_language, count_words
+from hf_sgdhess.data.languages import count_words
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.models import PretrainedArguments
 from hf_sgdhess.tasks.pretrained import LoadedModel
@@ -22,7 +22,7 @@ from hf_sgdhess.tasks.translation.arguments import DecodingArguments, TokenizerA
 from hf_sgdhess.tasks.translation.model import trained_translator
 from hf_sgdhess.tasks.translation.sentences import sentences_of
 from hf_sgdhess.tasks.translation.text_form import TextForm
-from hf_sgdhess.tasks.translation.tokenizer import load_tokenizer, warn_of_unknown_tokens
+from hf_sgdhess.tasks.translation.tokenizer import check_unknown_tokens, load_tokenizer
 from hf_sgdhess.tasks.translation.translator import Translator
 from hf_sgdhess.utils.flags import Flags, build
 from hf_sgdhess.utils.options import option
@@ -72,7 +72,9 @@ def translate(flags: dict[str, Any], file: str | None) -> Iterator[str]:
         while chunk := list(islice(lines, _BATCHES_AT_ONCE * translator.batch_size)):
             yield from work.translated(chunk)
     if work.cut:
-        warnings.warn(f"{work.cut} lines or their translations were cut off. Give one sentence a line.", stacklevel=2)
+        warnings.warn(
+            f"{work.cut} translations reached their limit of tokens. See --generation_max_length.", stacklevel=2
+        )
     if work.shortened:
         warnings.warn(
             f"{work.shortened} long lines have a translation of under half their words, so the model may have "
@@ -98,13 +100,14 @@ class _LineTranslator:
         pieces = [(sentences_of(line, source) if self.splits_sentences else [line]) if line else [] for line in lines]
         texts = [self.form.prepared(text, source) for sentences in pieces for text in sentences]
         encoded, tokenizer = self.translator.encoded(self.model, texts), self.translator.tokenizer
-        self.has_warned = self.has_warned or warn_of_unknown_tokens(tokenizer, encoded, "the input")
-        outputs = iter(self.translator.translations(self.model, encoded))
-        space = "" if bleu_language(target) in ("zh", "ja") else " "
+        self.has_warned = self.has_warned or check_unknown_tokens(tokenizer, encoded, "the input")
+        outputs = iter(self.translator.translations(self.model, texts))
         for line, sentences in zip(lines, pieces, strict=True):
-            parts = list(islice(outputs, len(sentences)))
-            text = space.join(self.form.finished(part.text, target) for part in parts if part.text)
-            self.cut += any(part.was_cut or part.source_was_cut for part in parts)
+            parts = [
+                part._replace(text=self.form.finished(part.text, target)) for part in islice(outputs, len(sentences))
+            ]
+            text, was_cut = self.translator.joined(parts)
+            self.cut += was_cut
             words = count_words(line, source)
             self.shortened += words >= _LONG_LINE_WORDS and count_words(text, target) < _SHORT_SHARE * words
             yield text

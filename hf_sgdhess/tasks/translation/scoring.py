@@ -17,8 +17,8 @@ from hf_sgdhess.errors import UsageError, abridged
 from hf_sgdhess.tasks.batches import padded
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.translation.text_form import look_tokenized
-from hf_sgdhess.tasks.translation.tokenizer import warn_of_unknown_tokens
-from hf_sgdhess.tasks.translation.translator import Translator, cut_to
+from hf_sgdhess.tasks.translation.tokenizer import check_unknown_tokens
+from hf_sgdhess.tasks.translation.translator import Translator, token_limit
 from hf_sgdhess.trainer.loss_weighting.target_counts import IGNORED_LABEL
 
 _SAMPLE = 1000
@@ -38,8 +38,8 @@ class TranslationScorer(Translator):
                 f"sacreBLEU cannot tokenize {self.target_lang}: {abridged(error)} Or set --bleu_tokenize char."
             ) from error
 
-    def warn_of_unknown_tokens_in(self, splits: dict[str, Any]) -> None:
-        """Warn at most once for each language, from a sample of each split."""
+    def check_unknown_tokens_in(self, splits: dict[str, Any]) -> None:
+        """Refuse or warn, at most once for each language, from a sample of each split."""
         sides = {"source": "text", "target": "text_target"}
         for split, pairs in splits.items():
             if isinstance(pairs, Dataset):
@@ -47,7 +47,7 @@ class TranslationScorer(Translator):
             rows = list(islice(iterate(pairs), 2 * _SAMPLE))
             for side in [side for side in sides if rows and side in rows[0]]:
                 encoded = self.tokenizer(**{sides[side]: [row[side] for row in rows]}, verbose=False)["input_ids"]
-                if warn_of_unknown_tokens(self.tokenizer, encoded, f"the {split} split's {side}s"):
+                if check_unknown_tokens(self.tokenizer, encoded, f"the {split} split's {side}s", side == "target"):
                     del sides[side]
 
     def __call__(self, model: PreTrainedModel, pairs: Dataset, loss_only: bool = False) -> Scores:
@@ -55,16 +55,18 @@ class TranslationScorer(Translator):
         scores = Scores({"samples": len(sources)})
         if "target" in pairs.column_names:
             scores.references = list(pairs["target"])
-            targets = self.tokenizer(text_target=scores.references, **cut_to(model))["input_ids"]
+            targets = self.tokenizer(text_target=scores.references, truncation=True, max_length=token_limit(model))[
+                "input_ids"
+            ]
             lengths = list(map(max, map(len, sources), map(len, targets)))
             losses = self._in_batches(model, lengths, partial(self._summed_losses, model, sources, targets))
             scores.metrics["loss"] = sum(losses) / sum(map(len, targets))
         if loss_only:
             return scores
-        outputs = self.translations(model, sources)
+        outputs = self.translations(model, list(pairs["source"]))
         scores.predictions = [output.text for output in outputs]
         scores.metrics["cut_output_share"] = sum(output.was_cut for output in outputs) / len(outputs)
-        scores.metrics["cut_source_share"] = sum(output.source_was_cut for output in outputs) / len(outputs)
+        scores.metrics["cut_source_share"] = sum(len(ids) == token_limit(model) for ids in sources) / len(outputs)
         if scores.references is not None:
             others = pairs["more_targets"] if "more_targets" in pairs.column_names else [[]] * len(pairs)
             references = [[first, *rest] for first, rest in zip(scores.references, others, strict=True)]

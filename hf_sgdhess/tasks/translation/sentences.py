@@ -1,13 +1,16 @@
 """Splits a line into sentences. Translation models are trained on single ones, and drop the end of a paragraph."""
 
 import re
+from collections.abc import Callable
 
 from hf_sgdhess.data.languages import moses
 
+_MARKS = ".!?…؟।"
 _CLOSING = "\"'”’»«“)\\]」』"
 # A word, the marks that end it, and the space that follows. Chinese and Japanese marks need no space.
-_END = re.compile(rf"(?<!\S)(\S*?)([.!?…؟।]+)[{_CLOSING}]*\s+|[。！？]+[{_CLOSING}]*\s*")
-_FIRST_LETTER = re.compile(r"\W*(\w)")
+_END = re.compile(rf"(?<!\S)(\S*?)(?<![{_MARKS}])([{_MARKS}]++)[{_CLOSING}]*+\s+|[。！？]+[{_CLOSING}]*\s*")
+_FIRST_LETTER = re.compile(r"\W{0,20}(\w)")
+_PLACES_TO_CUT = (r"[,;:，；、]\s*", r"\s+")  # the best first
 
 
 def sentences_of(line: str, language: str) -> list[str]:
@@ -22,6 +25,18 @@ def sentences_of(line: str, language: str) -> list[str]:
         sentences.append(line[start : end.end()].strip())
         start = end.end()
     return [*sentences, line[start:]]
+
+
+def pieces_of(text: str, fits: Callable[[str], bool]) -> list[str]:
+    """Halve the text until each piece fits, at a comma or else a space near its middle."""
+    if len(text) < 2 or fits(text):
+        return [text]
+    middle, margin = len(text) // 2, len(text) // 4
+    for pattern in _PLACES_TO_CUT:
+        if ends := [found.end() for found in re.compile(pattern).finditer(text, margin, len(text) - margin - 1)]:
+            middle = min(ends, key=lambda end: abs(2 * end - len(text)))
+            break
+    return [piece for half in (text[:middle], text[middle:]) if half.strip() for piece in pieces_of(half.strip(), fits)]
 
 
 def _is_abbreviation(word: str, language: str, before_number: bool, has_capitals: bool) -> bool:

@@ -10,12 +10,14 @@ import numpy as np
 import pyarrow.compute as pc
 from accelerate import PartialState
 from datasets import Dataset, IterableDataset
+from datasets.fingerprint import Hasher
 from torch import Tensor
 from transformers import GenerationConfig, PreTrainedModel
 from transformers.trainer_utils import unwrap_peft_model
 
 from hf_sgdhess.data.arguments import TranslationDataArguments
 from hf_sgdhess.data.languages import language_of, shortest_code
+from hf_sgdhess.data.storage import Cache
 from hf_sgdhess.data.text.load import load_translation
 from hf_sgdhess.tasks.batches import BatchLimit, Rows, padded
 from hf_sgdhess.tasks.pretrained import LoadedModel, Pretrained
@@ -49,12 +51,15 @@ class TranslationTask(Task):
     metric = "bleu"
     metrics = ("loss", "bleu", "chrf")
     argument_classes = (TranslationDataArguments, TranslationArguments, Seq2SeqSGDHessTrainingArguments)
+    load_data = staticmethod(load_translation)
 
     def __init__(self, settings: Settings, pretrained: Pretrained | None, checkpoint: Path | None = None) -> None:
         args, options, data_args, self.pretrained = settings.training, settings.task, settings.data, pretrained
         _warn_of_unused_flags(settings)
         with PartialState().local_main_process_first():
-            data = load_translation(data_args, settings.splits)
+            data = self.data = load_translation(data_args, settings.splits)
+        if pretrained is not None and not args.do_train:
+            pretrained.require_unseen(data)
         self.splits, self.counts = dict(data.splits), dict(data.counts)
         self._direction = (data_args.source_lang, data_args.target_lang)
         self.languages = [shortest_code(name) for name in self._direction if language_of(name)]
@@ -85,12 +90,13 @@ class TranslationTask(Task):
             args.per_device_eval_batch_size,
             args.generation_max_length,
             progress=not args.disable_tqdm,
+            is_training=args.do_train,
         )
-        self._translator.warn_of_unknown_tokens_in(self.splits)
+        self._translator.check_unknown_tokens_in(self.splits)
         self.summary = self._model_lines(settings, loaded) | self._translator.summary() | data.summary
         decoding["source_prefix"] = self._translator.prefix
         text = {"prepare_iwslt14": data_args.prepare_iwslt14, "text_form": dataclasses.asdict(self._form)}
-        self._note_scoring(settings, {**decoding, **shared, **text})
+        self._note_scoring(settings, {**decoding, **shared, **text}, checkpoint)
         self._set_generation_defaults(
             decoding["num_beams"], self._translator.language_options, options.max_target_length
         )
@@ -100,10 +106,13 @@ class TranslationTask(Task):
         self._max_tokens = None if by_sentences else options.max_tokens
         if "train" in self.splits:
             with PartialState().local_main_process_first():
-                self.splits["train"] = self._tokenized(self.splits["train"], options)
+                self.splits["train"] = self._tokenized(self.splits["train"], options, Cache(data_args.cache_dir))
 
     def batch_limit(self, examples: int, share: float, drop_last: bool) -> BatchLimit:
         return BatchLimit(examples, None if self._max_tokens is None else int(self._max_tokens * share), drop_last)
+
+    def saved_model(self, saved: Pretrained) -> Any:
+        return trained_translator(saved, self.processor).model
 
     @staticmethod
     def prediction_files(model: PreTrainedModel, scores: Scores) -> dict[str, list[str]]:
@@ -136,13 +145,18 @@ class TranslationTask(Task):
         if config.max_length is None and config.max_new_tokens is None:
             config.max_length = min(length, position_limit(self.model) or length)
 
-    def _tokenized(self, pairs: Dataset | IterableDataset, options: TranslationArguments) -> Dataset | IterableDataset:
+    def _tokenized(
+        self, pairs: Dataset | IterableDataset, options: TranslationArguments, cache: Cache
+    ) -> Dataset | IterableDataset:
         wanted = (options.max_source_length, options.max_target_length)
         limits = [min(length, position_limit(self.model) or length) for length in wanted]
         encode = partial(_encode, self.processor, self._translator.prefix, limits[0], limits[1])
-        encoded = pairs.map(encode, batched=True, remove_columns=["source", "target"])
-        if isinstance(encoded, Dataset):
-            self.counts["pairs_at_length_limit"] = pc.sum(encoded.data.column("at_limit")).as_py()
+        apply = partial(pairs.map, encode, batched=True, remove_columns=["source", "target"])
+        if isinstance(pairs, IterableDataset):
+            return apply().remove_columns("at_limit")
+        with cache.entry([self.data.digests["train"], Hasher.hash(encode)]) as folder:
+            encoded = apply(cache_file_name=str(folder / "tokens.arrow"), load_from_cache_file=True)
+        self.counts["pairs_at_length_limit"] = pc.sum(encoded.data.column("at_limit")).as_py()
         return encoded.remove_columns("at_limit")
 
 

@@ -1,9 +1,10 @@
 """Translates sentences in batches, each as it would be translated alone."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
@@ -11,17 +12,21 @@ from torch import Tensor
 from transformers import LogitsProcessor, LogitsProcessorList, PreTrainedModel
 
 from hf_sgdhess.curvature.tensors import is_sharded
+from hf_sgdhess.data.languages import bleu_language
+from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.batches import padded
 from hf_sgdhess.tasks.scoring import batches_by_length, map_batches
 from hf_sgdhess.tasks.translation.arguments import DecodingArguments
 from hf_sgdhess.tasks.translation.prefixes import default_prefix
+from hf_sgdhess.tasks.translation.sentences import pieces_of
 from hf_sgdhess.tasks.translation.tokenizer import set_languages
+
+MAX_SOURCE_TOKENS = 1024  # for a model without a limit on positions, such as T5, whose memory grows with their square
 
 
 class Translation(NamedTuple):
     text: str
     was_cut: bool
-    source_was_cut: bool
 
 
 @dataclass
@@ -34,6 +39,7 @@ class Translator:
     batch_size: int
     max_length: int | None
     progress: bool = False
+    is_training: bool = False  # then the model may learn a direction that it lacks
 
     def __post_init__(self) -> None:
         source, target = self.decoding.source_lang_code, self.decoding.target_lang_code
@@ -41,7 +47,11 @@ class Translator:
         if (source or target) and not hasattr(self.tokenizer, "src_lang"):
             warnings.warn("The language codes have no effect, since this tokenizer is not multilingual.", stacklevel=2)
         if (prefix := self.decoding.source_prefix) is None:
-            prefix = default_prefix(self.config, self.tokenizer, self.source_lang, self.target_lang)
+            prefix, doubt = default_prefix(self.config, self.tokenizer, self.source_lang, self.target_lang)
+            if doubt and not self.is_training:
+                raise UsageError(doubt)
+            if doubt:
+                warnings.warn(doubt, stacklevel=2)
         self.prefix: str = prefix
 
     def summary(self) -> dict[str, str]:
@@ -49,10 +59,27 @@ class Translator:
 
     def encoded(self, model: PreTrainedModel, texts: Iterable[str]) -> list[list[int]]:
         prefixed = [self.prefix + text for text in texts]
-        return self.tokenizer(prefixed, **cut_to(model))["input_ids"] if prefixed else []
+        return self.tokenizer(prefixed, truncation=True, max_length=token_limit(model))["input_ids"] if prefixed else []
 
-    def translations(self, model: PreTrainedModel, sources: list[list[int]]) -> list[Translation]:
-        return self._in_batches(model, list(map(len, sources)), partial(self._translations, model, sources))
+    def translations(self, model: PreTrainedModel, texts: Sequence[str]) -> list[Translation]:
+        """A text that is too long for the model is translated in pieces, which leave room for a longer translation."""
+        limit = token_limit(model)
+
+        def fits(text: str) -> bool:
+            return len(self.encoded(model, [text])[0]) <= limit // 2
+
+        whole = self.encoded(model, texts)
+        groups = [
+            [ids] if len(ids) < limit else self.encoded(model, pieces_of(text, fits))
+            for text, ids in zip(texts, whole, strict=True)
+        ]
+        sources = [ids for group in groups for ids in group]
+        outputs = iter(self._in_batches(model, list(map(len, sources)), partial(self._translations, model, sources)))
+        return [self.joined(list(islice(outputs, len(group)))) for group in groups]
+
+    def joined(self, parts: list[Translation]) -> Translation:
+        space = "" if bleu_language(self.target_lang or "") in ("zh", "ja") else " "
+        return Translation(space.join(part.text for part in parts if part.text), any(part.was_cut for part in parts))
 
     def _in_batches(self, model: PreTrainedModel, lengths: list[int], work: Any) -> list[Any]:
         return map_batches(model, batches_by_length(lengths, self.batch_size), work, self.progress)
@@ -79,11 +106,11 @@ class Translator:
             synced_gpus=any(is_sharded(param) for param in model.parameters()),
         )
         outputs = []
-        for row, ids, limit in zip(rows, generated[:, 1:].tolist(), limits, strict=True):
+        for ids, limit in zip(generated[:, 1:].tolist(), limits, strict=True):
             ids = ids[: ids.index(end)] if end in ids else ids
             text = self.tokenizer.decode(ids, skip_special_tokens=True, clean_up_tokenization_spaces=False)
             text = " ".join(text.split())  # one line, whatever the model wrote
-            outputs.append(Translation(text, len(ids) + 1 >= limit, len(sources[row]) == position_limit(model)))
+            outputs.append(Translation(text, len(ids) + 1 >= limit))
         return outputs
 
 
@@ -102,8 +129,8 @@ def encoder_inputs(sources: list[list[int]], pad: int) -> dict[str, Tensor]:
     return {"input_ids": padded(sources, pad), "attention_mask": padded(([1] * len(ids) for ids in sources), 0)}
 
 
-def cut_to(model: PreTrainedModel) -> dict[str, Any]:
-    return {"truncation": position_limit(model) is not None, "max_length": position_limit(model)}
+def token_limit(model: PreTrainedModel) -> int:
+    return position_limit(model) or MAX_SOURCE_TOKENS
 
 
 def position_limit(model: PreTrainedModel) -> int | None:

@@ -1,0 +1,76 @@
+"""A task's trainer whose checkpoints are written, recorded and deleted through the run's folder."""
+
+import signal
+from pathlib import Path
+from typing import Any
+
+from accelerate.utils import gather_object
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+
+from hf_sgdhess.tasks.run_folder import RunFolder
+from hf_sgdhess.tasks.task import Settings, Task
+from hf_sgdhess.tasks.trainer import TaskTrainer
+from hf_sgdhess.utils.overriding import overridden
+
+
+class FolderTrainer(TaskTrainer):
+    def __init__(self, task: Task, settings: Settings, folder: RunFolder) -> None:
+        self._folder, self._limit = folder, settings.training.save_total_limit
+        # transformers' own saves in the middle of a step, on each rank at another time, and then ends as if finished.
+        with overridden(settings.training, "enable_jit_checkpoint", False):
+            super().__init__(task, settings)
+        self._hooks = _Hooks(self)
+        self.add_callback(self._hooks)
+
+    def train(self, *args: Any, **kwargs: Any) -> Any:
+        if catches := self.args.enable_jit_checkpoint:
+            usual = signal.signal(signal.SIGTERM, self._hooks.ask_to_stop)
+        try:
+            with overridden(self.args, "save_total_limit", None):  # Trainer would delete any folder named checkpoint-*
+                return super().train(*args, **kwargs)
+        finally:
+            if catches:
+                signal.signal(signal.SIGTERM, usual)
+
+    def keep_checkpoints(self, *new: str, is_last: bool = False) -> None:
+        """Record the new ones, and delete the oldest beyond `save_total_limit`, but not the best or the newest."""
+        names = list(dict.fromkeys([*self._folder.together(lambda: self._folder.record["checkpoints"]), *new]))
+        best = [Path(self.state.best_model_checkpoint).name] if self.state.best_model_checkpoint else []
+        protected = best if best and is_last else [*best, *names[-1:]]
+        surplus = len(names) - self._limit if (self._limit or 0) > 0 else 0
+        old = [name for name in names if name not in protected][: max(surplus, 0)]
+        self._folder.remove(old, checkpoints=[name for name in names if name not in old])
+
+    def _save_checkpoint(self, *args: Any, **kwargs: Any) -> None:
+        name = f"checkpoint-{self.state.global_step}"
+        if name not in self._folder.together(
+            lambda: self._folder.record["checkpoints"]
+        ):  # an epoch's end may save again
+            self._folder.claim(name)
+        with self._folder.writing():
+            super()._save_checkpoint(*args, **kwargs)
+
+    def _push_from_checkpoint(self, *args: Any) -> None:
+        """Trainer copies the checkpoint's model into `output_dir`, and uploads all that lies there."""
+        if self.is_world_process_zero():
+            with overridden(self.args, "output_dir", str(self._folder.scratch())):
+                super()._push_from_checkpoint(*args)
+
+
+class _Hooks(TrainerCallback):
+    """Records each checkpoint. After a SIGTERM, it has one saved at the end of the step, and then stops the run."""
+
+    def __init__(self, trainer: FolderTrainer) -> None:
+        self._trainer, self._is_asked, self._stops = trainer, False, False
+
+    def ask_to_stop(self, *_: Any) -> None:
+        self._is_asked = True
+
+    def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        if args.enable_jit_checkpoint and any(gather_object([self._is_asked])):
+            self._stops = control.should_save = True
+
+    def on_save(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        self._trainer.keep_checkpoints(f"checkpoint-{state.global_step}")
+        if self._stops:
+            raise KeyboardInterrupt

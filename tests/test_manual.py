@@ -146,4 +146,4 @@ def test_imports_follow_the_order_of_the_architecture_page():
         source = "".join(path.read_text() for path in (ROOT / "hf_sgdhess" / folder).rglob("*.py"))
         imported = set(re.findall(r"(?:from|import) hf_sgdhess\.(\w+)", source)) & layer.keys()
         assert max(map(layer.get, imported)) == layer[folder], folder
-        assert layer[folder] > 2 or not re.search(r"^ *(from|import) transformers", source, re.M), folder
+        assert layer[folder] > 3 or not re.search(r"^ *(from|import) transformers", source, re.M), folder

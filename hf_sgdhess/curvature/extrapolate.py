@@ -7,10 +7,10 @@ from itertools import compress
 import torch
 from torch import Tensor, nn
 
-from hf_sgdhess.curvature.method import HvpMethod, MicroBatchContext, Objective
-from hf_sgdhess.curvature.tensors import Factor, StepSum, local_part, working_dtype
+from hf_sgdhess.arithmetic.tensors import Factor, local_part, working_dtype
+from hf_sgdhess.arithmetic.weights import Move, Weights, is_rounded
+from hf_sgdhess.curvature.method import HvpMethod, MicroBatchContext, Objective, StepSum
 from hf_sgdhess.curvature.torch_private import has_storage_to_itself, noting_data_access
-from hf_sgdhess.curvature.weights import Move, Weights, is_rounded
 
 _MIN_SWAPPED_SIZE = 2**16  # smaller tensors are copied faster all together
 

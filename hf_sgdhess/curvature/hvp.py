@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hf_sgdhess.arithmetic.tensors import Factor, global_norm, scale_, working_dtype
+from hf_sgdhess.arithmetic.weights import Move, vectors_of
 from hf_sgdhess.curvature.second_order_mode import inner_pass
-from hf_sgdhess.curvature.tensors import Factor, global_norm, scale_, working_dtype
 from hf_sgdhess.curvature.torch_private import (
     without_gradient_hooks,
 )
-from hf_sgdhess.curvature.weights import Move, vectors_of
 from hf_sgdhess.errors import UsageError
 
 # Small enough that H v overflows little sooner than g, large enough that the entries of v are normal fp16 numbers.

@@ -7,15 +7,25 @@ from functools import partial
 from typing import ClassVar
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 from torch.amp import GradScaler
 
-from hf_sgdhess.curvature.tensors import Factor, StepSum, global_norm
+from hf_sgdhess.arithmetic.tensors import (
+    Factor,
+    global_norm,
+    gradients_of,
+    in_chunks,
+    refuse_sparse,
+    working_dtype,
+    zeros_for,
+)
+from hf_sgdhess.arithmetic.weights import Move, Weights
 from hf_sgdhess.curvature.uncorrected_grads import UncorrectedGradients
-from hf_sgdhess.curvature.weights import Move, Weights
 from hf_sgdhess.errors import UsageError
 
 Objective = Callable[[Tensor], Tensor]
+_ELEMENTS_PER_MESSAGE = 2**23
 
 
 @dataclass
@@ -34,6 +44,33 @@ class MicroBatchContext:
     def loss_scale(self, device: torch.device) -> Factor:
         """The scaler's factor, read without the host synchronisation of `get_scale`."""
         return 1.0 if self.scaler is None else self.scaler.scale(torch.ones((), device=device))
+
+
+class StepSum:
+    """Sums one tensor per parameter over the micro-batches and ranks of a step, as `.grad` sums its own."""
+
+    def __init__(self) -> None:
+        self._sums: dict[Tensor, Tensor] = {}
+        self._reduced = False
+
+    def add(self, params: Sequence[Tensor], tensors: Sequence[Tensor | None]) -> None:
+        """Add the tensors to the sums. They may be kept without a copy, and are never written to."""
+        for param, tensor in zip(params, tensors, strict=True):
+            if tensor is not None:
+                tensor = tensor.to(working_dtype(param))
+                self._sums[param] = self._sums[param] + tensor if param in self._sums else tensor
+
+    def total(self, params: Sequence[Tensor]) -> list[Tensor]:
+        """The mean over ranks of the sums. Every rank must call it, with the same parameters."""
+        self._sums |= {param: zeros_for(param) for param in params if param not in self._sums}
+        if not self._reduced and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
+            for chunk in in_chunks(params, _ELEMENTS_PER_MESSAGE):
+                flat = torch.cat([self._sums[param].flatten() for param in chunk])
+                dist.all_reduce(flat)
+                pieces = flat.div_(dist.get_world_size()).split([param.numel() for param in chunk])
+                self._sums |= {param: piece.view(param.shape) for param, piece in zip(chunk, pieces, strict=True)}
+        self._reduced = True
+        return [self._sums[param] for param in params]
 
 
 @dataclass
@@ -145,15 +182,6 @@ class HvpMethod:
     def _grad_includes_correction(self, context: MicroBatchContext) -> bool:
         """Whether `.grad` holds a Hessian term on top of the gradient that was computed."""
         return False
-
-
-def gradients_of(params: Sequence[Tensor]) -> list[Tensor]:
-    return [param.grad for param in params if param.grad is not None]
-
-
-def refuse_sparse(grads: Sequence[Tensor]) -> None:
-    if any(grad.is_sparse for grad in grads):
-        raise UsageError("Sparse gradients are not supported. Build embeddings with sparse=False.")
 
 
 def versions_of(grads: list[Tensor]) -> list[tuple[int, int]]:

@@ -10,10 +10,9 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from hf_sgdhess.arithmetic.precision import IEEE_CONVOLUTIONS, IEEE_PRODUCTS
 from hf_sgdhess.curvature.activation_hooks import CalledOnce
-from hf_sgdhess.curvature.full_precision import IEEE_CONVOLUTIONS, IEEE_PRODUCTS
 from hf_sgdhess.curvature.rules import RULES, TORCH_FIXES, Phase, match
-from hf_sgdhess.curvature.shared_setting import SharedSetting
 from hf_sgdhess.curvature.torch_private import (
     Interceptor,
     active_modes,
@@ -21,6 +20,7 @@ from hf_sgdhess.curvature.torch_private import (
     intercepting_functions,
     saves_through_hooks,
 )
+from hf_sgdhess.utils.shared_setting import SharedSetting
 
 _RECURRENT = {torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu}
 _BACKWARD = {Tensor.backward, torch.autograd.backward, torch.autograd.grad}

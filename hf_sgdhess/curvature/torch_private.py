@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.autograd.function import BackwardCFunction, Function
 from torch.overrides import TorchFunctionMode
 
-from hf_sgdhess.curvature.shared_setting import SharedSetting
+from hf_sgdhess.utils.shared_setting import SharedSetting
 
 
 class Interceptor(Protocol):
@@ -66,16 +66,6 @@ def function_of(node: Any) -> Any:
 def has_storage_to_itself(tensor: Tensor) -> bool:
     storage = tensor.untyped_storage()
     return torch._C._storage_Use_Count(storage._cdata) == 2  # it, and `storage`
-
-
-def cpu_has_bfloat16() -> bool:
-    """Whether the CPU has bf16 matrix instructions. Emulated products are many times slower than float32's."""
-    return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
-
-
-def without_autocast() -> AbstractContextManager[None]:
-    """Turn autocast off on every kind of device."""
-    return torch._C._DisableAutocast()
 
 
 def gradient_hooks(param: Tensor) -> list[Callable[[Tensor], Tensor | None]]:

@@ -8,7 +8,7 @@ from functools import partial
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
-from hf_sgdhess.curvature.tensors import local_part
+from hf_sgdhess.arithmetic.tensors import local_part
 from hf_sgdhess.curvature.torch_private import running_backward_pass
 
 

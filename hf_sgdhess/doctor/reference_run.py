@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from transformers import MarianConfig, MarianMTModel, PrinterCallback, default_data_collator
 
-from hf_sgdhess.curvature.tensors import whole
+from hf_sgdhess.arithmetic.tensors import whole
 from hf_sgdhess.optim.soaphess import SOAPHess
 from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments
 from hf_sgdhess.trainer.mixin import SGDHessTrainer

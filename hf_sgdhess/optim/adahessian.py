@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from hf_sgdhess.arithmetic.tensors import Factor, zeros_for
+from hf_sgdhess.arithmetic.weights import Move
 from hf_sgdhess.curvature.exact import SeparateHvp
 from hf_sgdhess.curvature.method import HvpMethod, PendingStep
-from hf_sgdhess.curvature.tensors import Factor, zeros_for
-from hf_sgdhess.curvature.weights import Move
 from hf_sgdhess.optim.base import CorrectedOptimizer
 from hf_sgdhess.optim.baselines import library_class
 from hf_sgdhess.optim.float32_steps import step_in_float32

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from hf_sgdhess.curvature.method import PendingStep
-from hf_sgdhess.curvature.tensors import (
+from hf_sgdhess.arithmetic.tensors import (
     Factor,
     add_scaled_,
     as_real,
@@ -24,7 +23,8 @@ from hf_sgdhess.curvature.tensors import (
     wide_copies,
     zeros_for,
 )
-from hf_sgdhess.curvature.weights import Move, Weights
+from hf_sgdhess.arithmetic.weights import Move, Weights
+from hf_sgdhess.curvature.method import PendingStep
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import CorrectedOptimizer
 

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from hf_sgdhess.arithmetic.tensors import Factor
+from hf_sgdhess.arithmetic.weights import Move
 from hf_sgdhess.curvature.method import PendingStep
-from hf_sgdhess.curvature.tensors import Factor
-from hf_sgdhess.curvature.weights import Move
 from hf_sgdhess.optim.base import CorrectedOptimizer
 from hf_sgdhess.optim.momentum import Momentum, record_progress
 

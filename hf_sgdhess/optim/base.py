@@ -10,12 +10,12 @@ from torch.amp import GradScaler
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
+from hf_sgdhess.arithmetic.precision import without_autocast
+from hf_sgdhess.arithmetic.tensors import Factor, global_norm, gradients_of, is_zero, refuse_sparse
+from hf_sgdhess.arithmetic.weights import Move, Weights
 from hf_sgdhess.curvature import method_named
 from hf_sgdhess.curvature.lookahead import Lookahead
-from hf_sgdhess.curvature.method import HvpMethod, MicroBatchContext, Objective, gradients_of, refuse_sparse
-from hf_sgdhess.curvature.tensors import Factor, global_norm, is_zero
-from hf_sgdhess.curvature.torch_private import without_autocast
-from hf_sgdhess.curvature.weights import Move, Weights
+from hf_sgdhess.curvature.method import HvpMethod, MicroBatchContext, Objective
 from hf_sgdhess.errors import UsageError, refuse_newer_format
 from hf_sgdhess.optim.integrations import backward_pass_of, forward_backward_through_accelerate
 from hf_sgdhess.optim.loading import loading_unrounded, unshare_state

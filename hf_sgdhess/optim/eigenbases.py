@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hf_sgdhess.curvature.tensors import copy_, local_part, working_dtype
+from hf_sgdhess.arithmetic.tensors import copy_, local_part, working_dtype
 from hf_sgdhess.optim.collectives import Coroutine, Reshard, summed, summed_product
 from hf_sgdhess.optim.matrix_layout import COLUMNS, ROWS, SIDES, MatrixLayout, block_prefixes, initial_directions
 from hf_sgdhess.optim.orthogonal import cholesky_q, householder_q

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from hf_sgdhess.curvature.tensors import copy_, grouped, in_chunks, is_sharded, local_part, working_dtype, zeros_for
-from hf_sgdhess.curvature.weights import Weights, is_rounded
+from hf_sgdhess.arithmetic.tensors import copy_, grouped, in_chunks, is_sharded, local_part, working_dtype, zeros_for
+from hf_sgdhess.arithmetic.weights import Weights, is_rounded
 from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.optim.loading import loading_unrounded, unshare_state
 

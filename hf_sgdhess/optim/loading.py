@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 from torch.utils._pytree import tree_map_only
 from torch.utils.weak import WeakIdKeyDictionary
 
-from hf_sgdhess.curvature.tensors import working_dtype
+from hf_sgdhess.arithmetic.tensors import working_dtype
 
 # Tensors that an optimizer took from a state dict without a copy. The caller may still hold them.
 _adopted = WeakIdKeyDictionary()

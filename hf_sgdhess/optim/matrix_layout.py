@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from hf_sgdhess.curvature.tensors import sharded_along, working_dtype
+from hf_sgdhess.arithmetic.tensors import sharded_along, working_dtype
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.collectives import Ranks
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from hf_sgdhess.curvature.tensors import (
+from hf_sgdhess.arithmetic.tensors import (
     Factor,
     add_scaled_,
     global_norm,
@@ -18,7 +18,7 @@ from hf_sgdhess.curvature.tensors import (
     widened,
     zeros_for,
 )
-from hf_sgdhess.curvature.weights import Move, Weights
+from hf_sgdhess.arithmetic.weights import Move, Weights
 
 
 class Momentum:

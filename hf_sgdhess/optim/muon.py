@@ -9,20 +9,21 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from hf_sgdhess.curvature.method import gradients_of, refuse_sparse
-from hf_sgdhess.curvature.tensors import (
+from hf_sgdhess.arithmetic.precision import cpu_has_bfloat16, without_autocast
+from hf_sgdhess.arithmetic.tensors import (
     add_scaled_,
+    gradients_of,
     grouped,
     in_chunks,
     local_gradient,
     local_part,
+    refuse_sparse,
     shard_of,
     whole,
     widened,
     zeros_for,
 )
-from hf_sgdhess.curvature.torch_private import cpu_has_bfloat16, without_autocast
-from hf_sgdhess.curvature.weights import Move, Weights
+from hf_sgdhess.arithmetic.weights import Move, Weights
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.optim.loading import loading_unrounded, unshare_state

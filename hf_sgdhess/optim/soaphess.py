@@ -10,9 +10,9 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from hf_sgdhess.curvature.full_precision import IEEE_PRODUCTS
+from hf_sgdhess.arithmetic.precision import IEEE_PRODUCTS
+from hf_sgdhess.arithmetic.tensors import global_norm, grouped, in_chunks, local_gradient, whole
 from hf_sgdhess.curvature.method import PendingStep
-from hf_sgdhess.curvature.tensors import global_norm, grouped, in_chunks, local_gradient, whole
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.adamhess import AdamHess, Group
 from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of

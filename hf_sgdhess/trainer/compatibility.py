@@ -9,9 +9,9 @@ from accelerate.utils import gather_object
 from torch import nn
 from transformers import PreTrainedModel, Trainer
 
+from hf_sgdhess.arithmetic.tensors import is_sharded
+from hf_sgdhess.arithmetic.weights import is_rounded
 from hf_sgdhess.curvature.checks.audit import no_second_derivative
-from hf_sgdhess.curvature.tensors import is_sharded
-from hf_sgdhess.curvature.weights import is_rounded
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
 from hf_sgdhess.optim.float32_steps import Float32Steps

@@ -9,8 +9,7 @@ from accelerate import Accelerator
 from torch import Tensor, nn
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
-from hf_sgdhess.curvature.method import gradients_of
-from hf_sgdhess.curvature.tensors import as_real, global_norm, local_part
+from hf_sgdhess.arithmetic.tensors import as_real, global_norm, gradients_of, local_part
 from hf_sgdhess.errors import DivergenceError
 from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
 from hf_sgdhess.optim.integrations import unwrap_optimizer

@@ -12,8 +12,8 @@ from torch import nn
 from transformers import Trainer, TrainingArguments
 from transformers.training_args import OptimizerNames
 
+from hf_sgdhess.arithmetic.weights import is_rounded
 from hf_sgdhess.curvature import method_named
-from hf_sgdhess.curvature.weights import is_rounded
 from hf_sgdhess.errors import UsageError, did_you_mean
 from hf_sgdhess.optim.float32_steps import Float32Steps
 from hf_sgdhess.trainer.registry import OPTIMIZERS, UNSET_OPTIONS, is_borrowed

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 from transformers import Trainer
 
+from hf_sgdhess.arithmetic.weights import is_rounded
 from hf_sgdhess.curvature.checks.precision import rounding_error
-from hf_sgdhess.curvature.weights import is_rounded
 from hf_sgdhess.errors import UsageError, abridged
 from hf_sgdhess.optim.base import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer

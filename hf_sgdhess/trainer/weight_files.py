@@ -24,7 +24,7 @@ from transformers.core_model_loading import convert_and_load_state_dict_in_model
 from transformers.modeling_utils import LoadStateDictConfig
 from transformers.utils import ADAPTER_SAFE_WEIGHTS_NAME, SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME
 
-from hf_sgdhess.curvature.tensors import is_sharded, whole
+from hf_sgdhess.arithmetic.tensors import is_sharded, whole
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.utils.modules import restored_tensors

@@ -6,7 +6,7 @@ from torch import nn
 from torch.profiler import profile
 
 from hf_sgdhess import SOAPHess
-from hf_sgdhess.curvature.tensors import whole
+from hf_sgdhess.arithmetic.tensors import whole
 
 # Whole bases and leading directions on each side; LoRA's factors; one row, so an empty shard; experts; a vector.
 SHAPES = [(5, 5), (5, 11), (11, 5), (11, 9), (11, 9), (2, 41), (41, 2), (1, 9), (3, 7, 5), (7,)]

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from hf_sgdhess import AdamHess, SGDHess
-from hf_sgdhess.curvature.tensors import global_norm
+from hf_sgdhess.arithmetic.tensors import global_norm
 from hf_sgdhess.optim.muon import Muon
 
 COUNT, SIDE = 32, 32

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from hf_sgdhess.curvature.tensors import StepSum
+from hf_sgdhess.curvature.method import StepSum
 from tests.trainer import zoo
 from tests.trainer.running import by_hand, make_trainer, movement
 

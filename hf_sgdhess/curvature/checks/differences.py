@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
+from hf_sgdhess.arithmetic.tensors import global_norm
 from hf_sgdhess.curvature.checks.nonfinite import NonFiniteHvpWatch
 from hf_sgdhess.curvature.hvp import directional_derivative
-from hf_sgdhess.curvature.tensors import global_norm
 from hf_sgdhess.curvature.torch_private import call_with_mode_on
 
 Loss = Callable[[], Tensor]

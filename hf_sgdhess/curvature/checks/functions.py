@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from hf_sgdhess.arithmetic.tensors import global_norm, widened
 from hf_sgdhess.curvature.checks.differences import (
     Differences,
     KeepFloat64,
@@ -19,7 +20,6 @@ from hf_sgdhess.curvature.checks.differences import (
     typical_size,
 )
 from hf_sgdhess.curvature.second_order_mode import without_interceptor
-from hf_sgdhess.curvature.tensors import global_norm, widened
 from hf_sgdhess.errors import abridged
 
 EVERY_OUTPUT = -1

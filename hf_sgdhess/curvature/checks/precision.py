@@ -7,11 +7,12 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from hf_sgdhess.arithmetic.precision import without_autocast
+from hf_sgdhess.arithmetic.tensors import global_norm, scale_
+from hf_sgdhess.arithmetic.weights import Move
 from hf_sgdhess.curvature.checks.self_check import trainable, with_copies_in
 from hf_sgdhess.curvature.hvp import directional_derivative, gradient_and_product
-from hf_sgdhess.curvature.tensors import global_norm, scale_
-from hf_sgdhess.curvature.torch_private import without_autocast, without_gradient_hooks
-from hf_sgdhess.curvature.weights import Move
+from hf_sgdhess.curvature.torch_private import without_gradient_hooks
 
 _STEP_TO_WEIGHTS = 1e-4  # the length of a usual step. In fp16, a product that short can underflow
 _LOSS_SCALES = (2.0**16, 2.0**12, 2.0**8, 2.0**4, 1.0)

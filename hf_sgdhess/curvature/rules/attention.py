@@ -16,8 +16,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from hf_sgdhess.arithmetic.tensors import working_dtype
 from hf_sgdhess.curvature.rules.base import BoundRule, Operands, Rule, autocast
-from hf_sgdhess.curvature.tensors import working_dtype
 
 # Queries and scores in a block. A CPU wants it in cache; a GPU wants few launches.
 BLOCK = {"cpu": (64, 2**18), "cuda": (1024, 2**25)}

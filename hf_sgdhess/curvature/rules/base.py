@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from hf_sgdhess.curvature.tensors import working_dtype
+from hf_sgdhess.arithmetic.tensors import working_dtype
 from hf_sgdhess.errors import UsageError
 
 # One entry for each input of an operation: a tensor, or None where it is absent, unwanted or zero.

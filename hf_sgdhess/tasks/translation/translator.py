@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from transformers import LogitsProcessor, LogitsProcessorList, PreTrainedModel
 
-from hf_sgdhess.curvature.tensors import is_sharded
+from hf_sgdhess.arithmetic.tensors import is_sharded
 from hf_sgdhess.data.languages import bleu_language
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.batches import padded

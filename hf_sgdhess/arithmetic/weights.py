@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from hf_sgdhess.curvature.tensors import (
+from hf_sgdhess.arithmetic.tensors import (
     Factor,
     add_scaled_,
     copy_,

@@ -4,11 +4,11 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
+from hf_sgdhess.errors import UsageError
+
 Factor = float | Tensor
-_ELEMENTS_PER_MESSAGE = 2**23
 _WIDER = {torch.float16: torch.float32, torch.bfloat16: torch.float32, torch.complex32: torch.complex64}
 
 
@@ -30,6 +30,15 @@ def local_part(tensor: Tensor) -> Tensor:
 def whole(tensor: Tensor) -> Tensor:
     """A DTensor gathered from all ranks, or an ordinary tensor itself."""
     return tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor
+
+
+def gradients_of(params: Sequence[Tensor]) -> list[Tensor]:
+    return [param.grad for param in params if param.grad is not None]
+
+
+def refuse_sparse(grads: Sequence[Tensor]) -> None:
+    if any(grad.is_sparse for grad in grads):
+        raise UsageError("Sparse gradients are not supported. Build embeddings with sparse=False.")
 
 
 def local_gradient(param: Any) -> Tensor:
@@ -176,33 +185,6 @@ def _norms_of_parts(tensors: Sequence[Tensor]) -> list[Tensor]:
 def _joined_norm(norms: Sequence[Tensor]) -> Tensor:
     device = norms[0].device
     return torch.linalg.vector_norm(torch.stack([norm if norm.device == device else norm.to(device) for norm in norms]))
-
-
-class StepSum:
-    """Sums one tensor per parameter over the micro-batches and ranks of a step, as `.grad` sums its own."""
-
-    def __init__(self) -> None:
-        self._sums: dict[Tensor, Tensor] = {}
-        self._reduced = False
-
-    def add(self, params: Sequence[Tensor], tensors: Sequence[Tensor | None]) -> None:
-        """Add the tensors to the sums. They may be kept without a copy, and are never written to."""
-        for param, tensor in zip(params, tensors, strict=True):
-            if tensor is not None:
-                tensor = tensor.to(working_dtype(param))
-                self._sums[param] = self._sums[param] + tensor if param in self._sums else tensor
-
-    def total(self, params: Sequence[Tensor]) -> list[Tensor]:
-        """The mean over ranks of the sums. Every rank must call it, with the same parameters."""
-        self._sums |= {param: zeros_for(param) for param in params if param not in self._sums}
-        if not self._reduced and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
-            for chunk in in_chunks(params, _ELEMENTS_PER_MESSAGE):
-                flat = torch.cat([self._sums[param].flatten() for param in chunk])
-                dist.all_reduce(flat)
-                pieces = flat.div_(dist.get_world_size()).split([param.numel() for param in chunk])
-                self._sums |= {param: piece.view(param.shape) for param, piece in zip(chunk, pieces, strict=True)}
-        self._reduced = True
-        return [self._sums[param] for param in params]
 
 
 def _all_on(tensors: Sequence[Tensor], device: torch.device) -> bool:

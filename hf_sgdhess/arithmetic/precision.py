@@ -1,12 +1,12 @@
-"""Keeps float32 products in IEEE float32. On a GPU they may run in TF32, whose mantissa is that of float16."""
+"""The precision of matrix products. Autocast rounds them to 16 bits, and on a GPU so does TF32."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import torch
 
-from hf_sgdhess.curvature.shared_setting import SharedSetting
+from hf_sgdhess.utils.shared_setting import SharedSetting
 
 backends: Any = torch.backends  # its annotations lack these settings
 
@@ -38,3 +38,13 @@ def _convolutions_in_ieee() -> Iterator[None]:
 
 IEEE_PRODUCTS = SharedSetting(lambda: _in_ieee(backends.cuda.matmul, backends.mkldnn.matmul))
 IEEE_CONVOLUTIONS = SharedSetting(_convolutions_in_ieee)
+
+
+def cpu_has_bfloat16() -> bool:
+    """Whether the CPU has bf16 matrix instructions. Emulated products are many times slower than float32's."""
+    return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+
+
+def without_autocast() -> AbstractContextManager[None]:
+    """Turn autocast off on every kind of device."""
+    return torch._C._DisableAutocast()

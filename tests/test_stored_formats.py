@@ -92,7 +92,7 @@ def test_soaphess_state_holds_its_moments_in_the_rotated_basis():
         "moved": True,
     }
     group = {"betas": (0.5, 0.5), "eps": 0, "correction": 0.5, "refresh_interval": 10, "max_side": 1024, "progress": {}}
-    optimizer = hs.SOAPHess([x], 1.0)
+    optimizer = hs.SOAPHess([x], 1.0, hvp="extrapolate")
     optimizer.load_state_dict({"state": {0: state}, "param_groups": [{**_GROUP, **group, "algorithm": "soaphess"}]})
     optimizer.backward(lambda: x.square().sum())
     optimizer.step()
@@ -100,7 +100,8 @@ def test_soaphess_state_holds_its_moments_in_the_rotated_basis():
     assert x.flatten().tolist() == pytest.approx(expected)
 
 
-def test_soaphess_state_of_format_2_has_a_block_for_the_leading_directions_and_no_last_step():
+@pytest.mark.parametrize("version", [{"format_version": 2, "lookahead": True}, {"format_version": 3}])
+def test_soaphess_state_has_a_block_for_the_leading_directions_and_no_last_step(version):
     x = torch.full((2, 1), 3.0, requires_grad=True)
     state = {
         "exp_avg": torch.tensor([[0.0], [2.0]]),
@@ -113,14 +114,14 @@ def test_soaphess_state_of_format_2_has_a_block_for_the_leading_directions_and_n
         "moved": False,
     }
     options = {"betas": (0.5, 0.5), "eps": 0, "correction": 0.5, "refresh_interval": 10, "max_side": 0, "rank": 1}
-    group = {**_GROUP, **options, "format_version": 2, "lookahead": True, "progress": {}, "algorithm": "soaphess"}
-    optimizer = hs.SOAPHess([x], 1.0, hvp="exact")
-    optimizer.load_state_dict({"state": {0: state}, "param_groups": [group]})
+    group = {**_GROUP, **options, "progress": {}, "algorithm": "soaphess"}
+    optimizer = hs.SOAPHess([x], 1.0)
+    optimizer.load_state_dict({"state": {0: state}, "param_groups": [group | version]})
     x.square().sum().backward()
     optimizer.step()
     expected = [3 - 0.5 * (0.5 * mean / 0.75 + 0.5 * 6) / root for mean, root in ((5, 8), (4, 6))]
     assert x.flatten().tolist() == pytest.approx(expected)
-    assert optimizer.state_dict()["param_groups"] == [group]
+    assert optimizer.state_dict()["param_groups"] == [group | {"format_version": 3, "lookahead": True}]
 
 
 _SETTINGS = {"settings": [{"lr": 0.1}], "earlier_settings": [{"until_step": 2, "settings": {"learning_rate": 1.0}}]}

@@ -48,23 +48,18 @@ def local_gradient(param: Any) -> Tensor:
     return local_part(param.grad)
 
 
-def sharded_along(param: Any, tensor: Tensor, dim: int) -> Tensor:
-    """Divide a tensor that every rank holds whole, along `dim`, among the ranks that share `param`. Nothing is sent."""
-    from torch.distributed.tensor import Shard
+def sharded_like(param: Any, tensor: Tensor, dim: int | None = None) -> Tensor:
+    """Divide a tensor that every rank holds whole, as `param` is divided or else along `dim`. Nothing is sent."""
+    from torch.distributed.tensor import Shard, distribute_tensor
 
-    return _distributed(param, tensor, [place if place.is_replicate() else Shard(dim) for place in param.placements])
+    places = [place if dim is None or place.is_replicate() else Shard(dim) for place in param.placements]
+    # That moves it to the mesh's device, where an offloaded parameter is not.
+    return distribute_tensor(tensor, param.device_mesh, places, src_data_rank=None).to(param.device)
 
 
 def shard_of(tensor: Tensor, param: Any) -> Tensor:
     """This rank's part of a tensor that has the shape of the whole parameter."""
-    return local_part(_distributed(param, tensor, param.placements)) if is_sharded(param) else tensor
-
-
-def _distributed(param: Any, tensor: Tensor, placements: Sequence[Any]) -> Tensor:
-    from torch.distributed.tensor import distribute_tensor
-
-    # That moves it to the mesh's device, where an offloaded parameter is not.
-    return distribute_tensor(tensor, param.device_mesh, placements, src_data_rank=None).to(param.device)
+    return local_part(sharded_like(param, tensor)) if is_sharded(param) else tensor
 
 
 def working_dtype(tensor: Tensor) -> torch.dtype:

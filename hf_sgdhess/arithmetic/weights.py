@@ -12,7 +12,9 @@ from hf_sgdhess.arithmetic.tensors import (
     copy_,
     grouped,
     in_chunks,
+    is_zero,
     local_part,
+    scale_,
     scaled,
     wide_copies,
     working_dtype,
@@ -58,6 +60,17 @@ class Weights:
         for alike in grouped(move.params, lambda param: (param.dtype, param.device)):
             for params in in_chunks(alike) if is_rounded(alike[0]) else [alike]:
                 self.move_together(Move(params, [directions[param] for param in params], move.factor), keep_remainder)
+
+    def take_step(self, step: Move) -> None:
+        """Like `move_together`. A state that has the entry `last_step` gets a copy of the step."""
+        states = [self._state[param] for param in step.params]
+        if "last_step" in states[0]:
+            scale_(step.directions, step.factor)
+            copy_([state["last_step"] for state in states], step.directions)
+            for state in states:
+                state["moved"] = not is_zero(step.factor)
+            step = step._replace(factor=1.0)
+        self.move_together(step)
 
     def move_together(self, move: Move, keep_remainder: bool = True) -> None:
         """In a fixed number of operations. The parameters must share their type and device."""

@@ -7,12 +7,14 @@ import platform
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 import transformers
 
+from hf_sgdhess import migrations
 from hf_sgdhess.compare.factors import catch_up_factors, factor_table
 from hf_sgdhess.compare.plots import write_plots
 from hf_sgdhess.compare.report import markdown_table, verdict
@@ -20,11 +22,10 @@ from hf_sgdhess.compare.results import Runs
 from hf_sgdhess.compare.runner import FORMAT_VERSION
 from hf_sgdhess.compare.study import Study
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.tasks.run_folder import Record, RunFolder, matching
+from hf_sgdhess.tasks.run_folder import RunFolder, matching
+from hf_sgdhess.trainer.registry import UNSET_OPTIONS
 from hf_sgdhess.utils.files import write_json
 
-# Each is in a run's key. Test scores may be asked for later, and 0.1.0 stored `hvp` and `rank` otherwise.
-_MAY_DIFFER = ("do_predict", "hvp", "rank", "hub_token")  # the last is no longer stored
 _DIGESTS = {"fingerprints": "another checkpoint or adapter", "data": "other data"}
 _REPORT = ("results.json", "results.md", "loss_by_step.png", "loss_by_time.png", "rate_sensitivity.png")
 _RUNS = f"runs/{'[0-9a-f]' * 16}.json"
@@ -33,7 +34,7 @@ _RUNS = f"runs/{'[0-9a-f]' * 16}.json"
 @contextmanager
 def comparison_folder(path: Path, settings: dict[str, Any], overwrite: bool = False) -> Iterator[RunFolder]:
     """Create or reopen the folder. Arms, seeds and tries may be added, but another comparison needs `overwrite`."""
-    with RunFolder(path, "settings.json", _adopted) as folder:
+    with RunFolder(path, "settings.json", partial(migrations.comparison_record, files=[_RUNS, *_REPORT])) as folder:
         folder.require_own(_REPORT)
         # The flag has done its work if an unfinished comparison with these settings was started with it.
         stored, is_unfinished = folder.record.get("settings"), folder.record.get("stage") == "running"
@@ -52,10 +53,6 @@ def comparison_folder(path: Path, settings: dict[str, Any], overwrite: bool = Fa
         yield folder
 
 
-def _adopted(folder: Path, record: Record | None) -> Record:
-    return {} if record is None else record | {"files": matching(folder, [_RUNS, *_REPORT])}
-
-
 def _difference(stored: dict[str, Any], settings: dict[str, Any]) -> str | None:
     if _identity(stored) != _identity(settings):
         return "another comparison"
@@ -68,7 +65,9 @@ def _difference(stored: dict[str, Any], settings: dict[str, Any]) -> str | None:
 
 def _identity(settings: dict[str, Any]) -> dict[str, Any]:
     """Return what must agree to continue."""
-    flags = {key: value for key, value in settings["flags"].items() if key not in _MAY_DIFFER}
+    # A run's own key holds the options of its optimizer. Test scores may be asked for later.
+    may_differ = (*UNSET_OPTIONS, "do_predict", "hub_token")
+    flags = {key: value for key, value in settings["flags"].items() if key not in may_differ}
     return json.loads(json.dumps({**settings, "flags": flags, **dict.fromkeys(_DIGESTS)}))
 
 

@@ -11,6 +11,7 @@ from hf_sgdhess.arithmetic.tensors import gradients_of, is_sharded, scaled
 from hf_sgdhess.arithmetic.weights import vectors_of
 from hf_sgdhess.curvature.checks.audit import DerivativeAudit, explaining_missing_derivatives, no_second_derivative
 from hf_sgdhess.curvature.checks.nonfinite import NonFiniteHvpWatch
+from hf_sgdhess.curvature.graph import nodes_of
 from hf_sgdhess.curvature.hvp import directional_derivative, gradient_and_product, surrogate_loss, unscaled
 from hf_sgdhess.curvature.method import HvpMethod, MicroBatchContext, Objective, StepSum
 from hf_sgdhess.curvature.second_order_mode import twice_differentiable
@@ -25,8 +26,8 @@ class Exact(HvpMethod):
     name = "exact"
     _needs_own_backward = True
 
-    def __init__(self, fast_rules: bool = True) -> None:
-        super().__init__(fast_rules)
+    def __init__(self) -> None:
+        super().__init__()
         self._audit, self._nonfinite = DerivativeAudit(), NonFiniteHvpWatch()
         self._thorough_passes = 1
 
@@ -65,10 +66,11 @@ class Exact(HvpMethod):
             )
             objective = loss if term is None else loss + term
         else:
-            gradients, totals = gradient_and_product(loss, params, context.shift, context.loss_scale(loss.device))
+            leaves = _with_other_leaves(params, loss)
+            gradients, totals = gradient_and_product(loss, leaves, context.shift, context.loss_scale(loss.device))
             for index, g in enumerate(gradients):
                 totals[index] = g if g is None or (hv := totals[index]) is None else hv.add_(g)
-            objective = surrogate_loss(params, totals)
+            objective, gradients = surrogate_loss(leaves, totals), gradients[: len(params)]
         if keep:
             sums.add(params, list(map(_hooked, params, gradients)) if context.needs_gradient_norm else gradients)
         return objective
@@ -98,9 +100,9 @@ class SeparateHvp(Exact):
     """Leaves the plain gradient in `.grad`, and H v in the step's sums. AdaHessian needs the two separately."""
 
     def _objective(self, context: MicroBatchContext, sums: StepSum, loss: Tensor) -> Tensor:
-        params = context.params
+        params = _with_other_leaves(context.params, loss)
         gradients, products = gradient_and_product(loss, params, context.shift, context.loss_scale(loss.device))
-        sums.add(params, products)
+        sums.add(context.params, products[: len(context.params)])
         # An overflow of the product alone must also reach `.grad`, where scaler and trainer look for it.
         return surrogate_loss(
             params, [g if g is None or hv is None else g + 0 * hv for g, hv in zip(gradients, products, strict=True)]
@@ -108,6 +110,12 @@ class SeparateHvp(Exact):
 
     def diagnostics(self) -> dict[str, float]:
         return {}
+
+
+def _with_other_leaves(params: list[Tensor], loss: Tensor) -> list[Tensor]:
+    """The parameters, and then all else that a plain backward pass gives a gradient, for another optimizer."""
+    leaves = [node.variable for node in nodes_of([loss]) if hasattr(node, "variable")]
+    return list(dict.fromkeys([*params, *leaves]))
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:

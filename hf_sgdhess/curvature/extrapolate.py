@@ -26,8 +26,8 @@ class Extrapolate(HvpMethod):
     name = "extrapolate"
     _needs_own_backward = False
 
-    def __init__(self, fast_rules: bool = True) -> None:
-        super().__init__(fast_rules)
+    def __init__(self) -> None:
+        super().__init__()
         self._spares: dict[Tensor, Tensor] = {}  # kept, since mapping fresh memory takes longer than copying
         self._copied: set[Tensor] = set()
         self._swapped: dict[Tensor, Tensor] = {}  # the true data

@@ -27,7 +27,7 @@ def gradient_and_product(
 ) -> tuple[list[Tensor | None], list[Tensor | None]]:
     """Return g and H v, unscaled and in at least float32. An overflow stays in them as inf or NaN."""
     vectors = vectors_of(shift, params)
-    boost = _boost_([vector for vector in vectors if vector is not None], params)
+    boost = _boost_([vector for vector in vectors if vector is not None], [p for move in shift for p in move.params])
     term, gradients = directional_derivative(loss * loss_scale, params, vectors, with_gradient=True)
     del vectors  # the pass below frees them as it goes
     with without_gradient_hooks(params):

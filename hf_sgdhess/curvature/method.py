@@ -93,9 +93,8 @@ class HvpMethod:
     name: ClassVar[str]
     _needs_own_backward: ClassVar[bool]  # if False, any backward pass inside `micro_batch` is corrected
 
-    def __init__(self, fast_rules: bool = True) -> None:
-        self.fast_rules = fast_rules
-        self.checks = True
+    def __init__(self) -> None:
+        self.fast_rules = self.checks = True
         self._open_blocks = 0
         self._uncorrected = UncorrectedGradients()
         self._pending: PendingStep | None = None

@@ -4,6 +4,7 @@ Left to itself, that class differentiates the accumulated `.grad`, which keeps e
 ignores the other ranks.
 """
 
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -13,10 +14,15 @@ from torch.optim.optimizer import ParamsT
 from hf_sgdhess.arithmetic.tensors import Factor, zeros_for
 from hf_sgdhess.arithmetic.weights import Move
 from hf_sgdhess.curvature.exact import SeparateHvp
-from hf_sgdhess.curvature.method import HvpMethod, PendingStep
-from hf_sgdhess.optim.base import CorrectedOptimizer
 from hf_sgdhess.optim.baselines import library_class
+from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.float32_steps import step_in_float32
+from hf_sgdhess.optim.validation import (
+    Betas,
+    Count,
+    LearningRate,
+    NotNegative,
+)
 
 
 class WholeBatchAdaHessian(CorrectedOptimizer):
@@ -24,30 +30,33 @@ class WholeBatchAdaHessian(CorrectedOptimizer):
 
     algorithm = "adahessian"
     _takes_complex = False
+    _methods = {"exact": SeparateHvp}
 
     def __init__(
         self,
         params: ParamsT,
-        lr: float,
-        betas: tuple[float, float] = (0.9, 0.999),
-        eps: float = 1e-4,
-        weight_decay: float = 0,
+        lr: LearningRate,
+        betas: Betas = (0.9, 0.999),
+        eps: NotNegative = 1e-4,
+        weight_decay: NotNegative = 0,
         *,
-        seed: int = 0,
+        seed: Count = 0,
         fast_rules: bool = True,
     ) -> None:
-        self._inner = library_class("AdaHessian")(
-            [torch.zeros(1)], lr=lr, betas=betas, eps=eps, weight_decay=weight_decay
+        super().__init__(locals() | {"hvp": "exact"})
+        for options in (self.defaults, *self.param_groups):
+            options.update(self._inner.defaults | options)
+
+    @cached_property
+    def _inner(self) -> Any:
+        return library_class("AdaHessian")(
+            [torch.zeros(1)], **{key: self.defaults[key] for key in ("lr", "betas", "eps")}
         )
-        super().__init__(params, {**self._inner.defaults, "seed": seed}, "exact", fast_rules)
 
     def reset(self) -> None:
         super().reset()
         for group in self.param_groups:
             group["step"] = 0
-
-    def _new_method(self, hvp: str, fast_rules: bool) -> HvpMethod:
-        return SeparateHvp(fast_rules)
 
     def _coefficient(self) -> Factor:
         return 1.0
@@ -61,9 +70,10 @@ class WholeBatchAdaHessian(CorrectedOptimizer):
         draws = (torch.randint(2, param.shape, generator=generator, device=generator.device) for param in params)
         return [(2 * draw - 1).to(param) for draw, param in zip(draws, params, strict=True)]
 
-    def _update(self, pending: PendingStep) -> None:
-        ((params, signs, _),) = pending.context.shift
-        self._library_step(dict(zip(params, torch._foreach_mul(signs, pending.sums.total(params)), strict=True)))
+    def _update(self) -> None:
+        ((params, signs, _),) = self._pending.context.shift
+        estimates = torch._foreach_mul(signs, self._pending.sums.total(params))
+        self._library_step(dict(zip(params, estimates, strict=True)))
 
     def _library_step(self, estimates: dict[Tensor, Tensor]) -> None:
         def step(params: list[Tensor]) -> None:

@@ -6,9 +6,16 @@ from torch.optim.optimizer import ParamsT
 
 from hf_sgdhess.arithmetic.tensors import Factor
 from hf_sgdhess.arithmetic.weights import Move
-from hf_sgdhess.curvature.method import PendingStep
-from hf_sgdhess.optim.base import CorrectedOptimizer
+from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.momentum import Momentum, record_progress
+from hf_sgdhess.optim.validation import (
+    Fraction,
+    LearningRate,
+    NotNegative,
+    OptionalNotNegative,
+    OptionalPositive,
+    Positive,
+)
 
 
 class AdaptiveSGDHess(CorrectedOptimizer):
@@ -52,27 +59,19 @@ class AdaptiveSGDHess(CorrectedOptimizer):
     def __init__(
         self,
         params: ParamsT,
-        lr: float,
-        momentum: float = 0.9,
-        weight_decay: float = 0,
+        lr: LearningRate,
+        momentum: Fraction = 0.9,
+        weight_decay: NotNegative = 0,
         *,
-        offset: float = 1.0,
-        alpha_scale: float | None = None,
-        correction: float | None = 1.0,
-        max_momentum_norm: float | None = None,
+        offset: Positive = 1.0,
+        alpha_scale: OptionalPositive = None,
+        correction: OptionalNotNegative = 1.0,
+        max_momentum_norm: OptionalPositive = None,
         hvp: str = "exact",
         fast_rules: bool = True,
     ) -> None:
-        defaults = {
-            "lr": lr,
-            "momentum": momentum,
-            "weight_decay": weight_decay,
-            "offset": offset,
-            "alpha_scale": alpha_scale,
-            "correction": 1.0 if correction is None else correction,
-            "max_momentum_norm": max_momentum_norm,
-        }
-        super().__init__(params, defaults, hvp, fast_rules)
+        correction = 1.0 if correction is None else correction
+        super().__init__(locals())
 
     def _coefficient(self) -> Factor:
         options = self.param_groups[0]
@@ -86,8 +85,8 @@ class AdaptiveSGDHess(CorrectedOptimizer):
     def _last_step(self) -> list[Move]:
         return Momentum(self).last_step()
 
-    def _update(self, pending: PendingStep) -> None:
-        options, momentum, norm = self.param_groups[0], Momentum(self), pending.gradient_norm()
+    def _update(self) -> None:
+        options, momentum, norm = self.param_groups[0], Momentum(self), self._pending.gradient_norm()
         momentum.accumulate(*self._decay_and_alpha(), self._shift())
         momentum.clip(options["max_momentum_norm"])
         momentum.descend(self._lr_scale())
@@ -120,8 +119,8 @@ class AdaptiveSGDHess(CorrectedOptimizer):
 
     @property
     def _shared_options(self) -> list[str]:  # type: ignore[override]
-        lr_sets_alpha = self.param_groups[0]["alpha_scale"] is not None
-        return ["momentum", "offset", "alpha_scale", "correction", "max_momentum_norm"] + ["lr"] * lr_sets_alpha
+        always = ["momentum", "offset", "alpha_scale", "correction", "max_momentum_norm"]
+        return always if self.param_groups[0]["alpha_scale"] is None else [*always, "lr"]
 
 
 def _sum_dtype(tensor: Tensor) -> torch.dtype:

@@ -2,11 +2,19 @@
 
 from typing import Any
 
+import torch
 from torch.optim.optimizer import ParamsT
 
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.float32_steps import Float32Steps
-from hf_sgdhess.optim.validation import check_groups
+from hf_sgdhess.optim.validation import (
+    Betas,
+    Count,
+    LearningRate,
+    NotNegative,
+    PositiveCount,
+    options_among,
+)
 
 
 def library_class(name: str) -> Any:
@@ -28,16 +36,21 @@ class SOAP(Float32Steps):
     def __init__(
         self,
         params: ParamsT,
-        lr: float,
-        betas: tuple[float, float] = (0.95, 0.99),
-        eps: float = 1e-8,
-        weight_decay: float = 0,
+        lr: LearningRate,
+        betas: Betas = (0.95, 0.99),
+        eps: NotNegative = 1e-8,
+        weight_decay: NotNegative = 0,
         *,
-        refresh_interval: int = 10,
-        max_side: int = 1024,
+        refresh_interval: PositiveCount = 10,
+        max_side: Count = 1024,
     ) -> None:
-        adam = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
-        options = {**adam, "refresh_interval": refresh_interval, "max_side": max_side}
-        check_groups([options], options, ())
-        rotation = {"precondition_frequency": refresh_interval, "max_precondition_dim": max_side}
-        super().__init__(params, library_class("SOAP"), **adam, **rotation)
+        options = options_among(locals())
+        rotation = {
+            "precondition_frequency": options.pop("refresh_interval"),
+            "max_precondition_dim": options.pop("max_side"),
+        }
+        super().__init__(params, library_class("SOAP"), **options, **rotation)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._inner = library_class("SOAP")([torch.zeros(1)], **self.defaults)  # its own pickles lose attributes

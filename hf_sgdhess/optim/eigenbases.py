@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from hf_sgdhess.arithmetic.tensors import copy_, local_part, working_dtype
-from hf_sgdhess.optim.collectives import Coroutine, Reshard, summed, summed_product
+from hf_sgdhess.optim.collectives import Coroutine, Ranks, Reshard, summed, summed_product
 from hf_sgdhess.optim.matrix_layout import COLUMNS, ROWS, SIDES, MatrixLayout, block_prefixes, initial_directions
-from hf_sgdhess.optim.orthogonal import cholesky_q, householder_q
 
 # A rotated stack. Each key is the prefix of the moments that go with that block; "" has the matrices' own shape.
 Blocks = dict[str, Tensor]
@@ -21,6 +20,7 @@ States = list[dict[str, Any]]
 # Keeps the iterated matrix of full rank, so that rounding never chooses a direction. For the same reason the columns
 # are never sorted: the bases must be continuous in the gradients, or they would depend on how a batch is split.
 _DAMPING = 1e-4
+_SHIFT = 1e-12  # keeps a Gram matrix positive definite through rounding
 
 
 class _Side:
@@ -61,13 +61,13 @@ class WholeBasis(_Side):
 
     def rotate(self, blocks: Blocks, back: bool = False) -> Coroutine[None]:
         """G becomes Qᵀ G, or with `back` Q G."""
-        basis = self._in_blocks(self._basis)
+        basis = self._basis
         for key in blocks:
-            parts = self._in_blocks(self._side_first((yield from self._with_whole_side(blocks[key]))))
+            matrices = yield from self._with_whole_side(blocks[key])
             if self._axis == ROWS:
-                rotated = ((basis if back else basis.mT) @ parts).flatten(1, 2)
+                rotated = (basis if back else basis.mT) @ matrices
             else:
-                rotated = (parts.mT @ (basis.mT if back else basis)).transpose(1, 2).flatten(2)
+                rotated = matrices @ (basis.mT if back else basis)
             if self._ranks is not None:
                 rotated = yield Reshard(
                     self._ranks, rotated, self._other_axis, self._axis, blocks[key].shape[self._other_axis]
@@ -75,21 +75,16 @@ class WholeBasis(_Side):
             blocks[key] = rotated
 
     def observe(self, gradients: Tensor, decay: float) -> Coroutine[None]:
-        parts = self._in_blocks(self._side_first((yield from self._with_whole_side(gradients))))
+        matrices = self._side_first((yield from self._with_whole_side(gradients)))
         ranks = self._ranks or self._layout.ranks_along(self._other_axis)
-        self._add_to_mean((yield from summed_product(parts, parts.mT, ranks)), decay)
+        self._add_to_mean((yield from summed_product(matrices, matrices.mT, ranks)), decay)
 
-    def refresh(self, householder: bool) -> Coroutine[None]:
+    def refresh(self) -> Coroutine[None]:
         """Q becomes the orthogonal factor of (C / mean(diag C) + damping · I) Q."""
-        covariance, basis = self._in_blocks(self._load(self.mean_key)), self._in_blocks(self._basis)
+        covariance, basis = self._load(self.mean_key), self._basis
         scale = covariance.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
         iterated = (_divided(covariance, scale) @ basis).add_(basis, alpha=_DAMPING)
-        self._store_basis((householder_q(iterated) if householder else (yield from cholesky_q(iterated))).flatten(1, 2))
-
-    def _in_blocks(self, matrices: Tensor) -> Tensor:
-        """[matrix, block, row, column]. A long side has two diagonal blocks."""
-        length, block_length = self._basis.shape[-2:]
-        return matrices.unflatten(1, (length // block_length, block_length))
+        self._store_basis((yield from cholesky_q(iterated)))
 
     def _with_whole_side(self, matrices: Tensor) -> Coroutine[Tensor]:
         """If this side is divided among the ranks, divide the other one instead."""
@@ -138,7 +133,7 @@ class LeadingDirections(_Side):
         factors = (self._side_first(gradients), self._side_first(coordinates).mT)
         self._add_to_mean((yield from summed_product(*factors, self._layout.ranks_along(self._other_axis))), decay)
 
-    def refresh(self, householder: bool) -> Coroutine[None]:
+    def refresh(self) -> Coroutine[None]:
         """Q becomes the orthogonal factor of Y / mean(diag QᵀY) + damping · Q."""
         product = self._load(self.mean_key)
         trace = yield from summed((self._basis * product).sum((-2, -1), keepdim=True), self._ranks)
@@ -202,18 +197,33 @@ class Eigenbases:
         for side in self._sides:
             yield from side.observe(gradients, decay)
 
-    def refresh(self, householder: bool) -> Coroutine[None]:
+    def refresh(self) -> Coroutine[None]:
         """One round of orthogonal iteration on each side. The momentum is carried into the new bases."""
         prefixes = block_prefixes(self._states[0])
         momenta = yield from self.rotate_back({key: self.stacked(self.moments(key + "exp_avg")) for key in prefixes})
         for side in self._sides:
-            yield from side.refresh(householder)
+            yield from side.refresh()
         for key, block in (yield from self.rotate(momenta)).items():
             means = self.moments(key + "exp_avg")
             copy_(means, unstacked(block, like=means))
 
     def moments(self, key: str) -> list[Tensor]:
         return [local_part(state[key]) for state in self._states]
+
+
+def cholesky_q(matrices: Tensor, ranks: Ranks | None = None) -> Coroutine[Tensor]:
+    """Return Q of a QR decomposition whose R has a positive diagonal. The rows may be divided among `ranks`.
+
+    Unlike `torch.linalg.qr`, every operation here is batched on CUDA. The Gram matrix squares the condition number,
+    so it is taken in float64, and a second pass removes the error of the first.
+    """
+    columns = (matrices.cpu() if matrices.is_mps else matrices).double()  # Apple's GPUs have no float64
+    for _ in range(2):
+        gram = yield from summed(columns.mT @ columns, ranks)
+        gram.diagonal(dim1=-2, dim2=-1).mul_(1 + _SHIFT)
+        lower = torch.linalg.cholesky_ex(gram).L  # `cholesky` would wait for the device, to check for errors
+        columns = torch.linalg.solve_triangular(lower.mT, columns, upper=True, left=False)
+    return columns.to(matrices.dtype).to(matrices.device)
 
 
 def unstacked(stack: Tensor, like: Sequence[Tensor]) -> list[Tensor]:

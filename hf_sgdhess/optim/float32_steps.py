@@ -12,10 +12,10 @@ from torch.optim.optimizer import ParamsT
 from hf_sgdhess.arithmetic.tensors import copy_, grouped, in_chunks, is_sharded, local_part, working_dtype, zeros_for
 from hf_sgdhess.arithmetic.weights import Weights, is_rounded
 from hf_sgdhess.optim.base import parameters_of
-from hf_sgdhess.optim.loading import loading_unrounded, unshare_state
+from hf_sgdhess.optim.loading import Float32State
 
 
-class Float32Steps(Optimizer):
+class Float32Steps(Float32State):
     """Holds the groups and the state of an optimizer that treats each parameter by itself, and runs it in float32.
 
     Args:
@@ -31,16 +31,12 @@ class Float32Steps(Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        unshare_state(self)
+        self._settle_loaded_state()
         if isinstance(self._inner, torch.optim.Adagrad):  # in torch 2.9 only its constructor creates state
             for param in [param for param in parameters_of(self) if not self.state[param]]:
                 (self.state[param],) = torch.optim.Adagrad([zeros_for(param)], **self._inner.defaults).state.values()
         step_in_float32(self, self._inner, lambda params: self._inner.step())
         return loss
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        with loading_unrounded(self):
-            super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_inner": self._inner}

@@ -1,7 +1,5 @@
 """Loads an optimizer's state without rounding it, and without holding it twice."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,7 +10,8 @@ from torch.optim import Optimizer
 from torch.utils._pytree import tree_map_only
 from torch.utils.weak import WeakIdKeyDictionary
 
-from hf_sgdhess.arithmetic.tensors import working_dtype
+from hf_sgdhess.arithmetic.tensors import is_sharded, sharded_like, working_dtype
+from hf_sgdhess.arithmetic.weights import is_rounded
 
 # Tensors that an optimizer took from a state dict without a copy. The caller may still hold them.
 _adopted = WeakIdKeyDictionary()
@@ -25,21 +24,42 @@ class _Hidden:
     tensor: Tensor
 
 
-@contextmanager
-def loading_unrounded(optimizer: Optimizer) -> Iterator[None]:
-    """Inside this block, `load_state_dict` keeps state in at least float32. Call `unshare_state` before a step."""
-    with (
-        optimizer.register_load_state_dict_pre_hook(_hide),
-        optimizer.register_load_state_dict_post_hook(_reveal, prepend=True),
-    ):
-        yield
+class Float32State(Optimizer):
+    """An optimizer whose state stays in at least float32. It must call `_settle_loaded_state` before a step."""
 
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        with (
+            self.register_load_state_dict_pre_hook(_hide),
+            self.register_load_state_dict_post_hook(lambda _: self._reveal(), prepend=True),
+        ):
+            super().load_state_dict(state_dict)
 
-def unshare_state(optimizer: Optimizer) -> None:
-    """Replace adopted tensors by copies. By now the state dict is usually gone, so each frees its original."""
-    if _adopted:
-        for state in optimizer.state.values():
-            state.update(tree_map_only(Tensor, lambda tensor: tensor.clone() if tensor in _adopted else tensor, state))
+    @torch.no_grad()
+    def _reveal(self) -> None:
+        def placed(param: Tensor, name: str, hidden: _Hidden) -> Tensor:
+            tensor = hidden.tensor
+            if is_sharded(param) and tensor.ndim and not is_sharded(tensor):
+                tensor = self._sharded(param, name, tensor)
+            if (tensor := tensor.to(param.device, working_dtype(param))) is hidden.tensor:
+                _adopted[tensor] = None
+            return tensor
+
+        for param in [param for group in self.param_groups for param in group["params"] if self.state.get(param)]:
+            state = self.state[param]
+            state.update({name: tree_map_only(_Hidden, partial(placed, param, name), state[name]) for name in state})
+
+    def _sharded(self, param: Tensor, name: str, tensor: Tensor) -> Tensor:
+        """Divide a whole entry of a sharded parameter's state among the ranks."""
+        return sharded_like(param, tensor)
+
+    @torch.no_grad()
+    def _settle_loaded_state(self) -> None:
+        """Finish loading. By now the weights are loaded too, and the state dict is usually gone."""
+        for param, state in self.state.items():
+            if _adopted:  # each copy frees its original
+                state.update(tree_map_only(Tensor, lambda each: each.clone() if each in _adopted else each, state))
+            if "remainder" in state and not is_rounded(param):  # the weight had 16 bits, and now has room for it
+                param.add_(state.pop("remainder"))
 
 
 def _hide(optimizer: Optimizer, stored: dict[str, Any]) -> dict[str, Any]:
@@ -48,16 +68,3 @@ def _hide(optimizer: Optimizer, stored: dict[str, Any]) -> dict[str, Any]:
         return {key: value if key == "step" else tree_map_only(Tensor, _Hidden, value) for key, value in state.items()}
 
     return stored | {"state": {param: hidden(state) for param, state in stored["state"].items()}}
-
-
-@torch.no_grad()
-def _reveal(optimizer: Optimizer) -> None:
-    def placed(param: Tensor, hidden: _Hidden) -> Tensor:
-        tensor = hidden.tensor.to(param.device, working_dtype(param))
-        if tensor is hidden.tensor:
-            _adopted[tensor] = None
-        return tensor
-
-    for group in optimizer.param_groups:
-        for param in filter(optimizer.state.get, group["params"]):
-            optimizer.state[param] = tree_map_only(_Hidden, partial(placed, param), optimizer.state[param])

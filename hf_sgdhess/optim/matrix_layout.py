@@ -1,23 +1,33 @@
 """How `SOAPHess` reads a parameter as matrices, which basis each side gets, and the state that this takes."""
 
+import logging
 import math
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
-from hf_sgdhess.arithmetic.tensors import sharded_along, working_dtype
+from hf_sgdhess.arithmetic.tensors import sharded_like, working_dtype
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.collectives import Ranks
+
+logger = logging.getLogger(__name__)
 
 BATCH, ROWS, COLUMNS = -3, -2, -1
 SIDES = {"left": ROWS, "right": COLUMNS}
 # Adam's moments have a block for the leading directions of each side, and one for those of both.
 _LEADING_BLOCKS = {"left_": {"left"}, "right_": {"right"}, "left_right_": {"left", "right"}}
+# For each kind of entry, the parameter's axis that it runs along, and which of its own axes does so.
+_AXES = {
+    "left_leading": {ROWS: ROWS},
+    "right_leading": {COLUMNS: ROWS},
+    "left_exp": {COLUMNS: COLUMNS},
+    "right_exp": {ROWS: ROWS},
+}
 
 _MAX_ASPECT = 16  # a side that is longer than this, relative to the other, gets no whole basis
-_MAX_UNSPLIT_SIDE = 512
 _MIN_VOCABULARY, _MIN_VOCABULARY_ASPECT = 20_000, 4
 
 
@@ -61,38 +71,37 @@ def block_prefixes(state: dict[str, Any]) -> list[str]:
     return [prefix for prefix in ("", *_LEADING_BLOCKS) if f"{prefix}exp_avg" in state]
 
 
+def is_stack(param: Tensor) -> bool:
+    """Whether this is a stack of matrices, such as experts. A convolution's first axis is rarely its shortest."""
+    return param.ndim == 3 and len(param) <= min(param.shape[1:])
+
+
 def new_rotation_state(param: Tensor, max_side: int, rank: int) -> dict[str, Tensor]:
-    """The bases, their running means, and the blocks of Adam's moments that leading directions add."""
+    """Return the bases, their running means, and the blocks of Adam's moments that leading directions add."""
     if param.ndim < 2 or not param.numel():
         return {}
-    # A mixture's experts are stored as one 3-D batch. A convolution's first axis is rarely its shortest.
-    is_batch = rank > 0 and param.ndim == 3 and len(param) <= min(param.shape[1:])
-    layout, dtype = MatrixLayout.new(param, is_batch), working_dtype(param)
-    *batch, rows, columns = layout.shape
-
-    def placed(matrix: Tensor, axes: tuple[int | None, int | None] = (None, None)) -> Tensor:
-        """One copy for each matrix of the batch. `axes` names the parameter's axes that its own two run along."""
-        tensor = matrix.to(param.device, dtype).repeat(*batch, 1, 1)
-        shared = dict(zip((BATCH, *axes), (BATCH, ROWS, COLUMNS), strict=True))
-        if layout.sharded_axis is None or layout.sharded_axis not in shared:
-            return tensor
-        return sharded_along(param, tensor, tensor.ndim + shared[layout.sharded_axis])
-
+    *batch, rows, columns = MatrixLayout.new(param, is_stack(param)).shape
     state, leading = {}, set()
     for name, side, other in (("left", rows, columns), ("right", columns, rows)):
         if 1 < side <= max(min(max_side, _MAX_ASPECT * other), rank):
-            state[f"{name}_basis"] = placed(_identity(side, other))
-            state[f"{name}_covariance"] = torch.zeros_like(state[f"{name}_basis"])
+            state[f"{name}_basis"], state[f"{name}_covariance"] = torch.eye(side), torch.zeros(side, side)
         elif 0 < rank < side and not _is_vocabulary(side, other):
-            state[f"{name}_leading_basis"] = placed(initial_directions(side, rank), (SIDES[name], None))
-            state[f"{name}_leading_product"] = torch.zeros_like(state[f"{name}_leading_basis"])
+            state[f"{name}_leading_basis"] = initial_directions(side, rank)
+            state[f"{name}_leading_product"] = torch.zeros(side, rank)
             leading.add(name)
     for prefix, sides in _LEADING_BLOCKS.items():
         if sides <= leading:
             shape = (rank if "left" in sides else rows, rank if "right" in sides else columns)
-            axes = (None if "left" in sides else ROWS, None if "right" in sides else COLUMNS)
-            state |= {prefix + moment: placed(torch.zeros(shape), axes) for moment in ("exp_avg", "exp_avg_sq")}
-    return state
+            state |= {prefix + moment: torch.zeros(shape) for moment in ("exp_avg", "exp_avg_sq")}
+    on_device = {name: matrix.to(param.device, working_dtype(param)) for name, matrix in state.items()}
+    return {name: placed(param, name, matrix.repeat(*batch, 1, 1)) for name, matrix in on_device.items()}
+
+
+def placed(param: Tensor, name: str, entry: Tensor) -> Tensor:
+    """Shard an entry of `new_rotation_state`, if it runs along the parameter's sharded axis."""
+    axis = MatrixLayout.new(param, is_batch=entry.ndim == 3).sharded_axis
+    along = next((axes for prefix, axes in _AXES.items() if name.startswith(prefix)), {}) | {BATCH: BATCH}
+    return sharded_like(param, entry, entry.ndim + along[axis]) if axis is not None and axis in along else entry
 
 
 @lru_cache(maxsize=8)
@@ -102,15 +111,31 @@ def initial_directions(side: int, rank: int) -> Tensor:
     return torch.linalg.qr(torch.randn(side, rank, generator=generator, dtype=torch.float64, device="cpu")).Q
 
 
-def _identity(side: int, other: int) -> Tensor:
-    """Return the initial basis. A side much longer than the other gets two blocks, stored one above the other.
-
-    Refreshing such a side would take most of the time, and two halves cost a quarter as much.
-    """
-    blocks = 2 if side > max(_MAX_UNSPLIT_SIDE, 2 * other) and side % 2 == 0 else 1
-    return torch.eye(side // blocks).repeat(blocks, 1)
-
-
 def _is_vocabulary(side: int, other: int) -> bool:
     """Whether the side looks like a vocabulary. Rotating that would move rare tokens' embeddings in every step."""
     return side > max(_MIN_VOCABULARY, _MIN_VOCABULARY_ASPECT * other) and other > 1
+
+
+def log_summary(states: dict[Tensor, dict[str, Any]]) -> None:
+    """Log how much of the model is preconditioned, and what that takes."""
+    if dist.is_available() and dist.is_initialized() and dist.get_rank() > 0:
+        return
+    states = {param: state for param, state in states.items() if state}
+    weights = max(1, sum(param.numel() for param in states))
+    rotated = sum(param.numel() for param, state in states.items() if is_rotated(state))
+    tensors = [value for state in states.values() for value in state.values() if isinstance(value, Tensor)]
+    advice = ""
+    if any(param.ndim > 1 and param.numel() > 1 and not is_rotated(state) for param, state in states.items()):
+        advice = " Matrices with no side within max_side are left out: set rank above 0 to include them."
+    elif not rotated:
+        advice = " No parameter is a matrix, so this is adamhess. If FSDP1 or ZeRO flattened them, use FSDP2."
+    logger.log(
+        logging.WARNING if advice else logging.INFO,
+        "soaphess preconditions %.1f%% of %s trained weights. Its state is %.1f MiB: %.2f values a weight, where "
+        "AdamW has 2.%s",
+        100 * rotated / weights,
+        f"{weights:,}",
+        sum(tensor.numel() * tensor.element_size() for tensor in tensors) / 2**20,
+        sum(tensor.numel() for tensor in tensors) / weights,
+        advice,
+    )

@@ -36,7 +36,7 @@ class Momentum:
         """b = decay·b + gain·u. A parameter's first step sets b = u."""
         pairs = zip(self._groups, self._moving, strict=True)
         for group, params in ((group, chunk) for group, moving in pairs for chunk in in_chunks(moving)):
-            corrected = self._with_weight_decay(params, group["weight_decay"], shift)
+            corrected = self._with_weight_decay(params, float(group["weight_decay"]), shift)
             started = [self._state[param]["step"] > 0 for param in params]
             for keep, weight, chosen in ((decay, gain, started), (0.0, 1.0, [not flag for flag in started])):
                 buffers = self._local_buffers(list(compress(params, chosen)))

@@ -6,9 +6,14 @@ from torch.optim.optimizer import ParamsT
 
 from hf_sgdhess.arithmetic.tensors import Factor
 from hf_sgdhess.arithmetic.weights import Move
-from hf_sgdhess.curvature.method import PendingStep
-from hf_sgdhess.optim.base import CorrectedOptimizer
+from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.momentum import Momentum
+from hf_sgdhess.optim.validation import (
+    Fraction,
+    LearningRate,
+    NotNegative,
+    OptionalNotNegative,
+)
 
 
 class NormalizedSGDHess(CorrectedOptimizer):
@@ -44,16 +49,16 @@ class NormalizedSGDHess(CorrectedOptimizer):
     def __init__(
         self,
         params: ParamsT,
-        lr: float,
-        momentum: float = 0.9,
-        weight_decay: float = 0,
+        lr: LearningRate,
+        momentum: Fraction = 0.9,
+        weight_decay: NotNegative = 0,
         *,
-        correction: float | None = 1.0,
+        correction: OptionalNotNegative = 1.0,
         hvp: str = "exact",
         fast_rules: bool = True,
     ) -> None:
-        defaults = {"lr": lr, "momentum": momentum, "weight_decay": weight_decay}
-        super().__init__(params, {**defaults, "correction": 1.0 if correction is None else correction}, hvp, fast_rules)
+        correction = 1.0 if correction is None else correction
+        super().__init__(locals())
 
     def _coefficient(self) -> Factor:
         options = self.param_groups[0]
@@ -62,7 +67,7 @@ class NormalizedSGDHess(CorrectedOptimizer):
     def _last_step(self) -> list[Move]:
         return Momentum(self).last_step()
 
-    def _update(self, pending: PendingStep) -> None:
+    def _update(self) -> None:
         beta, momentum = self.param_groups[0]["momentum"], Momentum(self)
         momentum.accumulate(beta, 1 - beta, self._shift())
         norm = momentum.norm()

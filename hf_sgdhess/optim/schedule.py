@@ -31,13 +31,13 @@ class CubeRootSchedule(LRScheduler):
     def __init__(self, optimizer: SGDHess, alpha_scale: float, last_epoch: int = -1) -> None:
         if not isinstance(getattr(optimizer, "optimizer", optimizer), SGDHess):  # Accelerate wraps optimizers
             raise UsageError(f"CubeRootSchedule is a schedule for SGDHess, got {type(optimizer).__name__}.")
-        POSITIVE.require("alpha_scale", alpha_scale)
+        POSITIVE.checked("alpha_scale", alpha_scale)
         rates = {float(group.get("initial_lr", group["lr"])) for group in optimizer.param_groups}
         if len(rates) > 1:
             raise UsageError(
                 "CubeRootSchedule derives the momentum from the learning rate. Give every group the same lr."
             )
-        POSITIVE.require("lr", rates.pop())
+        POSITIVE.checked("lr", rates.pop())
         self.alpha_scale = alpha_scale
         super().__init__(optimizer, last_epoch)
 

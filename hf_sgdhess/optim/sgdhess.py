@@ -4,9 +4,15 @@ from torch.optim.optimizer import ParamsT
 
 from hf_sgdhess.arithmetic.tensors import Factor
 from hf_sgdhess.arithmetic.weights import Move
-from hf_sgdhess.curvature.method import PendingStep
-from hf_sgdhess.optim.base import CorrectedOptimizer
+from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.momentum import Momentum
+from hf_sgdhess.optim.validation import (
+    Fraction,
+    LearningRate,
+    NotNegative,
+    OptionalNotNegative,
+    OptionalPositive,
+)
 
 
 class SGDHess(CorrectedOptimizer):
@@ -49,20 +55,17 @@ class SGDHess(CorrectedOptimizer):
     def __init__(
         self,
         params: ParamsT,
-        lr: float = 0.01,
-        momentum: float = 0.9,
-        dampening: float = 0,
-        weight_decay: float = 0,
+        lr: LearningRate = 0.01,
+        momentum: Fraction = 0.9,
+        dampening: Fraction = 0,
+        weight_decay: NotNegative = 0,
         *,
-        correction: float | None = None,
-        max_momentum_norm: float | None = None,
+        correction: OptionalNotNegative = None,
+        max_momentum_norm: OptionalPositive = None,
         hvp: str = "exact",
         fast_rules: bool = True,
     ) -> None:
-        defaults = {"lr": lr, "momentum": momentum, "dampening": dampening, "weight_decay": weight_decay}
-        super().__init__(
-            params, {**defaults, "correction": correction, "max_momentum_norm": max_momentum_norm}, hvp, fast_rules
-        )
+        super().__init__(locals())
 
     def _coefficient(self) -> Factor:
         options = self.param_groups[0]
@@ -73,7 +76,7 @@ class SGDHess(CorrectedOptimizer):
     def _last_step(self) -> list[Move]:
         return Momentum(self).last_step()
 
-    def _update(self, pending: PendingStep) -> None:
+    def _update(self) -> None:
         options, momentum = self.param_groups[0], Momentum(self)
         momentum.accumulate(options["momentum"], 1 - options["dampening"], self._shift())
         momentum.clip(options["max_momentum_norm"])

@@ -1,8 +1,7 @@
 """What the commands leave in their folder and on the hub, and what they print."""
 
-import json
 import math
-from contextlib import suppress
+from functools import partial
 from glob import escape
 from pathlib import Path
 from typing import Any
@@ -10,11 +9,11 @@ from typing import Any
 from huggingface_hub import HfApi
 from transformers import TrainingArguments
 
+from hf_sgdhess import migrations
 from hf_sgdhess.errors import UsageError, explained
 from hf_sgdhess.tasks.adapters import ADAPTER_CONFIG_NAME, CHANGES_NAME
 from hf_sgdhess.tasks.models import WEIGHT_FILES
-from hf_sgdhess.tasks.run_folder import Record, RunFolder, matching
-from hf_sgdhess.trainer.checkpoints import checkpoints_in
+from hf_sgdhess.tasks.run_folder import RunFolder, matching
 from hf_sgdhess.utils.files import read_versioned, write_json
 
 FORMAT_VERSION = 1  # of the results
@@ -39,27 +38,8 @@ _MODEL_FLAGS = (
 
 
 def output_folder(path: str | Path, is_first_here: bool = False) -> RunFolder:
-    return RunFolder(path, "run_settings.json", _adopted, is_first_here)
-
-
-def _adopted(folder: Path, record: Record | None) -> Record:
-    """Earlier releases recorded only a training run's settings, and nothing for `evaluate`."""
-    files = []
-    with suppress(OSError, ValueError, TypeError):
-        files = (
-            matching(folder, RESULT_FILES)
-            if "format_version" in json.loads((folder / RESULTS_NAME).read_bytes())
-            else []
-        )
-    if record is None:
-        return {"files": files}
-    checkpoints = [path.name for path in checkpoints_in(folder)]
-    files += matching(folder, MODEL_FILES)
-    if CARD_NAME in files and b"hf_sgdhess" not in (folder / CARD_NAME).read_bytes():
-        files.remove(CARD_NAME)
-    whole = [name for name in checkpoints if (folder / name / "trainer_state.json").exists()]
-    stage = "scored" if RESULTS_NAME in files else "training"
-    return record | {"files": [*files, *checkpoints], "checkpoints": whole, "stage": stage}
+    adopted = partial(migrations.run_record, results=RESULT_FILES, model=MODEL_FILES)
+    return RunFolder(path, "run_settings.json", adopted, is_first_here)
 
 
 def refuse_earlier_run(folder: RunFolder, may_replace: bool) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 
 from transformers import AutoConfig, GenerationConfig, PreTrainedConfig
 
+from hf_sgdhess import migrations
 from hf_sgdhess.data.languages import distance
 from hf_sgdhess.data.sources import LoadedData
 from hf_sgdhess.errors import UsageError, listed
@@ -158,8 +159,7 @@ def still_valid(notes: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
     for flag, keys in _ONLY_FOR_ITS_LANGUAGE.items():
         if flags.get(flag) and notes.get(flag) and distance(flags[flag], notes[flag]) > 2:
             outdated.update(key for key in keys if notes.get(key) != "none")  # tokenizer "none" suits any language
-    # Models saved without `pixel_bits` read every 16-bit image on the full scale.
-    return ({"pixel_bits": 16} if notes else {}) | {key: value for key, value in notes.items() if key not in outdated}
+    return {key: value for key, value in migrations.scoring_notes(notes).items() if key not in outdated}
 
 
 @contextmanager

@@ -69,12 +69,6 @@ class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
         self.__dict__.pop(f"_defaulted_{name}", None)  # it now counts as set, even if it equals the default
         super().__setattr__(name, value)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        if "rank" not in state and self.optim == "soaphess":  # pickled under that optimizer's earlier defaults
-            self.hvp, self.rank = state["hvp"], 0
-            self.max_side = 1024 if self.max_side is None else self.max_side
-
 
 @dataclass
 class Seq2SeqSGDHessTrainingArguments(SGDHessTrainingArguments, Seq2SeqTrainingArguments):

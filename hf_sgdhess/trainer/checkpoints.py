@@ -1,9 +1,10 @@
-"""Reads a checkpoint without loading it: whether its saving was cut short, and which optimizer it holds."""
+"""Reads a checkpoint: whether its saving was cut short, and the optimizer's state in it."""
 
 import json
 import re
 import zipfile
-from collections import defaultdict
+from collections.abc import Callable
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from transformers import TrainingArguments
 from hf_sgdhess.errors import UsageError
 
 _WEIGHTS = ("**/*.safetensors", "*.bin", "pytorch_model*")
-_SHARDED_OPTIMIZER = "optimizer_0"
+_WHOLE_OPTIMIZER, _SHARDED_OPTIMIZER = ("optimizer.pt", "optimizer.bin"), "optimizer_0"
 
 
 def step_of(checkpoint: str | Path) -> int:
@@ -47,28 +48,38 @@ def is_complete(checkpoint: Path, args: TrainingArguments) -> bool:
     return all(_of_all_ranks(_is_complete_here(checkpoint, args), args))
 
 
-def saved_groups(checkpoint: Path) -> list[dict[str, Any]]:
-    """The optimizer's parameter groups, from `Trainer`'s file or either kind of FSDP's. Every rank must call it."""
-    for whole in (checkpoint / "optimizer.pt", checkpoint / "optimizer.bin"):
-        if whole.is_file():
-            return torch.load(whole, "cpu", mmap=True, weights_only=True)["param_groups"]
-    paths, groups = sharded_state_paths(checkpoint), defaultdict[int, dict[str, Any]](dict)
-    if options := {key: None for key, path in paths.items() if path[1] == "param_groups" and len(path) == 4}:
-        import torch.distributed.checkpoint as dcp
-
-        dcp.load(options, checkpoint_id=checkpoint / _SHARDED_OPTIMIZER)
-    for key, value in options.items():
-        groups[paths[key][2]][paths[key][3]] = value
-    return [groups[index] for index in sorted(groups)]
+def has_optimizer(checkpoint: Path) -> bool:
+    return any((checkpoint / name).exists() for name in (*_WHOLE_OPTIMIZER, _SHARDED_OPTIMIZER))
 
 
-def sharded_state_paths(checkpoint: Path) -> dict[str, tuple[Any, ...]]:
-    """For each flat key of a sharded optimizer, its path, such as ("optimizer", "param_groups", 0, "lr")."""
-    if not (checkpoint / _SHARDED_OPTIMIZER).is_dir():
-        return {}
+def read_optimizer(checkpoint: Path, own_state: Callable[[], dict[str, Any]] | None = None) -> dict[str, Any]:
+    """Return the optimizer's state dict, from `Trainer`'s file or either kind of FSDP's. Every rank must call it.
+
+    Sharded files are read by their own metadata, so their entries need not be those of the present optimizer.
+
+    Args:
+        checkpoint: The checkpoint's folder.
+        own_state: Returns the present optimizer's state, by the parameters' names. Sharded files fill those of its
+            tensors that fit, so that a rank reads only its part. Without it, they give the groups alone.
+    """
+    for path in (checkpoint / name for name in _WHOLE_OPTIMIZER):
+        if path.is_file():
+            return dict(torch.load(path, "cpu", mmap=True, weights_only=True))
     import torch.distributed.checkpoint as dcp
 
-    return dcp.FileSystemReader(checkpoint / _SHARDED_OPTIMIZER).read_metadata().planner_data
+    metadata = dcp.FileSystemReader(checkpoint / _SHARDED_OPTIMIZER).read_metadata()
+    # Each flat key has a path such as ("optimizer", "state", "layer.weight", "exp_avg").
+    paths = {key: path[1:] for key, path in metadata.planner_data.items() if own_state or path[1] == "param_groups"}
+    own, flat = own_state() if own_state else {}, dict.fromkeys(paths)
+    for key, (_, owner, name, *_) in paths.items():
+        if isinstance(saved := metadata.state_dict_metadata[key], dcp.TensorStorageMetadata):
+            fits = getattr(mine := own.get(owner, {}).get(name), "shape", None) == saved.size
+            flat[key] = mine if fits else torch.empty(saved.size, dtype=saved.properties.dtype)
+    dcp.load(flat, checkpoint_id=checkpoint / _SHARDED_OPTIMIZER)
+    stored: dict[str, Any] = {"state": {}}
+    for key, (*parents, name) in paths.items():
+        reduce(lambda branch, parent: branch.setdefault(parent, {}), parents, stored)[name] = flat[key]
+    return stored | {"param_groups": [{"params": [], **group} for _, group in sorted(stored["param_groups"].items())]}
 
 
 def _of_all_ranks(value: Any, args: TrainingArguments) -> list[Any]:

@@ -13,10 +13,9 @@ from hf_sgdhess.arithmetic.tensors import is_sharded
 from hf_sgdhess.arithmetic.weights import is_rounded
 from hf_sgdhess.curvature.checks.audit import no_second_derivative
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
-from hf_sgdhess.optim.float32_steps import Float32Steps
+from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.optim.integrations import unwrap_optimizer
-from hf_sgdhess.optim.muon import Muon
+from hf_sgdhess.optim.loading import Float32State
 from hf_sgdhess.trainer.optimizer_factory import is_second_order
 from hf_sgdhess.trainer.registry import is_borrowed
 
@@ -158,7 +157,7 @@ def check_16_bit_weights(trainer: Trainer, name: str, is_passed_in: bool) -> Non
             f"fp16=True scales the gradients, which needs the trained weights in float32, and they are in {kinds}. "
             "Load the model with dtype=torch.float32 (in the commands, --dtype float32), or train without fp16."
         )
-    if not is_passed_in or isinstance(optimizer, CorrectedOptimizer | Float32Steps | Muon):
+    if not is_passed_in or isinstance(optimizer, Float32State):
         return
     fix = 'Load the model with dtype=torch.float32, or set optim="adamw", which keeps what rounding cuts off.'
     eps = optimizer.defaults.get("eps")

@@ -6,7 +6,7 @@ from typing import Any
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 from transformers.trainer_utils import has_length
 
-from hf_sgdhess.optim.base import CorrectedOptimizer
+from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.trainer.nonfinite_guard import NonFiniteGuard
 

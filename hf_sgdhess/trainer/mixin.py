@@ -15,7 +15,8 @@ from transformers import Seq2SeqTrainer, Trainer, TrainerCallback, TrainingArgum
 from hf_sgdhess.curvature.checks.self_check import check_hvp
 from hf_sgdhess.curvature.second_order_mode import UNFUSED_ATTENTION
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
+from hf_sgdhess.optim.base import parameters_of
+from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.trainer import changed_settings, compatibility, optimizer_factory, precision, sharding
 from hf_sgdhess.trainer.arguments import is_unset, warn_of_unset_lora_rate, with_optimizer
@@ -125,8 +126,6 @@ class SGDHessMixin(SavingMixin):
                 require_own_state(optimizer, name, Path(checkpoint))
         if self.is_fsdp_enabled:
             self._preparation.enter_context(sharding.shardable(self.model, self.accelerator))
-            if checkpoint is not None:
-                self._preparation.enter_context(sharding.ready_to_load(optimizer, Path(checkpoint)))
         return created
 
     def get_batch_samples(self, epoch_iterator: Iterator[Any], num_batches: int, device: torch.device) -> Any:

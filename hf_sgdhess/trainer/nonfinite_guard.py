@@ -11,7 +11,8 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 
 from hf_sgdhess.arithmetic.tensors import as_real, global_norm, gradients_of, local_part
 from hf_sgdhess.errors import DivergenceError
-from hf_sgdhess.optim.base import CorrectedOptimizer, parameters_of
+from hf_sgdhess.optim.base import parameters_of
+from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.utils.modules import with_running_statistics
 from hf_sgdhess.utils.overriding import overridden

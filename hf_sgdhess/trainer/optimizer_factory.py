@@ -1,7 +1,6 @@
 """Turns the training arguments into an optimizer's class and options."""
 
 import copy
-import os
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -13,7 +12,6 @@ from transformers import Trainer, TrainingArguments
 from transformers.training_args import OptimizerNames
 
 from hf_sgdhess.arithmetic.weights import is_rounded
-from hf_sgdhess.curvature import method_named
 from hf_sgdhess.errors import UsageError, did_you_mean
 from hf_sgdhess.optim.float32_steps import Float32Steps
 from hf_sgdhess.trainer.registry import OPTIMIZERS, UNSET_OPTIONS, is_borrowed
@@ -94,7 +92,6 @@ def chosen_options(args: Any) -> dict[str, Any]:
     # transformers reads the optim_args of its own optimizers.
     written = _read_optim_args(args.optim_args, name) if name in OPTIMIZERS else {}
     options = {**named, **written}
-    method_named(options.get("hvp", "exact"))
     if "hvp" not in valid and options.get("hvp") == "exact":  # the field's value for optimizers without this option
         del options["hvp"], named["hvp"]
     if "check_hvp" not in valid and named.get("check_hvp") is False:  # the default in stored arguments of 0.1.0
@@ -127,9 +124,6 @@ def optimizer_class_and_options(
         options["seed"] = args.seed
     if "embeddings_and_heads" in info.defaults and model is not None:
         options["embeddings_and_heads"] = _embeddings_and_heads(model)
-        options["embedding_adapters"] = _embedding_adapters(model)
-        if args.fsdp or os.environ.get("ACCELERATE_USE_FSDP", "").lower() == "true":
-            options["keeps_empty_groups"] = False
     return _with_float32_steps(info.optimizer, options, args, model)
 
 
@@ -156,18 +150,12 @@ def validate_choice(args: Any) -> None:
 
 
 def _embeddings_and_heads(model: Any) -> list[torch.Tensor]:
-    """Return their parameters. If the model does not name its head, that is its last linear layer."""
-    layers = [module for module in model.modules() if isinstance(module, nn.Embedding | nn.EmbeddingBag)]
+    """Return their parameters, and those of their adapters. A head that has no name is the last linear layer."""
+    bases = {part: part.get_base_layer() if hasattr(part, "get_base_layer") else part for part in model.modules()}
+    layers = [part for part, base in bases.items() if isinstance(base, nn.Embedding | nn.EmbeddingBag)]
     named = model.get_output_embeddings() if hasattr(model, "get_output_embeddings") else None
     heads = [module for module in model.modules() if isinstance(module, nn.Linear)][-1:] if named is None else [named]
     return [param for layer in layers + heads for param in layer.parameters()]
-
-
-def _embedding_adapters(model: nn.Module) -> list[torch.Tensor]:
-    """What PEFT trains in place of an embedding: some of its rows, or a low-rank change of all."""
-    wrappers = [module for module in model.modules() if hasattr(module, "get_base_layer")]
-    around = [module for module in wrappers if isinstance(module.get_base_layer(), nn.Embedding)]  # type: ignore[operator]
-    return [param for module in around for param in module.parameters()]
 
 
 def _read_optim_args(text: str | None, name: str) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from transformers import Trainer
 from hf_sgdhess.arithmetic.weights import is_rounded
 from hf_sgdhess.curvature.checks.precision import rounding_error
 from hf_sgdhess.errors import UsageError, abridged
-from hf_sgdhess.optim.base import CorrectedOptimizer
+from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.trainer.loss_weighting.weights import as_evaluation
 from hf_sgdhess.utils.modules import batch_norms

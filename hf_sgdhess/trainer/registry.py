@@ -11,8 +11,8 @@ import torch
 from hf_sgdhess.optim.adahessian import WholeBatchAdaHessian
 from hf_sgdhess.optim.adamhess import AdamHess
 from hf_sgdhess.optim.adaptive import AdaptiveSGDHess
-from hf_sgdhess.optim.base import CorrectedOptimizer
 from hf_sgdhess.optim.baselines import SOAP
+from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.muon import Muon
 from hf_sgdhess.optim.normalized import NormalizedSGDHess
 from hf_sgdhess.optim.sgdhess import SGDHess

@@ -8,10 +8,10 @@ from torch.optim import Optimizer
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.optim.base import CorrectedOptimizer
+from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.trainer.changed_settings import KERNEL_KEYS, apply_changes, as_built, inferred_record
-from hf_sgdhess.trainer.checkpoints import saved_groups
+from hf_sgdhess.trainer.checkpoints import has_optimizer, read_optimizer
 from hf_sgdhess.trainer.nonfinite_guard import NonFiniteGuard
 from hf_sgdhess.trainer.optimizer_factory import is_second_order
 from hf_sgdhess.utils.files import read_versioned, write_json
@@ -120,9 +120,9 @@ _VARIANT_KEYS = ("nesterov", "decoupled_weight_decay")
 
 def require_own_state(optimizer: Optimizer, name: str, checkpoint: Path) -> None:
     """Raise if the saved options show another optimizer. A checkpoint of the stock `Trainer` does not name its own."""
-    if not (groups := saved_groups(checkpoint)):
+    if not has_optimizer(checkpoint):
         return
-    saved: dict[str, Any] = groups[0]
+    saved = read_optimizer(checkpoint)["param_groups"][0]
     own = {key: value for key, value in optimizer.defaults.items() if key not in KERNEL_KEYS}
     if any(saved.get(key, own[key]) != own[key] if key in _VARIANT_KEYS else key not in saved for key in own):
         raise UsageError(

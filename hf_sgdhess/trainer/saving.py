@@ -1,14 +1,21 @@
-"""The part of `SGDHessMixin` that saves and loads the model."""
+"""The part of `SGDHessMixin` that saves the model, and loads it and the optimizer."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import nn
 from transformers import PreTrainedModel
 from transformers.trainer_utils import unwrap_peft_model
 
+from hf_sgdhess import migrations
+from hf_sgdhess.optim.integrations import unwrap_optimizer
+from hf_sgdhess.optim.loading import Float32State
+from hf_sgdhess.trainer.checkpoints import has_optimizer, read_optimizer
+from hf_sgdhess.trainer.sharding import state_by_name
 from hf_sgdhess.trainer.tokens import keep_tokens_out_of_files
 from hf_sgdhess.trainer.weight_files import (
     changed_buffers,
@@ -27,7 +34,7 @@ else:
 
 
 class SavingMixin(_Base):
-    """`Trainer` has no public hook for loading, so this wraps its two private methods, as other trainers do."""
+    """`Trainer` has no public hook for loading, so this wraps its private methods, as other trainers do."""
 
     def save_model(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> None:
         keep_tokens_out_of_files(self.args)  # Trainer saves the arguments with the model, and uploads them
@@ -44,6 +51,17 @@ class SavingMixin(_Base):
     def _load_from_checkpoint(self, checkpoint: str, *args: Any, **kwargs: Any) -> None:
         with self._loading(checkpoint):
             super()._load_from_checkpoint(checkpoint, *args, **kwargs)
+
+    def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
+        """Load our optimizers from whatever the files hold. Accelerate reads only what a new optimizer has."""
+        optimizer = unwrap_optimizer(self.optimizer)
+        is_ours = isinstance(optimizer, Float32State) and not self.is_deepspeed_enabled
+        if checkpoint is None or not is_ours or not has_optimizer(Path(checkpoint)):
+            super()._load_optimizer_and_scheduler(checkpoint)
+            return
+        optimizer.load_state_dict(read_optimizer(Path(checkpoint), partial(state_by_name, self.model, optimizer)))
+        schedule = torch.load(Path(checkpoint, "scheduler.pt"), weights_only=True)
+        self.lr_scheduler.load_state_dict(migrations.scheduler_state(schedule, optimizer.param_groups))
 
     def _load_best_model(self) -> None:
         with self._loading(self.state.best_model_checkpoint):

@@ -2,14 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Any
 
 from accelerate import Accelerator
 from torch import nn
 
-from hf_sgdhess.optim.adamhess import AdamHess
-from hf_sgdhess.trainer.checkpoints import saved_groups, sharded_state_paths
 from hf_sgdhess.utils.modules import with_running_statistics
 from hf_sgdhess.utils.overriding import overridden
 
@@ -45,21 +42,11 @@ def whole_state_dict(accelerator: Accelerator) -> Iterator[None]:
         yield
 
 
-@contextmanager
-def ready_to_load(optimizer: Any, checkpoint: Path) -> Iterator[None]:
-    """FSDP's loaders fill the state of the new optimizer, which must therefore have the layout of the saved one."""
-    if isinstance(optimizer, AdamHess) and (groups := saved_groups(checkpoint)):
-        optimizer.adopt_layout(groups)
-    with ExitStack() as stack:
-        # A baseline's checkpoint may have no remainders for its 16-bit weights.
-        if (paths := sharded_state_paths(checkpoint)) and not any(path[-1] == "remainder" for path in paths.values()):
-            stack.enter_context(optimizer.register_state_dict_post_hook(_without_remainders))
-        yield
+def state_by_name(model: nn.Module, optimizer: Any) -> dict[str, Any]:
+    """Return the optimizer's state, which is created if need be, under the names that sharded checkpoints use."""
+    from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
 
-
-def _without_remainders(optimizer: Any, stored: dict[str, Any]) -> dict[str, Any]:
-    states = stored["state"].items()
-    return stored | {"state": {key: {k: v for k, v in state.items() if k != "remainder"} for key, state in states}}
+    return get_optimizer_state_dict(model, optimizer)["state"]  # type: ignore[return-value]
 
 
 def _has_embeddings_to_shard_apart(model: Any, plugin: Any) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-RELEASED = {"max_side": 1024, "rank": 0}
+WHOLE_BASES = {"max_side": 1024, "rank": 0}
 
 
 def orthonormal(matrix):
@@ -30,9 +30,7 @@ class Unrotated:
 
 
 class Whole(Unrotated):
-    def __init__(self, length, other):
-        halves = length > 512 and length > 2 * other and length % 2 == 0
-        self.blocks = [slice(0, length // 2), slice(length // 2, length)] if halves else [slice(0, length)]
+    def __init__(self, length):
         self.covariance, self.basis = np.zeros((length, length)), np.eye(length)
 
     @property
@@ -43,11 +41,9 @@ class Whole(Unrotated):
         self.covariance = decay * self.covariance + (1 - decay) * covariance
 
     def refresh(self):
-        for block in self.blocks:
-            covariance = self.covariance[block, block]
-            if covariance.any():
-                damped = covariance + 1e-4 * covariance.diagonal().mean() * np.eye(len(covariance))
-                self.basis[block, block] = orthonormal(damped @ self.basis[block, block])
+        if self.covariance.any():
+            damped = self.covariance + 1e-4 * self.covariance.diagonal().mean() * np.eye(len(self.basis))
+            self.basis = orthonormal(damped @ self.basis)
 
 
 class Leading:
@@ -76,7 +72,7 @@ class Leading:
 
 def side(length, other, max_side, rank):
     if length <= min(max_side, 16 * other) or length <= rank:
-        return Whole(length, other)
+        return Whole(length)
     return Leading(length, rank) if rank else Unrotated(length)
 
 
@@ -99,7 +95,31 @@ class Twin:
         self.left, self.right = side(rows, columns, *limits), side(columns, rows, *limits)
         self.mean, self.square, self.count = np.zeros((rows, columns)), 0, 0
         self.betas, self.eps, self.weight_decay, self.refresh_interval = betas, eps, weight_decay, refresh_interval
-        self.rank, self.gamma = rank, lookahead
+        self.gamma = lookahead
+        self.stray = 0  # what a release's bf16 rotations left in the stored momentum, and no unrotated one can hold
+
+    @classmethod
+    def from_state(cls, state, **options):
+        """Continues from an optimizer's state for one parameter. Only the next step counts, not its refresh."""
+        twin = cls(state["exp_avg"].shape, max_side=0, rank=0, **options)
+        for name in ("left", "right"):
+            if (basis := state.get(f"{name}_basis")) is not None:
+                getattr(twin, name).rotation = torch.block_diag(*basis.split(basis.shape[1])).numpy().T
+            elif (basis := state.get(f"{name}_leading_basis")) is not None:
+                setattr(twin, name, leading := Leading(*basis.shape))
+                leading.basis = basis.numpy()
+
+        def joined(moment):
+            names = [[f"left_right_{moment}", f"left_{moment}"], [f"right_{moment}", moment]]
+            rows = [
+                [state[name].reshape(len(state[name]), -1).numpy() for name in row if name in state] for row in names
+            ]
+            return np.block([row for row in rows if row])
+
+        twin.mean = twin.left.rotation.T @ joined("exp_avg") @ twin.right.rotation
+        twin.stray = joined("exp_avg") - twin.left.rotation @ twin.mean @ twin.right.rotation.T
+        twin.square, twin.count = joined("exp_avg_sq"), state["step"]
+        return twin
 
     def step(self, x, u, lr):
         """The weights after a step on the corrected gradient u."""
@@ -112,8 +132,9 @@ class Twin:
         self.mean = beta1 * self.mean + (1 - beta1) * u
         self.square = beta2 * self.square + (1 - beta2) * (left @ u @ right.T) ** 2
         mean, square = self.mean / (1 - beta1**self.count), self.square / (1 - beta2**self.count)
-        along = (1 - self.gamma) * mean + self.gamma * u
-        direction = left.T @ (left @ along @ right.T / (np.sqrt(square) + self.eps)) @ right
+        along = left @ ((1 - self.gamma) * mean + self.gamma * u) @ right.T
+        along += (1 - self.gamma) * beta1 * self.stray / (1 - beta1**self.count)
+        direction = left.T @ (along / (np.sqrt(square) + self.eps)) @ right
 
         interval = self.refresh_interval if self.count > 20 else 1
         stride = -(-interval // 2)  # the covariances take two samples between refreshes

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from hf_sgdhess import SOAPHess, UsageError
 from hf_sgdhess.optim.collectives import run_together
-from hf_sgdhess.optim.orthogonal import cholesky_q
+from hf_sgdhess.optim.eigenbases import cholesky_q
 from tests.optim.dispatches import Dispatches
 from tests.optim.reference_soaphess import Twin, orthonormal
 

@@ -1,7 +1,8 @@
 """`hvp="lookahead"`: the same iteration as extrapolation, in an ordinary torch optimizer."""
 
 import copy
-import logging
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -127,14 +128,28 @@ def test_16_bit_weights_follow_float32_ones_through_steps_below_their_resolution
 
 
 @pytest.mark.parametrize(("saved", "built"), [("lookahead", "exact"), ("extrapolate", "lookahead")])
-def test_a_loaded_state_decides_whether_the_weights_look_ahead_and_says_so(saved, built, caplog):
-    model, whole = network(), network()
+def test_a_state_loads_under_another_hvp_as_if_that_had_been_set(saved, built):
+    model = network()
     train(model, first := AdamHess(model.parameters(), 0.01, hvp=saved), range(3))
-    with caplog.at_level(logging.WARNING, "hf_sgdhess"):
-        (second := AdamHess(model.parameters(), 0.01, hvp=built)).load_state_dict(first.state_dict())
-    assert f'hvp="{saved}", not "{built}"' in caplog.text
-    expected = train(whole, AdamHess(whole.parameters(), 0.01, hvp=saved), range(6))
-    assert torch.equal(train(model, second, range(3, 6)), expected)
+    (second := AdamHess((twin := copy.deepcopy(model)).parameters(), 0.01, hvp=built)).load_state_dict(
+        first.state_dict()
+    )
+    assert second.hvp == built
+    first.hvp = built
+    assert torch.equal(train(twin, second, range(3, 6)), train(model, first, range(3, 6)))
+
+
+def test_building_and_stepping_it_patches_nothing():
+    code = """
+import sys, torch, hf_sgdhess
+optimizer = hf_sgdhess.SOAPHess([x := torch.ones(3, 3, requires_grad=True)], 0.1)
+x.sum().backward()
+optimizer.step()
+assert not optimizer._optimizer_step_pre_hooks and not x._post_accumulate_grad_hooks
+from accelerate.optimizer import AcceleratedOptimizer
+sys.exit(hasattr(AcceleratedOptimizer, "backward"))
+"""
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 def test_hvp_can_be_changed_in_a_run():

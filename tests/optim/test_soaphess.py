@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from hf_sgdhess import AdamHess, SOAPHess
 from tests.optim.dispatches import Dispatches
 from tests.optim.problem import METHODS, SMALL_BASES, batch, derivatives, flat, network, train
-from tests.optim.reference_soaphess import RELEASED, Twin
+from tests.optim.reference_soaphess import WHOLE_BASES, Twin
 
 STEPS = 43  # past the first twenty, and across two refreshes
 every_method = pytest.mark.parametrize("hvp", [*METHODS, "lookahead"])
@@ -20,7 +20,7 @@ every_method = pytest.mark.parametrize("hvp", [*METHODS, "lookahead"])
 @pytest.mark.parametrize(
     "options",
     [
-        RELEASED,
+        WHOLE_BASES,
         {"refresh_interval": 1},
         {"refresh_interval": 7, "max_side": 4, "rank": 0, "betas": (0.8, 0.9), "eps": 1e-3},
         SMALL_BASES,
@@ -51,11 +51,10 @@ SHAPES = {
     "convolution": (6, 2, 3, 3),
     "embedding": (70, 4),
     "LoRA factor": (2, 40),
-    "split side": (33, 514),
 }
 
 
-@pytest.mark.parametrize("bases", [RELEASED, {}, {"max_side": 0, "rank": 3}], ids=["released", "default", "leading"])
+@pytest.mark.parametrize("bases", [WHOLE_BASES, {}, {"max_side": 0, "rank": 3}], ids=["whole", "default", "leading"])
 @pytest.mark.parametrize("name", SHAPES)
 def test_each_shape_follows_the_twin_through_zero_and_missing_gradients(name, bases):
     shape, random = SHAPES[name], np.random.default_rng(0)
@@ -67,7 +66,7 @@ def test_each_shape_follows_the_twin_through_zero_and_missing_gradients(name, ba
         Twin(shape, eps=1e-4, lookahead=0.3, **bases),
         np.zeros(shape),
     )
-    for step in range(6 if name == "split side" else STEPS):
+    for step in range(STEPS):
         gradient, is_used = random.normal(size=shape) * (step not in (0, 25)), step not in (2, 31)
         optimizer.zero_grad()
         optimizer.backward(lambda g=gradient, used=is_used: (x * torch.from_numpy(g)).sum() if used else other.sum())
@@ -94,9 +93,9 @@ def test_matrices_of_one_shape_keep_their_own_bases_and_their_own_count_of_steps
 
 
 @pytest.mark.parametrize("rank", [0, 2])
-def test_experts_are_separate_matrices_and_without_leading_directions_one(rank):
+def test_experts_are_separate_matrices(rank):
     random, x = np.random.default_rng(0), torch.zeros(2, 3, 4, 7, dtype=torch.float64)
-    layers, shape = [layer.requires_grad_() for layer in x.clone()], (4, 7) if rank else (3, 4, 7)
+    layers, shape = [layer.requires_grad_() for layer in x.clone()], (4, 7)
     optimizer, expected = SOAPHess(layers, 0.1, max_side=4, rank=rank), x.numpy().reshape(-1, *shape)
     twins = [Twin(shape, lookahead=0.3, max_side=4, rank=rank) for _ in expected]
     for step in range(STEPS):
@@ -125,7 +124,7 @@ def test_a_matrix_that_is_taken_in_slices_follows_the_twin():
         ((65, 4), 1024, {"right": (4, 4)}),
         ((2, 40), 1024, {"left": (2, 2)}),
         ((8, 3, 3), 8, {"left": (8, 8)}),
-        ((40, 576), 1024, {"left": (40, 40), "right": (576, 288)}),
+        ((40, 576), 1024, {"left": (40, 40), "right": (576, 576)}),
         ((9,), 1024, {}),
         ((0, 3), 1024, {}),
     ],
@@ -147,7 +146,7 @@ def test_with_no_side_rotated_it_is_adamhess(hvp):
 
 
 @pytest.mark.parametrize(
-    ("hvp", "bases"), [("exact", RELEASED), ("extrapolate", RELEASED), ("lookahead", {"max_side": 4})]
+    ("hvp", "bases"), [("exact", WHOLE_BASES), ("extrapolate", WHOLE_BASES), ("lookahead", {"max_side": 4})]
 )
 def test_batch_layouts_agree_across_refreshes_although_the_covariances_have_low_rank(hvp, bases):
     def movement(parts):
@@ -165,11 +164,12 @@ def test_batch_layouts_agree_across_refreshes_although_the_covariances_have_low_
     assert (movement(4) - whole).norm() < 1e-6 * whole.norm()
 
 
-@pytest.mark.parametrize("options", [{**RELEASED, "hvp": "extrapolate"}, SMALL_BASES])
+@pytest.mark.parametrize("options", [{**WHOLE_BASES, "hvp": "extrapolate"}, SMALL_BASES])
 @pytest.mark.parametrize("stop", [20, 25, 30])
 def test_resuming_between_refreshes_gives_the_same_bits(stop, options):
     model, twin = network().float(), network().float()
     first, second = SOAPHess(model.parameters(), 0.01, **options), SOAPHess(model.parameters(), 0.01)
+    second.hvp = first.hvp
     train(model, first, range(stop))
     second.load_state_dict(first.state_dict())
     expected = train(twin, SOAPHess(twin.parameters(), 0.01, **options), range(STEPS))

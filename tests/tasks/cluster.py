@@ -19,7 +19,7 @@ from hf_sgdhess import UsageError
 from hf_sgdhess.cli import main
 from hf_sgdhess.tasks.image import task as image_task
 from hf_sgdhess.tasks.trainer import TaskTrainer
-from tests.released import soaphess_runs
+from tests.released import resuming, runs
 from tests.tasks.commands import tiny
 from tests.trainer import zoo
 from tests.trainer.running import LEARNING_RATES, make_trainer, weights
@@ -157,12 +157,12 @@ def adapters(folder, corpora):
 
 
 def released_checkpoints(folder, corpora):
-    reached = {}
-    for files in soaphess_runs.FSDP_FILES:
-        with patch_environment(fsdp_state_dict_type=files):
-            (trainer := soaphess_runs.trainer(folder / "released")).train(soaphess_runs.FOLDER / files.lower())
-        reached[files] = weights(trainer.model)
-    return reached
+    seen = {}
+    for (release, name), optim in runs.SHARDED.items():
+        with patch_environment(fsdp_state_dict_type=name.partition("-")[0].upper()):
+            trainer = runs.trainer(release, folder / "released", optim=optim)
+            seen[release, name] = resuming.resumed(trainer, runs.ROOT / release / name)
+    return seen
 
 
 @contextlib.contextmanager

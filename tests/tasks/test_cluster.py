@@ -5,7 +5,7 @@ import torch
 from safetensors.torch import load_file
 
 from tests.launching import finish, start, two_ranks
-from tests.released import soaphess_runs
+from tests.released import resuming, runs
 from tests.tasks import cluster
 from tests.tasks.commands import assert_same_weights, results, run
 from tests.trainer.running import relative_gap
@@ -45,10 +45,9 @@ def test_soap_is_refused_under_fsdp(ranks):
     assert "soap cannot run on a model sharded by FSDP" in ranks[1]["baselines"]["soap"]
 
 
-@pytest.mark.parametrize("files", soaphess_runs.FSDP_FILES)
-def test_a_released_fsdp_checkpoint_of_soaphess_continues_under_the_new_defaults(ranks, files):
-    expected = torch.load(soaphess_runs.FOLDER / "loops.pt")["defaults", "trainer"]["end"]
-    torch.testing.assert_close(ranks[1]["released_checkpoints"][files], expected, rtol=0, atol=1e-9)
+@pytest.mark.parametrize("run", runs.SHARDED, ids="-".join)
+def test_a_released_fsdp_checkpoint_loads_whole_and_takes_the_right_step(ranks, run):
+    resuming.assert_continues(*run, ranks[1]["released_checkpoints"][run])
 
 
 @pytest.mark.parametrize("name", ["translation", "image", "image, bf16, unrotated"])

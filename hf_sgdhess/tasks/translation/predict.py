@@ -62,7 +62,7 @@ def translate(flags: dict[str, Any], file: str | None) -> Iterator[str]:
         raise UsageError(f"{saved.pretrained.name} is not a translation model. For images, use classify.")
     args = build(TranslateArguments, saved.values)
     encoding = TranslationDataArguments(encoding=args.encoding).encoding
-    form = TextForm() if args.as_written else TextForm.from_notes(saved.values)
+    form = TextForm() if args.as_written else TextForm(**saved.values.get("text_form", {}))
     with _as_file(file) as path:
         for _ in read_lines(path, encoding):  # a fault in the last line should not leave half of the output
             pass

@@ -26,13 +26,6 @@ class TextForm:
         text = " ".join(sources)
         return cls(look_tokenized(sources), not re.search("['\"]", text), text.islower(), look_tokenized(targets))
 
-    @classmethod
-    def from_notes(cls, notes: dict[str, Any]) -> "TextForm":
-        """Read the saved form. If none was saved, infer it from the model's BLEU settings."""
-        is_tokenized = notes.get("bleu_tokenize") == "none"
-        fallback = cls(is_tokenized, True, is_tokenized and bool(notes.get("bleu_lowercase")), is_tokenized)
-        return cls(**notes["text_form"]) if "text_form" in notes else fallback
-
     def prepared(self, text: str, language: str) -> str:
         if self.source_tokenized and not (look_tokenized([text]) or _ENTITY.search(text)):
             text = tokenized(text.replace("’", "'"), language, self.source_escaped)

@@ -23,7 +23,7 @@ from hf_sgdhess.compare.runner import FORMAT_VERSION
 from hf_sgdhess.compare.study import Study
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.run_folder import RunFolder, matching
-from hf_sgdhess.trainer.registry import UNSET_OPTIONS
+from hf_sgdhess.trainer.registry import OPTION_NAMES
 from hf_sgdhess.utils.files import write_json
 
 _DIGESTS = {"fingerprints": "another checkpoint or adapter", "data": "other data"}
@@ -66,7 +66,7 @@ def _difference(stored: dict[str, Any], settings: dict[str, Any]) -> str | None:
 def _identity(settings: dict[str, Any]) -> dict[str, Any]:
     """Return what must agree to continue."""
     # A run's own key holds the options of its optimizer. Test scores may be asked for later.
-    may_differ = (*UNSET_OPTIONS, "do_predict", "hub_token")
+    may_differ = (*OPTION_NAMES, "do_predict", "hub_token")
     flags = {key: value for key, value in settings["flags"].items() if key not in may_differ}
     return json.loads(json.dumps({**settings, "flags": flags, **dict.fromkeys(_DIGESTS)}))
 

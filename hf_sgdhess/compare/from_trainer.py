@@ -28,7 +28,7 @@ from hf_sgdhess.trainer import optimizer_factory
 from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments, with_values
 from hf_sgdhess.trainer.mixin import SGDHessMixin
 from hf_sgdhess.trainer.presets import Preset
-from hf_sgdhess.trainer.registry import OPTIMIZERS, UNSET_OPTIONS, is_borrowed
+from hf_sgdhess.trainer.registry import OPTIMIZERS, OPTION_NAMES, is_borrowed
 from hf_sgdhess.utils.flags import Flags
 from hf_sgdhess.utils.modules import restored_modes
 
@@ -36,7 +36,7 @@ from hf_sgdhess.utils.modules import restored_modes
 _PER_RUN = (
     *("learning_rate", "weight_decay", "adam_beta1", "adam_beta2", "adam_epsilon", "optim_args", "max_grad_norm"),
     *("lr_scheduler_type", "lr_scheduler_kwargs", "warmup_steps", "max_steps", "num_train_epochs"),
-    *("per_device_train_batch_size", "gradient_accumulation_steps", *UNSET_OPTIONS),
+    *("per_device_train_batch_size", "gradient_accumulation_steps", *OPTION_NAMES),
 )
 _DEFAULTS = {
     entry.name: entry.default for entry in dataclasses.fields(SGDHessTrainingArguments) if entry.name in _PER_RUN

@@ -13,13 +13,13 @@ from hf_sgdhess.compare.runner import Runner, Trial
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.trainer.optimizer_factory import default_learning_rate, options_of
 from hf_sgdhess.trainer.presets import Preset, overlaid
-from hf_sgdhess.trainer.registry import OPTIMIZERS, UNSET_OPTIONS
+from hf_sgdhess.trainer.registry import OPTIMIZERS, OPTION_NAMES
 from hf_sgdhess.utils.options import option, require_positive
 
 _DEFAULT_ARMS = ("sgd", "nesterov", "adamw", "sgdhess", "sgdhess_extrapolate", "soaphess")
 _TIMED_TRIES = 3
 _LENGTHS = ("max_steps", "num_train_epochs")
-_OPTIMIZER_OPTIONS = (*UNSET_OPTIONS, "adam_beta1", "adam_beta2", "adam_epsilon")
+_OPTIMIZER_OPTIONS = (*OPTION_NAMES, "adam_beta1", "adam_beta2", "adam_epsilon")
 
 
 @dataclass
@@ -67,7 +67,7 @@ class Study:
         """Return the training flags of one run. Without `rate`, the learning rate is where the search starts."""
         name = arm.flags["optim"]
         # An option given for all arms, such as --hvp, goes to those that have it.
-        flags = {key: value for key, value in self.flags.items() if key not in UNSET_OPTIONS or key in options_of(name)}
+        flags = {key: value for key, value in self.flags.items() if key not in OPTION_NAMES or key in options_of(name)}
         longer = {"max_steps": self._steps[arm.label]} if arm.label in self._steps else {}
         values = _without_overrides(self.preset.with_flags(overlaid(flags, arm.flags) | longer), arm)
         if arm.options.length is not None:

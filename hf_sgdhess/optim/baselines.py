@@ -1,5 +1,6 @@
 """The SOAP baseline, from pytorch_optimizer, under the argument names of our optimizers."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -50,6 +51,11 @@ class SOAP(Float32Steps):
             "max_precondition_dim": options.pop("max_side"),
         }
         super().__init__(params, library_class("SOAP"), **options, **rotation)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        for group in self.param_groups:
+            group["lr"] = float(group["lr"])  # the library would scale a tensor in place
+        return super().step(closure)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -14,37 +14,16 @@ from hf_sgdhess.errors import UsageError
 from hf_sgdhess.trainer.compatibility import refuse_deepspeed
 from hf_sgdhess.trainer.optimizer_factory import field_defaults, is_filled_in, optimizer_name, validate_choice
 from hf_sgdhess.trainer.registry import DEFAULT_OPTIMIZER, OPTIMIZERS, OptimizerOptions
-from hf_sgdhess.utils.options import option
+from hf_sgdhess.utils.options import option, with_fields_in_docstring
 
 
+@with_fields_in_docstring
 @dataclass
 class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
     """`TrainingArguments` with this package's optimizer names and their options.
 
-    An option left at None has the optimizer's default. One that the optimizer lacks is an error for ours, and a warning
-    for a baseline. All other arguments are those of `TrainingArguments`.
-
-    Args:
-        optim: `sgdhess`, `sgdhess_normalized`, `sgdhess_adaptive`, `adamhess` or `soaphess`; a baseline: `sgd`,
-            `nesterov`, `adam`, `adamw`, `nadam`, `adahessian`, `muon` or `soap`; or any name that transformers knows.
-        learning_rate: The peak learning rate. The defaults suit full fine-tuning, and are far too low for LoRA.
-        adam_beta1: β₁ of the Adam forms: 0.95 for `soaphess` and `soap`, and otherwise 0.9.
-        adam_beta2: β₂ of the Adam forms: 0.99 for `soaphess` and `soap`, and otherwise 0.999.
-        momentum: The momentum β. For `adamhess` and `soaphess` it replaces `adam_beta1`.
-        dampening: As in `torch.optim.SGD`, for `sgdhess` and `sgd`.
-        correction: γ, the weight of the Hessian-vector product. 0 turns it off.
-        hvp: How the product is computed: "exact", "extrapolate", or for `soaphess` and `adamhess` "lookahead". The
-            default is "lookahead" for `soaphess`, and otherwise "exact".
-        max_momentum_norm: Clips the momentum of `sgdhess` and `sgdhess_adaptive` to this norm.
-        offset: For `sgdhess_adaptive`, the paper's w. The default is 1.
-        alpha_scale: For `sgdhess_adaptive`, the paper's K.
-        adahessian_epsilon: Added to the denominator of `adahessian`. The default is 1e-4.
-        fast_rules: Whether `hvp="exact"` uses this package's second derivatives in place of PyTorch's.
-        check_hvp: True tests the model's exact product before the first step. None tests only custom autograd
-            functions and 16-bit precision, and False tests nothing.
-        refresh_interval: For `soaphess` and `soap`, the steps between updates of the bases. The default is 10.
-        max_side: The longest side of a matrix that gets a whole basis: 256 for `soaphess`, and 1024 for `soap`.
-        rank: For `soaphess`, the number of leading directions of any other side. The default is 16.
+    An option left at None has the optimizer's default, which the optimizer's class shows. One that the optimizer lacks
+    is an error for ours, and a warning for a baseline. All other arguments are those of `TrainingArguments`.
     """
 
     optim: str = option(DEFAULT_OPTIMIZER, f"One of {', '.join(OPTIMIZERS)}, or any name that transformers knows.")
@@ -65,9 +44,13 @@ class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
         if name in OPTIMIZERS:
             self.optim = name
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        self.__dict__.pop(f"_defaulted_{name}", None)  # it now counts as set, even if it equals the default
-        super().__setattr__(name, value)
+    def __getstate__(self) -> dict[str, Any]:
+        """Store a default as None, since a pickled number would count as written."""
+        return vars(self) | {key: None for key in field_defaults(self.optim) if is_filled_in(self, key)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        _fill_in_unset(self)
 
 
 @dataclass
@@ -94,7 +77,7 @@ def with_optimizer(args: TrainingArguments, optim: str | None) -> TrainingArgume
         for key, default in field_defaults(name).items():
             # A library's defaults were chosen for Adam. They stay for optimizers with Adam's defaults.
             if is_filled_in(args, key) or (not ours and _is_library_default(args, key) and default != adam[key]):
-                _fill_in(args, key, default)
+                setattr(args, key, default)
     validate_choice(args)
     return args
 
@@ -111,11 +94,10 @@ def _is_library_default(args: TrainingArguments, key: str) -> bool:
 
 
 def with_values(args: TrainingArguments, values: dict[str, Any]) -> TrainingArguments:
-    """Return a copy with these values. A learning rate, beta or `hvp` of None becomes the optimizer's default."""
+    """Return a copy with these values. A learning rate or beta of None becomes the optimizer's default."""
     args = copy.copy(args)
     for key, value in values.items():
         old = getattr(args, key, None)
-        vars(args).pop(f"_defaulted_{key}", None)
         setattr(args, key, type(old)(value) if isinstance(old, Enum) and key != "optim" else value)
     _fill_in_unset(args)
     validate_choice(args)
@@ -134,10 +116,5 @@ def warn_of_unset_lora_rate(args: TrainingArguments, model: torch.nn.Module) -> 
 
 def _fill_in_unset(args: TrainingArguments) -> None:
     for key, default in field_defaults(args.optim).items():
-        if getattr(args, key) is None:
-            _fill_in(args, key, default)
-
-
-def _fill_in(args: TrainingArguments, key: str, default: Any) -> None:
-    setattr(args, key, default)
-    setattr(args, f"_defaulted_{key}", default)
+        if getattr(args, key) is None or is_filled_in(args, key):
+            setattr(args, key, default)

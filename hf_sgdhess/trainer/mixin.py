@@ -207,13 +207,11 @@ class SGDHessMixin(SavingMixin):
             name = optimizer_factory.optimizer_name(self.args.optim)
             if not optimizer_factory.is_second_order(name):
                 return name, None
-            return name, optimizer_factory.chosen_options(self.args).get(
-                "hvp", optimizer_factory.field_defaults(name)["hvp"]
-            )
+            return name, optimizer_factory.chosen_options(self.args).get("hvp", optimizer_factory.default_hvp(name))
         given = unwrap_optimizer(self.optimizer)
         kind, options = self.optimizer_cls_and_kwargs or (type(given), {"hvp": getattr(given, "hvp", None)})
         if isinstance(kind, type) and issubclass(kind, CorrectedOptimizer):
-            return kind.algorithm, options.get("hvp", OptimizerInfo(kind, 0).field_defaults["hvp"])
+            return kind.algorithm, options.get("hvp", OptimizerInfo(kind, 0).defaults.get("hvp", "exact"))
         return getattr(kind, "__name__", str(kind)), None
 
     def _end_accumulation_unless_safe(self) -> None:

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,23 +15,21 @@ from transformers.training_args import OptimizerNames
 from hf_sgdhess.arithmetic.weights import is_rounded
 from hf_sgdhess.errors import UsageError, did_you_mean
 from hf_sgdhess.optim.float32_steps import Float32Steps
-from hf_sgdhess.trainer.registry import OPTIMIZERS, UNSET_OPTIONS, is_borrowed
+from hf_sgdhess.trainer.registry import OPTIMIZERS, OPTION_NAMES, OptimizerOptions, is_borrowed
+from hf_sgdhess.utils.flags import Flags, key_values
 
 OptimizerSpec = tuple[Any, dict[str, Any]]
 _STOCK_NAMES = [name.value for name in OptimizerNames]
 
 
-def _boolean(text: str) -> bool:
-    if text.lower() not in ("true", "false", "1", "0", "yes", "no"):
-        raise ValueError(text)
-    return text.lower() in ("true", "1", "yes")
+@dataclass
+class _WrittenOptions(OptimizerOptions):
+    """What `optim_args` can set."""
 
-
-_READERS: dict[str, Callable[[str], Any]] = {
-    "hvp": str,
-    **dict.fromkeys(("refresh_interval", "max_side", "rank"), int),
-    **dict.fromkeys(("fast_rules", "check_hvp", "nesterov"), _boolean),
-}
+    adam_beta1: float = 0
+    adam_beta2: float = 0
+    adam_epsilon: float = 0
+    nesterov: bool = False
 
 
 def optimizer_name(optim: Any) -> str:
@@ -61,8 +60,15 @@ def field_defaults(name: str) -> dict[str, Any]:
 
 def differing_defaults(first: str, second: str) -> list[str]:
     """Return the fields whose defaults differ between two optimizers."""
-    ours, theirs = ({**field_defaults(name), "momentum": _usual_momentum(name)} for name in (first, second))
+    ours, theirs = (
+        {**field_defaults(name), "momentum": _usual_momentum(name), "hvp": default_hvp(name)}
+        for name in (first, second)
+    )
     return [key for key in ours if ours[key] != theirs[key]]
+
+
+def default_hvp(name: str) -> str:
+    return str(OPTIMIZERS.get(name, OPTIMIZERS["adamw"]).defaults.get("hvp", "exact"))
 
 
 def _usual_momentum(name: str) -> float:
@@ -70,32 +76,26 @@ def _usual_momentum(name: str) -> float:
 
 
 def is_filled_in(args: Any, name: str) -> bool:
-    """Whether the field still holds a default that we put there."""
-    return hasattr(args, f"_defaulted_{name}") and getattr(args, name) == getattr(args, f"_defaulted_{name}")
+    """Whether the field holds a default of ours. A number that the user wrote is another object, even if equal."""
+    defaults = [info.field_defaults[name] for info in OPTIMIZERS.values() if name in info.field_defaults]
+    return any(getattr(args, name) is default for default in defaults)
 
 
 def optimizer_arguments(args: Any) -> dict[str, Any]:
     """The fields from which an optimizer is built."""
     names = ("optim", "optim_args", "learning_rate", "weight_decay", "adam_beta1", "adam_beta2", "adam_epsilon")
-    return {name: getattr(args, name, None) for name in (*names, *UNSET_OPTIONS)}
+    return {name: getattr(args, name, None) for name in (*names, *OPTION_NAMES)}
 
 
 def chosen_options(args: Any) -> dict[str, Any]:
     """The options that the user set for `args.optim`: the named fields, with `optim_args` on top."""
     name = optimizer_name(args.optim)
     valid = options_of(name)
-    named = {
-        key: getattr(args, key)
-        for key, unset in UNSET_OPTIONS.items()
-        if getattr(args, key, unset) != unset and not is_filled_in(args, key) and not is_borrowed(args, key)
-    }
+    fields = {key: getattr(args, key, None) for key in OPTION_NAMES if not is_borrowed(args, key)}
+    named = {key: value for key, value in fields.items() if value is not None}
     # transformers reads the optim_args of its own optimizers.
     written = _read_optim_args(args.optim_args, name) if name in OPTIMIZERS else {}
-    options = {**named, **written}
-    if "hvp" not in valid and options.get("hvp") == "exact":  # the field's value for optimizers without this option
-        del options["hvp"], named["hvp"]
-    if "check_hvp" not in valid and named.get("check_hvp") is False:  # the default in stored arguments of 0.1.0
-        del options["check_hvp"], named["check_hvp"]
+    options = {key: value for key, value in (named | written).items() if value is not None}
     if foreign := [key for key in named if key not in valid]:
         if name in OPTIMIZERS and OPTIMIZERS[name].is_ours:
             raise UsageError(f"{name} has no option {foreign[0]}. Remove it; the options are: {', '.join(valid)}.")
@@ -159,28 +159,17 @@ def _embeddings_and_heads(model: Any) -> list[torch.Tensor]:
 
 
 def _read_optim_args(text: str | None, name: str) -> dict[str, Any]:
-    valid = OPTIMIZERS[name].options
-    options: dict[str, Any] = {}
-    for entry in filter(str.strip, (text or "").split(",")):
-        key, equals, value = (part.strip() for part in entry.partition("="))
+    written, valid = key_values(text, "optim_args"), OPTIMIZERS[name].options
+    for key in written:
         if key in ("weight_decay", "lr"):
             field_name = "learning_rate" if key == "lr" else key
             raise UsageError(f"Set {key} through the training argument {field_name}, not through optim_args.")
-        if key not in valid or not equals:
+        if key not in valid:
             raise UsageError(
-                f"optim_args: {name} does not take {entry.strip()!r}.{did_you_mean(key, valid) * (key not in valid)} "
+                f"optim_args: {name} does not take {key!r}.{did_you_mean(key, valid)} "
                 f"Write name=value, with commas between, for any of: {', '.join(valid)}."
             )
-        if value.lower() in ("none", "null") and key in ("correction", "max_momentum_norm", "alpha_scale"):
-            options[key] = None
-            continue
-        reader = _READERS.get(key, float)
-        try:
-            options[key] = reader(value)
-        except ValueError:
-            kind = {_boolean: "true or false", int: "a whole number", float: "a number"}[reader]
-            raise UsageError(f"optim_args: {key} must be {kind}, got {value!r}.") from None
-    return options
+    return Flags([_WrittenOptions]).checked(written, "optim_args")
 
 
 _PARAMETER_GROUPS = ("params", "model", "optimizer_dict")  # the keys under which Trainer looks for them

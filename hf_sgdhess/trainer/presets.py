@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hf_sgdhess.trainer.optimizer_factory import differing_defaults, optimizer_name, options_of
-from hf_sgdhess.trainer.registry import DEFAULT_OPTIMIZER, UNSET_OPTIONS
+from hf_sgdhess.trainer.registry import DEFAULT_OPTIMIZER, OPTION_NAMES
 
 # A flag removes the preset's values that would override it or make no sense with it.
 _REPLACED_BY = {
@@ -37,7 +37,7 @@ class Preset:
         own = values.get("optim", DEFAULT_OPTIMIZER)
         name = optimizer_name(chosen or own)
         if name != own:  # what was tuned for one optimizer would mislead another
-            unusable = [key for key in UNSET_OPTIONS if key not in options_of(name)]
+            unusable = [key for key in OPTION_NAMES if key not in options_of(name)]
             tuned = [*differing_defaults(optimizer_name(own), name), "learning_rate", "correction", "optim_args"]
             for key in (*unusable, *tuned):
                 values.pop(key, None)

@@ -22,28 +22,28 @@ from hf_sgdhess.utils.options import option
 
 @dataclass
 class OptimizerOptions:
-    """An option left at None has the chosen optimizer's default."""
+    """One field for each option of the optimizers' constructors. None leaves it at the optimizer's default."""
 
-    momentum: float | None = option(None, "β, or β₁ for adamhess and soaphess. For sgd it is 0 unless set.")
+    momentum: float | None = option(None, "The momentum β. For adamhess and soaphess it replaces adam_beta1.")
     dampening: float | None = option(None, "As in torch.optim.SGD. Equal to momentum, it gives Algorithm 1.")
     correction: float | None = option(None, "γ, the weight of the Hessian-vector product. 0 turns it off.")
     hvp: str | None = option(None, "How the Hessian-vector product is computed: exact, extrapolate or lookahead.")
-    max_momentum_norm: float | None = option(None, "The paper's G: clip the momentum to this norm.")
-    offset: float | None = option(None, "sgdhess_adaptive: added to the sum of squared gradient norms. 1 unless set.")
-    alpha_scale: float | None = option(
-        None, "sgdhess_adaptive: the paper's K, which ties momentum to the learning rate."
-    )
-    adahessian_epsilon: float | None = option(None, "adahessian: added to the denominator. 1e-4 unless set.")
-    fast_rules: bool = option(True, "Use our second-order rules. False leaves all to PyTorch's double backward.")
+    max_momentum_norm: float | None = option(None, "The paper's G: the momentum is clipped to this norm.")
+    offset: float | None = option(None, "The paper's w, which is added to the sum of squared gradient norms.")
+    alpha_scale: float | None = option(None, "The paper's K, which ties the momentum to the learning rate.")
+    adahessian_epsilon: float | None = option(None, "Added to the denominator of adahessian.")
+    fast_rules: bool | None = option(None, "Whether the exact product uses our second derivatives, or PyTorch's.")
     check_hvp: bool | None = option(
-        None, "True tests the whole exact product before step 1. False turns off all tests."
+        None,
+        "True tests the model's exact product before the first step. Unset, only custom autograd functions and 16-bit "
+        "precision are tested, and with False nothing is.",
     )
-    refresh_interval: int | None = option(None, "soaphess, soap: steps between updates of the bases. 10 unless set.")
-    max_side: int | None = option(None, "The longest side with a whole basis. 256 for soaphess, 1024 for soap.")
-    rank: int | None = option(None, "soaphess: leading directions of a side without a whole basis. 16 unless set.")
+    refresh_interval: int | None = option(None, "The steps between updates of the bases.")
+    max_side: int | None = option(None, "The longest side of a matrix that gets a whole basis.")
+    rank: int | None = option(None, "The number of leading directions of a side without a whole basis.")
 
 
-UNSET_OPTIONS: dict[str, Any] = {entry.name: entry.default for entry in dataclasses.fields(OptimizerOptions)}
+OPTION_NAMES = tuple(entry.name for entry in dataclasses.fields(OptimizerOptions))
 
 
 def is_borrowed(args: Any, name: str) -> bool:
@@ -73,21 +73,18 @@ class OptimizerInfo:
     def options(self) -> tuple[str, ...]:
         """Those arguments, under their names in the training arguments."""
         spelling = {
-            "betas": ("momentum",) * self.is_ours + ("adam_beta1", "adam_beta2"),
+            "betas": ("momentum", "adam_beta1", "adam_beta2") if self.is_ours else ("adam_beta1", "adam_beta2"),
             "eps": (self.eps_option,),
             "fast_rules": ("fast_rules", "check_hvp"),
-            "nesterov": ("nesterov",),
+            **{name: (name,) for name in (*OPTION_NAMES, "nesterov") if name != "fast_rules"},
         }
-        return tuple(
-            option for name in self.defaults for option in spelling.get(name, (name,) * (name in UNSET_OPTIONS))
-        )
+        return tuple(option for name in self.defaults for option in spelling.get(name, ()))
 
     @property
     def field_defaults(self) -> dict[str, Any]:
         """This optimizer's defaults for the fields of the training arguments that are never None."""
         beta1, beta2 = self.defaults.get("betas", (0.9, 0.999))
-        hvp = self.defaults.get("hvp", "exact")
-        return {"learning_rate": self.learning_rate, "adam_beta1": beta1, "adam_beta2": beta2, "hvp": hvp}
+        return {"learning_rate": self.learning_rate, "adam_beta1": beta1, "adam_beta2": beta2}
 
     @property
     def is_ours(self) -> bool:

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import json
+import pickle
 
 import pytest
 import torch
@@ -14,6 +15,7 @@ import hf_sgdhess as hs
 from hf_sgdhess import SGDHessTrainer, SGDHessTrainingArguments, UsageError
 from hf_sgdhess.optim.baselines import SOAP
 from hf_sgdhess.optim.muon import Muon
+from hf_sgdhess.trainer.registry import OPTIMIZERS
 from tests.trainer import zoo
 from tests.trainer.running import QUIET, make_trainer, movement, weights
 
@@ -131,10 +133,26 @@ def test_soaphess_has_its_own_defaults_and_what_is_set_wins(options, expected):
 
 @pytest.mark.filterwarnings("error:optim=")
 @pytest.mark.parametrize("name", ["sgdhess", "adamhess", "adamw", "adafactor"])
-def test_the_fields_read_as_before_for_the_released_optimizers(name):
-    args = SGDHessTrainingArguments(**QUIET, optim=name)
-    for again in (args, dataclasses.replace(args)):
-        assert (again.hvp, again.adam_beta1, again.adam_beta2) == ("exact", 0.9, 0.999)
+def test_an_unset_beta_reads_as_a_number_and_follows_the_optimizer_through_every_copy(name):
+    args = SGDHessTrainingArguments(**QUIET, optim=name, adam_beta2=0.999)
+    for again in (args, dataclasses.replace(args), copy.deepcopy(args), pickle.loads(pickle.dumps(args))):
+        assert (again.hvp, again.adam_beta1, again.adam_beta2) == (None, 0.9, 0.999)
+        assert optimizer_for(again, optim="soaphess").defaults["betas"] == (0.95, 0.999)
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_every_option_in_a_signature_of_ours_has_a_field_and_is_read_as_its_type(name):
+    info = OPTIMIZERS[name]
+    if info.optimizer.__module__.startswith("hf_sgdhess"):
+        others = {"params", "lr", "betas", "eps", "weight_decay", "seed", "embeddings_and_heads"}
+        assert info.defaults.keys() - others <= set(info.options)
+    written = {key: value for key, value in info.defaults.items() if key in info.options}
+    text = ",".join(f"{key}={value}" for key, value in written.items())
+    _, options = SGDHessTrainer.get_optimizer_cls_and_kwargs(
+        SGDHessTrainingArguments(**QUIET, optim=name, optim_args=text)
+    )
+    assert {key: options.get(key) for key in written} == written
+    assert all(type(options[key]) is int for key in ("rank", "max_side", "refresh_interval") if key in written)
 
 
 @pytest.mark.parametrize("kind", [SGDHessTrainingArguments, tf.TrainingArguments])

@@ -4,13 +4,16 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 NEWEST ?= $(HOME)/.cache/hf-sgdhess/newest
 PYTEST := -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test test-newest lint
+.PHONY: demo test test-quick test-newest lint
 
 demo: .venv/.installed
 	$(BIN)/hf-sgdhess demo
 
 test: .venv/.installed-dev
 	$(BIN)/python $(PYTEST)
+
+test-quick: .venv/.installed-dev
+	$(BIN)/python $(PYTEST) -m "not slow"
 
 # What a plain install gets today. With CUDA's libraries, that is several gigabytes.
 test-newest:

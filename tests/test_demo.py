@@ -5,7 +5,11 @@ import re
 from collections import Counter
 from pydoc_data.topics import topics
 
+import pytest
+
 from hf_sgdhess.cli import main
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_demo_is_a_race_in_which_all_learn(capsys, tmp_path, monkeypatch):

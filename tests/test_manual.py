@@ -36,6 +36,7 @@ def test_every_snippet_is_of_a_kind_that_is_checked():
 
 @pytest.mark.usefixtures("fresh_accelerate")
 @pytest.mark.parametrize("code", snippets("python"))
+@pytest.mark.slow
 def test_a_python_snippet_runs_and_succeeds(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)

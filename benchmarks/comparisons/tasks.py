@@ -77,7 +77,7 @@ class TrainerTask(Task):
 
     def trainer(self, data: Path, output_dir: Path, flags: dict[str, Any]) -> SGDHessMixin:
         trainer = self._setup(data, output_dir).trainer
-        unset = dict.fromkeys(("adam_beta1", "adam_beta2", "hvp"))
+        unset = dict.fromkeys(("adam_beta1", "adam_beta2"))
         trainer.args = with_values(trainer.args, unset | flags)
         return trainer
 

@@ -61,15 +61,17 @@ class Muon(AdamRule):
 
     def add_param_group(self, param_group: Group) -> None:
         super().add_param_group(param_group)
-        # By position, since FSDP replaces the parameters.
-        param_group["is_hidden"] = [
-            param.ndim > 1 and 1 < len(param) < param.numel() and param not in self._outer
-            for param in param_group["params"]
-        ]
+        self._sort_parameters(param_group)
+
+    def _sort_parameters(self, group: Group) -> None:
+        """Note by position which parameters get Muon, since FSDP replaces them."""
+        group["is_hidden"] = [p.ndim > 1 and 1 < len(p) < p.numel() and p not in self._outer for p in group["params"]]
 
     def _create_missing_state(self) -> None:
         """From a parameter's first step on, its state says which rule it gets."""
         for group in self.param_groups:
+            if len(group["is_hidden"]) != len(group["params"]):  # the user has moved some to another group
+                self._sort_parameters(group)
             for param, is_hidden in zip(group["params"], group["is_hidden"], strict=True):
                 if is_hidden and param.grad is not None and not self.state[param]:
                     self.state[param] = {"momentum_buffer": zeros_for(param), "step": 0}

@@ -2,7 +2,11 @@
 
 import json
 
+import pytest
+
 from tests.tasks.commands import make_corpora, refusal, run, tiny
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_comparison_is_fair_reported_and_resumable(tmp_path, capsys):

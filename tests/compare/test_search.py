@@ -113,7 +113,7 @@ def test_every_arm_has_valid_settings_and_shared_options_go_to_those_that_take_t
     plan = study(*ARMS, flags={"correction": 0.5})
     args = {arm.label: build_settings(TASK, plan.values(arm)).training for arm in plan.arms}
     assert (args["sgd"].momentum, args["sgd"].correction, args["adamhess"].correction) == (0.9, None, 0.5)
-    assert (args["sgdhess"].hvp, args["sgdhess_extrapolate"].hvp) == ("exact", "extrapolate")
+    assert (args["sgdhess"].hvp, args["sgdhess_extrapolate"].hvp) == (None, "extrapolate")
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,7 @@ def test_a_validation_split_leaves_train_whole(tmp_path):
 
 
 @pytest.mark.parametrize("pool", [30, 1000])
+@pytest.mark.slow
 def test_a_shuffled_stream_never_yields_held_out_rows(tmp_path, monkeypatch, pool):
     monkeypatch.setattr(subsets, "STREAM_POOL", pool)
     write(tmp_path, {f"train-{n}.parquet": nested_parquet(numbered(20, 20 * n)) for n in range(4)})
@@ -109,6 +110,7 @@ def test_a_failed_read_leaves_nothing_to_be_served(tmp_path):
     assert {path.suffix for path in tmp_path.glob(".cache/*/*")} <= {".lock"}
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_corpus(tmp_path):
     peaks = []
     for count in (5_000, 25_000):

@@ -12,6 +12,8 @@ from hf_sgdhess.curvature.rules.normalization import BatchNorm
 from hf_sgdhess.doctor import checks, costs
 from hf_sgdhess.trainer.loss_weighting.weights import LossWeighting
 
+pytestmark = pytest.mark.slow
+
 
 def _halved_curvature(rule, *args, curvature=BatchNorm.curvature):
     dy, term, *rest = curvature(rule, *args)

@@ -10,6 +10,8 @@ from tests.tasks import cluster
 from tests.tasks.commands import assert_same_weights, results, run
 from tests.trainer.running import relative_gap
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory, corpora):

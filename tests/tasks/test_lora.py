@@ -30,6 +30,8 @@ from tests.tasks.published_models import (
     vit,
 )
 
+pytestmark = pytest.mark.slow
+
 LEARN = [*BRIEF, "--max_steps", 4, "--optim", "soaphess", "--learning_rate", 0.02, "--lora_r", 2]
 IMAGES = ["--model_name_or_path", "base", "--dataset_name", "images", "--output_dir", "out"]
 TEXT = ["--model_name_or_path", "base", "--dataset_name", "text", "--output_dir", "out", *EN_DE]

@@ -13,6 +13,8 @@ from PIL import Image
 from tests.tasks.commands import refusal, results
 from tests.tasks.published_models import BRIEF, COLOURS, STILL, image_loss, pictures, pixels_of, said, vit
 
+pytestmark = pytest.mark.slow
+
 load = tf.AutoModelForImageClassification.from_pretrained
 
 

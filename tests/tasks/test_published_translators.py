@@ -14,6 +14,8 @@ from tests.data.samples import write
 from tests.tasks.commands import refusal, results
 from tests.tasks.published_models import EN_DE, ENGLISH, GERMAN, STILL, said, sentences, t5, text_loss
 
+pytestmark = pytest.mark.slow
+
 LISTED = {"translation_en_to_de": {"prefix": "German: "}, "translation_en_to_fr": {"prefix": "French: "}}
 TRAIN = ["train-translation", *STILL]
 

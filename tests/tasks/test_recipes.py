@@ -21,6 +21,7 @@ def settings_of(name, **flags):
 
 
 @pytest.mark.parametrize("name", RECIPES)
+@pytest.mark.slow
 def test_every_recipe_runs_on_local_data(name, corpora, trained, tmp_path):
     task = RECIPES[name]
     flags = (
@@ -53,6 +54,7 @@ def test_every_recipe_runs_on_local_data(name, corpora, trained, tmp_path):
 
 @pytest.mark.usefixtures("fresh_accelerate")
 @pytest.mark.parametrize("name", ["cifar10_resnet20", "cifar10_resnet32", "imagenet_resnet18", "iwslt14_de_en"])
+@pytest.mark.slow
 def test_the_papers_recipes_train_with_the_exact_product_in_the_launchers_bf16(name, corpora, tmp_path, monkeypatch):
     (precision,) = {read_yaml(path)["mixed_precision"] for path in RECIPE_FOLDER.glob("accelerate/*.yaml")}
     monkeypatch.setenv("ACCELERATE_MIXED_PRECISION", precision)  # as `accelerate launch` passes it on
@@ -125,7 +127,7 @@ def test_one_flag_switches_to_a_baseline_with_its_settings(name, optim, expected
 
 @pytest.mark.parametrize(
     ("optim", "expected"),
-    [("soaphess", (None, 0.95, "lookahead")), ("muon", (None, 0.9, "exact")), ("adamhess", (0.9, 0.9, "exact"))],
+    [("soaphess", (None, 0.95, None)), ("muon", (None, 0.9, None)), ("adamhess", (0.9, 0.9, None))],
 )
 def test_a_recipes_momentum_reaches_only_optimizers_with_the_same_default(optim, expected):
     args = settings_of("cifar10_resnet20", optim=optim).training

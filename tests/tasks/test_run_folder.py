@@ -27,6 +27,8 @@ from tests.stand_in_hub import TOKEN, USER, StandInHub, point_at
 from tests.tasks.commands import assert_same_weights, refusal, results
 from tests.tasks.published_models import EN_DE, QUIET, pictures, said, sentences, t5, vit
 
+pytestmark = pytest.mark.slow
+
 OUT = Path("out")
 STEPS = ["--do_train", "--do_eval", "--optim", "adamw", "--learning_rate", 0.01, "--max_steps", 6, "--save_steps", 2]
 STEPS += ["--per_device_train_batch_size", 4, "--output_dir", OUT, *QUIET]

@@ -12,6 +12,8 @@ from hf_sgdhess.cli import main
 from tests.stand_in_hub import TOKEN, USER, StandInHub, point_at
 from tests.tasks.commands import assert_same_weights, refusal, results, run, tiny
 
+pytestmark = pytest.mark.slow
+
 both_tasks = pytest.mark.parametrize("task", ["translation", "image"])
 
 

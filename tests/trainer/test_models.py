@@ -21,6 +21,8 @@ from tests.trainer.running import (
     weights,
 )
 
+pytestmark = pytest.mark.slow
+
 SEEDED = {"callbacks": [SeedEachStep()]}
 
 

@@ -12,6 +12,8 @@ from hf_sgdhess.trainer.precision import MAX_USEFUL_ERROR
 from tests.trainer import zoo
 from tests.trainer.running import VARIANTS, make_trainer, movement, relative_gap, with_cpu_scaler
 
+pytestmark = pytest.mark.slow
+
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 DEVICES = ["cpu", pytest.param("cuda", marks=needs_gpu)]
 

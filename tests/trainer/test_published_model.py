@@ -10,6 +10,8 @@ from tests.hub import published
 from tests.trainer import zoo
 from tests.trainer.running import by_hand, make_trainer, relative_gap, weights
 
+pytestmark = pytest.mark.slow
+
 TEXT = (
     "The ferry leaves the harbour at seven, crosses the bay in about an hour, and stops at two small islands on the "
     "way. In winter it runs only when the wind is light, so most people take the long road around the coast instead. "

@@ -15,6 +15,7 @@ every_variant = pytest.mark.parametrize(("optim", "hvp"), VARIANTS)
 
 
 @pytest.mark.parametrize(("optim", "hvp"), [*VARIANTS, *BASELINES])
+@pytest.mark.slow
 def test_resuming_gives_the_same_bits(optim, hvp, tmp_path):
     def trainer(**options):
         options |= {

@@ -16,6 +16,8 @@ from tests.trainer import zoo
 from tests.trainer.running import QUIET, movement, relative_gap
 from tests.trainer.zoo import sentences
 
+pytestmark = pytest.mark.slow
+
 
 def reward(completions, **_):
     return [float(sum(map(ord, text)) % 5) for text in completions]

@@ -8,6 +8,8 @@ from tests.optim import loops, problem, sharded_matrices
 from tests.trainer import losses, splits, zoo
 from tests.trainer.running import VARIANTS, make_trainer, movement, relative_gap
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):

@@ -16,6 +16,8 @@ from tests.hub import published
 from tests.trainer import zoo
 from tests.trainer.running import make_trainer, movement, weights
 
+pytestmark = pytest.mark.slow
+
 SAVING = {"save_strategy": "steps", "save_steps": 1}
 SAMPLE = [
     ("ViTForImageClassification", False),  # renamed

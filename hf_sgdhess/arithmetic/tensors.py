@@ -77,9 +77,16 @@ def widened(tensors: Iterable[Tensor]) -> list[Tensor]:
 
 def wide_copies(tensors: Sequence[Tensor]) -> list[Tensor]:
     """Copy to at least float32, with two kernels in all. The tensors must share their type and device."""
+    if len(tensors) == 1:
+        return [tensors[0].to(working_dtype(tensors[0]), memory_format=torch.contiguous_format, copy=True)]
     flat = torch.cat([tensor.flatten() for tensor in tensors]).to(working_dtype(tensors[0]))
     pieces = flat.split([tensor.numel() for tensor in tensors])
     return [piece.view(tensor.shape) for piece, tensor in zip(pieces, tensors, strict=True)]
+
+
+def wide_together(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """The tensors themselves if they have at least float32, and otherwise `wide_copies`."""
+    return list(tensors) if tensors[0].dtype == working_dtype(tensors[0]) else wide_copies(tensors)
 
 
 def grouped(tensors: Iterable[Tensor], key: Callable[[Tensor], Hashable]) -> list[list[Tensor]]:

@@ -1,6 +1,7 @@
 """Moving weights, without losing small steps to 16-bit rounding."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -12,9 +13,7 @@ from hf_sgdhess.arithmetic.tensors import (
     copy_,
     grouped,
     in_chunks,
-    is_zero,
     local_part,
-    scale_,
     scaled,
     wide_copies,
     working_dtype,
@@ -61,16 +60,19 @@ class Weights:
             for params in in_chunks(alike) if is_rounded(alike[0]) else [alike]:
                 self.move_together(Move(params, [directions[param] for param in params], move.factor), keep_remainder)
 
-    def take_step(self, step: Move) -> None:
-        """Like `move_together`. A state that has the entry `last_step` gets a copy of the step."""
-        states = [self._state[param] for param in step.params]
-        if "last_step" in states[0]:
-            scale_(step.directions, step.factor)
-            copy_([state["last_step"] for state in states], step.directions)
-            for state in states:
-                state["moved"] = not is_zero(step.factor)
-            step = step._replace(factor=1.0)
-        self.move_together(step)
+    @contextmanager
+    def changing(self, params: Sequence[Tensor]) -> Iterator[list[Tensor]]:
+        """Yield the unrounded weights, to be changed in place. The parameters must share their type and device."""
+        if len(params) > 1 or not is_rounded(params[0]):
+            yield (exact := self.unrounded(params))
+            self.assign(params, exact)
+            return
+        # A single weight is large, so its remainder holds the sum. Many small ones are faster as one copy.
+        shard, (remainder,) = local_part(params[0]), self._remainders(params)
+        try:
+            yield [remainder.add_(shard)]
+        finally:
+            remainder.sub_(shard.copy_(remainder))
 
     def move_together(self, move: Move, keep_remainder: bool = True) -> None:
         """In a fixed number of operations. The parameters must share their type and device."""

@@ -1,6 +1,7 @@
 """AdamW's update, which `AdamHess`, `SOAPHess` and the baseline `Muon` share."""
 
 import math
+from functools import cache
 from typing import Any
 
 import torch
@@ -9,18 +10,20 @@ from torch import Tensor
 from hf_sgdhess.arithmetic.tensors import (
     add_scaled_,
     as_real,
+    copy_,
     grouped,
-    in_cache_sized_parts,
     in_chunks,
     local_gradient,
     local_part,
-    wide_copies,
+    scaled,
+    wide_together,
     zeros_for,
 )
 from hf_sgdhess.arithmetic.weights import Move, Weights
 from hf_sgdhess.optim.base import Group, Rule
 
 MOMENTS = ("exp_avg", "exp_avg_sq")
+_MAX_REVERSIBLE_SHARE = 0.75  # above it, taking g out of the numerator would magnify rounding
 
 
 class AdamRule(Rule):
@@ -54,34 +57,75 @@ class AdamRule(Rule):
 
     def _update_elementwise(self, group: Group, params: list[Tensor]) -> None:
         for chunk in in_chunks(params):
-            steps = wide_copies([local_gradient(param) for param in chunk])
+            count, gradients = self.state[chunk[0]]["step"], wide_together([local_gradient(param) for param in chunk])
             means, squares = ([local_part(self.state[param][name]) for param in chunk] for name in MOMENTS)
-            factor = self._adam_(group, self.state[chunk[0]]["step"], as_real(means), as_real(squares), as_real(steps))
-            self._take_steps(group, chunk, steps, factor)
+            if self._keeps_steps(chunk):
+                steps = list(map(torch.zeros_like, means))
+                self._adam_(group, count, steps, gradients, means, squares)
+                self._take_steps(group, chunk, steps)
+            else:
+                with Weights(self.state).changing(chunk) as weights:
+                    self._adam_(group, count, weights, gradients, means, squares, float(group["weight_decay"]))
 
     def _adam_(
-        self, group: Group, count: int, means: list[Tensor], squares: list[Tensor], values: list[Tensor]
-    ) -> float:
-        """Update both moments from the gradients in `values`. These become the step, up to the returned factor."""
-        (beta1, beta2), gamma = map(float, group["betas"]), self._share_of_gradient(group)
-        mean_bias, root_bias = 1 - beta1**count, math.sqrt(1 - beta2**count)
-        for m, v, g in in_cache_sized_parts(means, squares, values):
-            torch._foreach_lerp_(m, g, 1 - beta1)
-            torch._foreach_mul_(v, beta2)
-            torch._foreach_addcmul_(v, g, g, 1 - beta2)
-            roots = torch._foreach_sqrt(v)
-            torch._foreach_add_(roots, float(group["eps"]) * root_bias)
-            if gamma:
-                torch._foreach_add_(g, m, alpha=(1 - gamma) / (gamma * mean_bias))
-            else:
-                torch._foreach_copy_(g, m)
-            torch._foreach_div_(g, roots)
-        # Every scalar goes into the factor, since each pass over the values takes time.
-        return -float(group["lr"]) * root_bias * (gamma or 1 / mean_bias)
+        self,
+        group: Group,
+        count: int,
+        targets: list[Tensor],
+        gradients: list[Tensor],
+        means: list[Tensor],
+        squares: list[Tensor],
+        weight_decay: float = 0,
+    ) -> None:
+        """Update both moments, and add the step to `targets`, in two passes over memory.
 
-    def _take_steps(self, group: Group, params: list[Tensor], steps: list[Tensor], factor: float) -> None:
+        The step's numerator is a weighted mean of the old m and of g. So torch's fused kernel computes it in m's
+        place, if it is given a lower β₁, and the second pass takes out the share of g that m should not keep.
+        """
+        (beta1, beta2), gamma = map(float, group["betas"]), self._share_of_gradient(group)
+        of_mean, root_bias = (1 - gamma) / (1 - beta1**count), math.sqrt(1 - beta2**count)
+        if is_reversible := gamma <= _MAX_REVERSIBLE_SHARE:
+            numerators, size, kept = means, of_mean + gamma, beta1 * of_mean / (of_mean + gamma)
+        else:  # the kernel gets a copy, whose mean with g is the numerator
+            torch._foreach_lerp_(means, gradients, 1 - beta1)
+            numerators, size, kept = scaled(means, 2 * of_mean), 1.0, 0.5
+            add_scaled_(numerators, gradients, 2 * gamma - 1)
+        size *= root_bias
+        options = {"lr": float(group["lr"]) * size, "weight_decay": weight_decay / size}
+        _fused_adamw_(
+            [targets, gradients, numerators, squares], (kept, beta2), eps=float(group["eps"]) * root_bias, **options
+        )
+        if is_reversible and gamma:
+            torch._foreach_lerp_(means, gradients, -gamma / of_mean)
+
+    def _keeps_steps(self, params: list[Tensor]) -> bool:
+        """Whether the step is needed by itself, and so cannot go straight onto the weights."""
+        return "last_step" in self.state[params[0]]
+
+    def _take_steps(self, group: Group, params: list[Tensor], steps: list[Tensor], factor: float = 1.0) -> None:
         """Move each parameter by `factor` times its step, and by the weight decay."""
         weights = Weights(self.state)
         if group["weight_decay"] and factor:
             add_scaled_(steps, weights.unrounded(params), -float(group["lr"] * group["weight_decay"]) / factor)
-        weights.take_step(Move(params, steps, factor))
+        if self._keeps_steps(params):
+            copy_([self.state[param]["last_step"] for param in params], steps)
+            for param in params:
+                self.state[param]["moved"] = float(group["lr"]) > 0
+        weights.move_together(Move(params, steps, factor))
+
+
+def _fused_adamw_(tensors: list[list[Tensor]], betas: tuple[float, float], **options: float) -> None:
+    """Call torch's fused kernel on the targets, gradients and both moments, with no correction for bias."""
+    # The kernel pairs entries by their place in memory.
+    dense = [[tensor.contiguous() for tensor in as_real(each)] for each in tensors]
+    counts = [_endless_count(dense[0][0].device)] * len(dense[0])
+    torch._fused_adamw_(*dense, [], counts, beta1=betas[0], beta2=betas[1], amsgrad=False, maximize=False, **options)  # type: ignore[call-overload]
+    for index in (0, 2, 3):
+        for tensor, written in zip(as_real(tensors[index]), dense[index], strict=True):
+            if not tensor.is_contiguous():
+                tensor.copy_(written)
+
+
+@cache
+def _endless_count(device: torch.device) -> Tensor:
+    return torch.full((), 1e30, dtype=torch.float32, device=device)

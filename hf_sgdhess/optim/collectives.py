@@ -1,4 +1,4 @@
-"""Lets the work on many sharded matrices share each collective.
+"""Lets the work on many sharded matrices share each collective, and each factorization.
 
 The work on one stack of matrices is a generator, a `Coroutine`. Where it needs data from other ranks it yields a
 request, and is sent the result. `run_together` advances all coroutines in step and joins their requests into one
@@ -79,8 +79,21 @@ class Reshard:
         return shapes
 
 
+@dataclass
+class Cholesky:
+    """Requests the Cholesky factors of a stack. Each call is slow on a GPU, so all of one size share one."""
+
+    tensor: Tensor
+
+    @staticmethod
+    def run(size: int, requests: Sequence["Cholesky"]) -> Sequence[Tensor]:
+        stacks = [request.tensor for request in requests]
+        factors = torch.linalg.cholesky_ex(torch.cat(stacks)).L  # `cholesky` would wait for the device
+        return list(factors.split([len(stack) for stack in stacks]))
+
+
 Result = TypeVar("Result")
-Coroutine = Generator[Sum | Reshard, Tensor, Result]
+Coroutine = Generator[Sum | Reshard | Cholesky, Tensor, Result]
 
 
 def summed(tensor: Tensor, ranks: Ranks | None) -> Coroutine[Tensor]:
@@ -96,7 +109,7 @@ def summed_product(first: Tensor, second: Tensor, ranks: Ranks | None) -> Corout
 def run_together(coroutines: Iterable[Coroutine[None]]) -> None:
     """Run the coroutines to their ends. Every rank must give the same ones, in the same order.
 
-    A coroutine that requests nothing ends before the next begins, so only sharded matrices hold temporaries at once.
+    A coroutine that requests nothing ends before the next begins, so only those that wait hold temporaries at once.
     """
     answers: list[tuple[Coroutine[None], Any]] = [(coroutine, None) for coroutine in coroutines]
     while answers:
@@ -106,12 +119,13 @@ def run_together(coroutines: Iterable[Coroutine[None]]) -> None:
                 request = coroutine.send(answer)
             except StopIteration:
                 continue
-            message = type(request), request.ranks, request.tensor.dtype, request.tensor.device
+            shared = request.tensor.shape[-1] if isinstance(request, Cholesky) else request.ranks
+            message = type(request), shared, request.tensor.dtype, request.tensor.device
             waiting.setdefault(message, []).append((coroutine, request))
         answers = []
-        for (kind, ranks, *_), entries in waiting.items():
+        for (kind, shared, *_), entries in waiting.items():
             senders, requests = zip(*entries, strict=True)
-            answers += zip(senders, kind.run(ranks, requests), strict=True)
+            answers += zip(senders, kind.run(shared, requests), strict=True)
 
 
 def _joined(tensors: Iterable[Tensor]) -> Tensor:

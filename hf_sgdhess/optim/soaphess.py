@@ -5,17 +5,20 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from hf_sgdhess.arithmetic.precision import IEEE_PRODUCTS
-from hf_sgdhess.arithmetic.tensors import grouped, in_chunks, local_gradient
+from hf_sgdhess.arithmetic.tensors import grouped, in_chunks, local_gradient, scale_
+from hf_sgdhess.arithmetic.weights import Weights, is_rounded
 from hf_sgdhess.errors import UsageError
+from hf_sgdhess.optim.adam import MOMENTS
 from hf_sgdhess.optim.adamhess import AdamHess
 from hf_sgdhess.optim.base import Group, parameters_of
 from hf_sgdhess.optim.collectives import Coroutine, run_together
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
-from hf_sgdhess.optim.eigenbases import Eigenbases, unstacked
+from hf_sgdhess.optim.eigenbases import Blocks, Eigenbases, unstacked
 from hf_sgdhess.optim.matrix_layout import SIDES, MatrixLayout, is_rotated, log_summary, new_rotation_state, placed
 from hf_sgdhess.optim.validation import (
     Betas,
@@ -32,8 +35,8 @@ EARLY_STEPS = 20
 _STARTING_STEPS = 3  # after a warm-up's step of zero, LoRA's A has its first gradient in the third
 _COVARIANCE_DECAY = 0.97
 _SAMPLES_PER_REFRESH = 2
-_MAX_STACK = 2**24  # entries. It bounds the temporaries
-_MAX_STACKED_ON_CPU = 2**18  # a larger matrix goes alone, and so stays in the cache
+_MAX_STACK, _MAX_BASES_TOGETHER = 2**24, 2**22  # entries. They bound the temporaries
+_MAX_STACKED, _MAX_STACKED_ON_CPU = 2**21, 2**18  # a larger matrix goes alone, since stacking copies it
 
 
 class SOAPHess(AdamHess):
@@ -99,12 +102,16 @@ class SOAPHess(AdamHess):
                 "The weight matrices that soaphess was given have been replaced by flat vectors, as DeepSpeed does, "
                 "and cannot be preconditioned. Use DDP or FSDP2."
             )
-        coroutines = []
+        stacks = []
         for group, params in self._count_step():
             self._update_elementwise(group, [param for param in params if not is_rotated(self.state[param])])
-            coroutines += [self._update_stack(group, stack) for stack in self._stacks(params)]
+            stacks += [(group, stack) for stack in self._stacks(params)]
         with IEEE_PRODUCTS:  # Adam's scaling magnifies any rounding in directions with almost no gradient
-            run_together(coroutines)
+            run_together(self._update_stack(group, stack) for group, stack in stacks)
+            # After the step, so that no gradient chooses the basis in which it is itself measured.
+            self._refresh(
+                [stack for group, stack in stacks if self.state[stack[0]]["step"] % self._interval(group, stack) == 0]
+            )
         if not self._has_reported:
             self._has_reported = True
             log_summary(self.state)
@@ -117,36 +124,68 @@ class SOAPHess(AdamHess):
             return param.shape, shapes, getattr(param, "device_mesh", None), getattr(param, "placements", None)
 
         for alike in grouped([param for param in params if is_rotated(self.state[param])], kind):
-            goes_alone = alike[0].is_cpu and alike[0].numel() > _MAX_STACKED_ON_CPU
+            goes_alone = alike[0].numel() > (_MAX_STACKED_ON_CPU if alike[0].is_cpu else _MAX_STACKED)
             yield from in_chunks(alike, 1 if goes_alone else _MAX_STACK)
 
     def _update_stack(self, group: Group, params: list[Tensor]) -> Coroutine[None]:
         """Update matrices of one shape. Keeping the moments in the rotated frame saves one rotation in three."""
-        states = [self.state[param] for param in params]
-        count, bases = states[0]["step"], Eigenbases(states, MatrixLayout.of(params[0], states[0]))
+        count, bases = self.state[params[0]]["step"], self._bases(params)
         gradients = bases.stacked([local_gradient(param) for param in params])
         if count <= _STARTING_STEPS:
             yield from bases.start(gradients)
-        interval = 1 if count <= EARLY_STEPS else group["refresh_interval"]
-        stride = math.ceil(interval / _SAMPLES_PER_REFRESH)
+        stride = math.ceil(self._interval(group, params) / _SAMPLES_PER_REFRESH)
         if count % stride == 0:
             yield from bases.observe(gradients, _COVARIANCE_DECAY**stride)
-
-        blocks = {key: block.contiguous() for key, block in (yield from bases.rotate(gradients)).items()}
+        blocks = yield from bases.rotate(gradients, may_overwrite=len(params) > 1 or is_rounded(params[0]))
         del gradients
-        means, squares, values = [], [], []
-        for key, block in blocks.items():
-            means += bases.moments(key + "exp_avg")
-            squares += bases.moments(key + "exp_avg_sq")
-            values += unstacked(block, like=means[-len(params) :])
-        factor = self._adam_(group, count, means, squares, values)
-        steps = yield from bases.rotate_back(blocks)
-        self._take_steps(group, params, unstacked(steps, like=means[: len(params)]), factor)
-        del blocks, values, steps
 
-        # After the step, so that no gradient chooses the basis in which it is itself measured.
-        if count % interval == 0:
-            yield from bases.refresh()
+        steps = {
+            key: torch.zeros_like(block, memory_format=torch.contiguous_format) for key, block in blocks.items() if key
+        }
+        self._adam_on_blocks_(group, count, bases, steps, blocks)
+        if len(params) == 1 and params[0].is_contiguous() and not (bases.has_whole_basis or self._keeps_steps(params)):
+            with Weights(self.state).changing(params) as weights:  # a large matrix, whose step needs no buffer
+                steps[""], decay = bases.stacked(weights), float(group["weight_decay"])
+                before = yield from bases.coordinates(steps[""])
+                scale_(list(before.values()), 1 - float(group["lr"]) * decay)
+                self._adam_on_blocks_(group, count, bases, {"": steps[""]}, blocks, decay)
+                yield from bases.rotate_back(steps, before)
+        else:
+            steps[""] = torch.zeros_like(blocks[""], memory_format=torch.contiguous_format)
+            self._adam_on_blocks_(group, count, bases, {"": steps[""]}, blocks)
+            del blocks
+            rotated_back = yield from bases.rotate_back(steps)
+            self._take_steps(group, params, unstacked(rotated_back, like=bases.moments("exp_avg")))
+
+    def _adam_on_blocks_(
+        self, group: Group, count: int, bases: Eigenbases, targets: Blocks, gradients: Blocks, weight_decay: float = 0
+    ) -> None:
+        lists: list[list[Tensor]] = [[], [], [], []]
+        for key, target in targets.items():
+            means, squares = (bases.moments(key + name) for name in MOMENTS)
+            parts = unstacked(target, like=means), unstacked(gradients[key].contiguous(), like=means), means, squares
+            lists = [so_far + more for so_far, more in zip(lists, parts, strict=True)]
+        if targets:
+            self._adam_(group, count, lists[0], lists[1], lists[2], lists[3], weight_decay)
+
+    def _refresh(self, stacks: list[list[Tensor]]) -> None:
+        """Refresh the bases. Those of several stacks go together, to share their collectives and factorizations."""
+        together, entries = [], 0
+        for params in stacks:
+            together.append(self._bases(params).refresh())
+            entries += len(params) * sum(
+                value.numel() for name, value in self.state[params[0]].items() if "basis" in name
+            )
+            if entries >= _MAX_BASES_TOGETHER or params is stacks[-1]:
+                run_together(together)
+                together, entries = [], 0
+
+    def _interval(self, group: Group, params: list[Tensor]) -> int:
+        return 1 if self.state[params[0]]["step"] <= EARLY_STEPS else int(group["refresh_interval"])
+
+    def _bases(self, params: list[Tensor]) -> Eigenbases:
+        states = [self.state[param] for param in params]
+        return Eigenbases(states, MatrixLayout.of(params[0], states[0]))
 
     def _new_state(self, param: Tensor, group: Group) -> dict[str, Any]:
         return super()._new_state(param, group) | new_rotation_state(param, group["max_side"], group["rank"])

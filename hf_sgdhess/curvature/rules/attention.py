@@ -10,6 +10,7 @@ all is computed in at least float32, and each row sum is taken from the very P a
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 import torch
@@ -76,21 +77,25 @@ class Attention(Rule):
         (stacked, length, _), keys = q.wide.shape, k.wide.shape[1]
         height, budget = BLOCK[q.wide.device.type]
         height = -(-length // max(1, round(length / height)))  # Blocks of equal height, so that the last is not tiny.
-        samples = max(1, budget // (heads * height * keys))
+        height = max(1, min(height, budget // keys))
+        fitting = max(1, budget // (height * keys))
+        samples, width = max(1, fitting // heads), min(heads, fitting)  # whole samples, or else some heads of one
         for top in range(0, length, height):
             rows = slice(top, min(top + height, length))
             seen = min(rows.stop, keys) if self.causal else keys
-            bias = None
             if self.causal:
-                bias = q.wide.new_full((1, 1, rows.stop - top, seen), -torch.inf).triu_(top + 1)
-            elif mask is not None:
-                bias = _additive(mask[:, :, rows] if mask.shape[2] > 1 else mask, q.wide.dtype)
-            for first in range(0, stacked // heads, samples):
-                group = slice(first * heads, (first + samples) * heads)
+                future = q.wide.new_full((rows.stop - top, seen), -torch.inf).triu_(top + 1)
+            for first, head in product(range(0, stacked // heads, samples), range(0, heads, width)):
+                own_heads = slice(head, min(head + width, heads))
+                group = slice(first * heads + head, (first + samples - 1) * heads + own_heads.stop)
                 i, j = (group, rows), (group, slice(seen))
                 scores = _outer(q, i, k, j).mul_(self.scale)
-                if bias is not None:
-                    scores.unflatten(0, (-1, heads)).add_(bias[first : first + samples] if len(bias) > 1 else bias)
+                if self.causal:
+                    scores.add_(future)
+                elif mask is not None:
+                    cuts = zip((slice(first, first + samples), own_heads, rows), mask.shape, strict=False)
+                    part = mask[tuple(cut if size > 1 else slice(None) for cut, size in cuts)]
+                    scores.unflatten(0, (-1, own_heads.stop - head)).add_(_additive(part, scores.dtype))
                 # A mask can hide every key from a query, whose output is then zero.
                 yield i, j, scores.softmax(-1) if mask is None else torch._safe_softmax(scores, -1)
 

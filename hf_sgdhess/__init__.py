@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from hf_sgdhess.curvature.checks.self_check import check_hvp
     from hf_sgdhess.optim.adamhess import AdamHess
     from hf_sgdhess.optim.adaptive import AdaptiveSGDHess
+    from hf_sgdhess.optim.auto import AutoLearningRate
     from hf_sgdhess.optim.normalized import NormalizedSGDHess
     from hf_sgdhess.optim.schedule import CubeRootSchedule
     from hf_sgdhess.optim.sgdhess import SGDHess
@@ -23,6 +24,7 @@ __version__ = "0.2.0"
 __all__ = [
     "AdamHess",
     "AdaptiveSGDHess",
+    "AutoLearningRate",
     "CifarResNetConfig",
     "CifarResNetForImageClassification",
     "CubeRootSchedule",
@@ -44,6 +46,7 @@ __all__ = [
 _HOMES = {
     "AdamHess": "optim.adamhess",
     "AdaptiveSGDHess": "optim.adaptive",
+    "AutoLearningRate": "optim.auto",
     "CifarResNetConfig": "tasks.image.resnet",
     "CifarResNetForImageClassification": "tasks.image.resnet",
     "CubeRootSchedule": "optim.schedule",

@@ -11,7 +11,7 @@ from transformers import LlamaConfig, LlamaForCausalLM, PrinterCallback
 from hf_sgdhess import SGDHessTrainer, SGDHessTrainingArguments
 from hf_sgdhess.compare.measure import measured_training
 from hf_sgdhess.compare.plots import write_plots
-from hf_sgdhess.tasks.progress import without_soaphess_summary
+from hf_sgdhess.optim.matrix_layout import without_soaphess_summary
 from hf_sgdhess.utils.files import make_folder
 
 _STEPS, _LENGTH, _LETTERS = 300, 32, 128

@@ -4,13 +4,16 @@ python -m benchmarks.comparisons compare TASK... --data DATA   # the search, the
 python -m benchmarks.comparisons sweep TASK... --data DATA     # a wider range of learning rates
 python -m benchmarks.comparisons vary TASK... --data DATA      # other betas and options
 python -m benchmarks.comparisons time TASK... --data DATA      # step times; keep the machine idle
+python -m benchmarks.comparisons auto TASK... --data DATA      # single runs without a search; takes --arms
 python -m benchmarks.comparisons report                        # the tables and plots
 """
 
 import argparse
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
-from benchmarks.comparisons import plots, records, tables
+from benchmarks.comparisons import auto, plots, records, tables
 from benchmarks.comparisons.step_times import relative_times
 from benchmarks.comparisons.tasks import TASKS
 from hf_sgdhess.compare.search import best_rate
@@ -50,12 +53,18 @@ def _at_learning_rate(arm: str, learning_rate: float) -> str:
 
 
 def main() -> None:
-    actions = {"compare": compare, "sweep": sweep, "vary": vary, "time": time}
+    actions: dict[str, Callable[[str, Path, Path], None]] = {
+        "compare": compare,
+        "sweep": sweep,
+        "vary": vary,
+        "time": time,
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("action", choices=[*actions, "report"])
+    parser.add_argument("action", choices=[*actions, "auto", "report"])
     parser.add_argument("tasks", nargs="*", metavar="TASK", help=f"Any of: {', '.join(TASKS)}.")
     parser.add_argument("--data", type=Path, default=Path("data"), help="Holds banking77, cifar10, e2e and multi30k.")
     parser.add_argument("--output_dir", type=Path, default=Path("runs/comparisons"), help="Keeps the finished runs.")
+    parser.add_argument("--arms", nargs="+", default=(), help="For auto, in place of the task's own.")
     args = parser.parse_args()
     if args.action == "report":
         plots.write_plots()
@@ -63,6 +72,7 @@ def main() -> None:
         return
     if not args.tasks or set(args.tasks) - TASKS.keys():
         parser.error(f"Name one or more of: {', '.join(TASKS)}.")
+    actions["auto"] = partial(auto.run, arms=args.arms)
     for name in args.tasks:
         actions[args.action](name, args.data, args.output_dir / name)
 

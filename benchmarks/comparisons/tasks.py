@@ -7,7 +7,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.comparisons import trainers
+import torch
+
+from benchmarks.comparisons import fresh_trainers, trainers
 from hf_sgdhess import SGDHessMixin, compare_optimizers
 from hf_sgdhess.compare.from_recipe import compare
 from hf_sgdhess.data.yaml_file import read_yaml
@@ -37,6 +39,7 @@ class Task:
         variations: Arms with settings other than the defaults. Each runs once, at its optimizer's best learning rate.
         seeds: The seeds of the final runs.
         evaluations: The points on each validation curve.
+        auto_arms: The arms of `auto.py`, each for one run.
         timed: The optimizers whose step time is measured, besides AdamW.
         timed_steps: How many steps `step_times` measures.
     """
@@ -47,6 +50,7 @@ class Task:
     variations: Sequence[str] = OTHER_BETAS
     seeds: Sequence[int] = (0, 1, 2)
     evaluations: int = 2
+    auto_arms: Sequence[str] = ("soaphess",)
     timed: Sequence[str] = ("soaphess", "muon")
     timed_steps: int = 50
 
@@ -237,3 +241,62 @@ TASKS |= {
     "banking77_full_head": _with_higher_head_rate(TASKS["banking77_full"], 8e-4),
 }
 TASKS["banking77_lora_head_plus4"] = _with_loraplus(TASKS["banking77_lora_head"], 4)
+
+
+def _at(optim: str, *rates: float) -> list[str]:
+    return [f"{optim}:learning_rate={rate:g}" for rate in rates]
+
+
+def _fresh(title: str, data: str, build: Any, batch_size: int, steps: int, rates: Sequence[float]) -> TrainerTask:
+    sizes: dict[str, Any] = {"batch_size": batch_size, "steps": steps, "learning_rate": rates[1]}
+    return TrainerTask(title=title, data=data, build=build, auto_arms=["soaphess", *_at("soaphess", *rates)], **sizes)
+
+
+# These have no stored search. In the first two the first steps decide, and they helped to choose the rule of "auto".
+SHORT_TASKS: dict[str, Task] = {
+    "dinov2_lora": RecipeTask(
+        title="dinov2-small, CIFAR-10, LoRA", data="cifar10", recipe="../../configs/image_lora.yaml"
+    ),
+    "distilgpt2_full": TrainerTask(
+        title="distilgpt2, TED talks, full",
+        data="iwslt14",
+        build=partial(trainers.talks_distilgpt2, lora=False),
+        batch_size=4,
+        steps=60,
+        learning_rate=1e-4,
+    ),
+}
+_CHARACTERS, _SCRATCH_RATES = fresh_trainers.characters, (3e-3, 1e-2, 3e-2)
+FRESH_TASKS = {
+    "dpo": _fresh("DPO", "e2e", fresh_trainers.preferences, 2, 60, (1e-4, 4e-4, 1.6e-3)),
+    "regression": _fresh(
+        "A regression loss",
+        "banking77",
+        partial(fresh_trainers.short_minilm, is_regression=True, examples=2400),
+        16,
+        150,
+        (1e-4, 4e-4, 1.6e-3),
+    ),
+    "bf16_decay": _fresh(
+        "bf16 weights, with weight decay 0.1",
+        "multi30k",
+        partial(_CHARACTERS, dtype=torch.bfloat16, weight_decay=0.1),
+        8,
+        200,
+        _SCRATCH_RATES,
+    ),
+    "constant": _fresh(
+        "A constant schedule", "multi30k", partial(_CHARACTERS, lr_scheduler_type="constant"), 8, 200, _SCRATCH_RATES
+    ),
+    "large_batch": _fresh("A batch 16 times larger", "multi30k", _CHARACTERS, 128, 200, _SCRATCH_RATES),
+    "long_run": _fresh("A run 10 times longer", "multi30k", _CHARACTERS, 8, 2000, _SCRATCH_RATES),
+    "many_epochs": _fresh(
+        "30 epochs over 200 examples",
+        "banking77",
+        partial(fresh_trainers.short_minilm, is_regression=False, examples=200),
+        20,
+        300,
+        (1e-4, 4e-4, 1.6e-3),
+    ),
+}
+TASKS |= SHORT_TASKS | FRESH_TASKS

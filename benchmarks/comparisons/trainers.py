@@ -19,6 +19,7 @@ Row = dict[str, Any]
 
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"
 PYTHIA = "EleutherAI/pythia-14m"
+DISTILGPT2 = "distilbert/distilgpt2"
 SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
 # The schedule is the Trainer's default, a linear decay to zero. Gradients are clipped at 1, with no weight decay.
 _SHARED: dict[str, Any] = {"warmup_steps": 0.1, "train_sampling_strategy": "group_by_length", "report_to": "none"}
@@ -65,7 +66,7 @@ def _multiply_learning_rate(optimizer: torch.optim.Optimizer, params: set[nn.Par
 
 def banking77(data: Path, lora: bool, **settings: Any) -> Setup:
     """all-MiniLM-L6-v2 classifies questions. 1,000 of the training set are held out for validation."""
-    rows = _shuffled_rows(data / "train.csv")
+    rows = shuffled_rows(data / "train.csv")
     tokenizer, classes = AutoTokenizer.from_pretrained(MINILM), sorted({row["category"] for row in rows})
 
     def encoded(rows: list[Row]) -> list[Row]:
@@ -83,12 +84,12 @@ def banking77(data: Path, lora: bool, **settings: Any) -> Setup:
         processing_class=tokenizer,
         compute_metrics=lambda output: {"accuracy": (output.predictions.argmax(-1) == output.label_ids).mean()},
     )
-    return Setup(trainer, encoded(_shuffled_rows(data / "test.csv")))
+    return Setup(trainer, encoded(shuffled_rows(data / "test.csv")))
 
 
 def e2e_pythia(data: Path, lora: bool, **settings: Any) -> Setup:
     """pythia-14m describes a restaurant from its facts. The loss is that of the description."""
-    splits = _e2e_splits(data, validation_rows=300, test_rows=900)
+    splits = e2e_splits(data, validation_rows=300, test_rows=900)
     tokenizer = AutoTokenizer.from_pretrained(PYTHIA, padding_side="left")
     tokenizer.pad_token = tokenizer.eos_token
     pad = DataCollatorForSeq2Seq(tokenizer)
@@ -126,7 +127,7 @@ def e2e_smollm2(data: Path, **settings: Any) -> Setup:
         request = [{"role": "system", "content": "Describe."}, {"role": "user", "content": row["mr"]}]
         return {"prompt": request, "completion": [{"role": "assistant", "content": row["ref"]}]}
 
-    splits = _e2e_splits(data, validation_rows=100, test_rows=300)
+    splits = e2e_splits(data, validation_rows=100, test_rows=300)
     train, validation, test = (Dataset.from_list([chat(row) for row in rows]) for rows in splits)
     trainer = SGDHessSFTTrainer(
         SMOLLM2,
@@ -134,14 +135,39 @@ def e2e_smollm2(data: Path, **settings: Any) -> Setup:
         optim="adamw",
         train_dataset=train,
         eval_dataset=validation,
-        peft_config=_lora_config("CAUSAL_LM"),
+        peft_config=lora_config("CAUSAL_LM"),
     )
     return Setup(trainer, test)
 
 
-def _e2e_splits(data: Path, validation_rows: int, test_rows: int) -> tuple[list[Row], list[Row], list[Row]]:
+def talks_distilgpt2(data: Path, lora: bool, **settings: Any) -> Setup:
+    """distilgpt2 reads the English side of IWSLT'14 in blocks of 64 tokens. It knows such text, so it gains little."""
+    tokenizer = AutoTokenizer.from_pretrained(DISTILGPT2)
+
+    def blocks(split: str, lines: int) -> list[Row]:
+        text = " ".join((data / f"{split}.en").read_text(encoding="utf-8").splitlines()[:lines])
+        ids = tokenizer(text, verbose=False).input_ids
+        return [
+            dict.fromkeys(("input_ids", "labels"), ids[start : start + 64]) for start in range(0, len(ids) - 64, 64)
+        ]
+
+    def load_model() -> nn.Module:
+        model = AutoModelForCausalLM.from_pretrained(DISTILGPT2)
+        return _with_lora(model, "CAUSAL_LM") if lora else model
+
+    shared: dict[str, Any] = _SHARED | {"train_sampling_strategy": "random"}
+    trainer = Trainer(
+        model_init=load_model,
+        args=SGDHessTrainingArguments(optim="adamw", per_device_eval_batch_size=8, **shared, **settings),
+        train_dataset=blocks("train", 20_000),
+        eval_dataset=blocks("valid", 2_000)[::8][:64],
+    )
+    return Setup(trainer, blocks("test", 2_000)[::4])
+
+
+def e2e_splits(data: Path, validation_rows: int, test_rows: int) -> tuple[list[Row], list[Row], list[Row]]:
     """E2E's development and test sets, pooled. Each list of facts has several rows, so the split is by facts."""
-    rows = _shuffled_rows(data / "devset.csv", data / "testset_w_refs.csv")
+    rows = shuffled_rows(data / "devset.csv", data / "testset_w_refs.csv")
     facts = sorted({row["mr"] for row in rows})
     split_of = dict.fromkeys(facts[::10], "validation") | dict.fromkeys(facts[5::10], "test")
     train, validation, test = (
@@ -150,14 +176,14 @@ def _e2e_splits(data: Path, validation_rows: int, test_rows: int) -> tuple[list[
     return train, validation[:validation_rows], test[:test_rows]
 
 
-def _shuffled_rows(*paths: Path) -> list[Row]:
+def shuffled_rows(*paths: Path) -> list[Row]:
     rows = [row for path in paths for row in csv.DictReader(path.read_text(encoding="utf-8").splitlines(True))]
     return random.Random(0).sample(rows, len(rows))
 
 
-def _lora_config(task_type: str) -> LoraConfig:
+def lora_config(task_type: str) -> LoraConfig:
     return LoraConfig(task_type=task_type, r=8, lora_alpha=16, target_modules="all-linear")
 
 
 def _with_lora(model: nn.Module, task_type: str) -> nn.Module:
-    return get_peft_model(model, _lora_config(task_type))
+    return get_peft_model(model, lora_config(task_type))

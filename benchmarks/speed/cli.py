@@ -7,7 +7,7 @@ from benchmarks.speed import memory, operations, preconditioned, timing, trainer
 from benchmarks.speed.arms import ARMS
 from benchmarks.speed.models import LARGE_MODELS, MODELS, Setting
 from benchmarks.speed.report import hardware
-from hf_sgdhess.tasks.progress import without_soaphess_summary
+from hf_sgdhess.optim.matrix_layout import without_soaphess_summary
 
 DEFAULT_SECTIONS = [
     "time",

@@ -17,7 +17,7 @@ from benchmarks.speed.models import DEVICE, Setting
 from benchmarks.speed.report import mebibytes, milliseconds, ratio, table
 from benchmarks.speed.stack import trainer_of_a_stack
 from benchmarks.speed.timing import interleave
-from hf_sgdhess.tasks.progress import without_soaphess_summary
+from hf_sgdhess.optim.matrix_layout import without_soaphess_summary
 from hf_sgdhess.trainer.registry import OPTIMIZERS
 
 

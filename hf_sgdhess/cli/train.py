@@ -18,7 +18,7 @@ _TRAINING = {
     "LoRA": shared_flags.LORA,
     "Optimizer": {
         "--optim NAME": "sgdhess, soaphess, adamhess, adamw, nesterov, muon, ...",
-        "--learning_rate X": "By default the recipe's, or else the optimizer's",
+        "--learning_rate X": "A number, or auto. By default the recipe's, or else the optimizer's",
         "--hvp NAME": "The Hessian-vector product: exact, extrapolate or lookahead",
         "--correction X": "The weight of the Hessian-vector product; 0 turns it off",
         "--momentum, --weight_decay X": "As usual",

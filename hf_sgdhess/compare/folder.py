@@ -66,7 +66,7 @@ def _difference(stored: dict[str, Any], settings: dict[str, Any]) -> str | None:
 def _identity(settings: dict[str, Any]) -> dict[str, Any]:
     """Return what must agree to continue."""
     # A run's own key holds the options of its optimizer. Test scores may be asked for later.
-    may_differ = (*OPTION_NAMES, "do_predict", "hub_token")
+    may_differ = (*OPTION_NAMES, "learning_rate", "do_predict", "hub_token")
     flags = {key: value for key, value in settings["flags"].items() if key not in may_differ}
     return json.loads(json.dumps({**settings, "flags": flags, **dict.fromkeys(_DIGESTS)}))
 

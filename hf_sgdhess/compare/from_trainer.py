@@ -90,6 +90,7 @@ def compare_optimizers(
     path, settings = Path(output_dir or trainer.args.output_dir), _settings_of(trainer, test_dataset)
     with comparison_folder(path, settings) as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "optim=.* does not use")  # the check above has already warned
+        warnings.filterwarnings("ignore", ".* looks far too")  # a search tries such learning rates on purpose
         runs = study.run(Runner(lambda trial: _run(trainer, trial, test_dataset), folder))
         return write_report(folder, settings, study, runs, _metric(trainer.args, runs))
 
@@ -134,7 +135,8 @@ def _preset_of(args: TrainingArguments) -> Preset:
         for other in OPTIMIZERS
         if optimizer_factory.default_learning_rate(other) == optimizer_factory.default_learning_rate(name)
     ]
-    return Preset({**values, "optim": name}, {other: {"learning_rate": args.learning_rate} for other in alike})
+    written = {key: values[key] for key in ("learning_rate",) if key in values}
+    return Preset({**values, "optim": name}, dict.fromkeys(alike, written))
 
 
 def _arguments(args: TrainingArguments, values: dict[str, Any]) -> TrainingArguments:

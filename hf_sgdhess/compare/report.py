@@ -8,7 +8,7 @@ from typing import Any
 
 from hf_sgdhess.compare.arms import sets
 from hf_sgdhess.compare.factors import Factor
-from hf_sgdhess.compare.results import Runs, finals_by_arm, losses_by_rate
+from hf_sgdhess.compare.results import Runs, finals_by_arm, losses_by_rate, shown_rate
 from hf_sgdhess.compare.search import is_at_edge
 from hf_sgdhess.utils import markdown
 from hf_sgdhess.utils.markdown import code
@@ -86,7 +86,7 @@ def markdown_table(runs: Runs, metric: str | None) -> str:
         diverged = len(finals) - len(finished)
         seeds = f"{len(finals)}, {diverged} diverged" if diverged else str(len(finals))
         cells = [_mean_and_spread([run.get(key) for run in finished], places) for key, (_, places) in columns.items()]
-        rate = f"{finals[0]['learning_rate']:.3g}{' †' if at_edge else ''}"
+        rate = shown_rate(finals[0]["learning_rate"], 3) + (" †" if at_edge else "")
         rows.append([markdown.code(arm), rate, str(max(run["steps"] for run in finals)), seeds, *cells])
     note = "Mean ± standard deviation over the seeds that did not diverge. Seconds leave out evaluation."
     if any_edge:

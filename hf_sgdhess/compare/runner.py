@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from hf_sgdhess.compare.results import shown_rate
 from hf_sgdhess.tasks.run_folder import RunFolder
 from hf_sgdhess.utils.files import read_versioned, write_json
 
@@ -42,6 +43,9 @@ class Runner:
             result = read_versioned(path, FORMAT_VERSION)["result"]
             outcome = "diverged" if result["diverged"] else f"loss {result['eval_loss']:.4f}"
             cost = "already done" if was_done else f"{result['seconds']:.0f} s"
-            print(f"  {count}/{len(trials)} {trial.arm}, lr {rate:g}, seed {seed}: {outcome}, {cost}", flush=True)
+            print(
+                f"  {count}/{len(trials)} {trial.arm}, lr {shown_rate(rate)}, seed {seed}: {outcome}, {cost}",
+                flush=True,
+            )
             runs.append({"arm": trial.arm, "stage": trial.stage, "seed": seed, "learning_rate": rate, **result})
         return runs

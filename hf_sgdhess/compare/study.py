@@ -13,7 +13,7 @@ from hf_sgdhess.compare.runner import Runner, Trial
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.trainer.optimizer_factory import default_learning_rate, options_of
 from hf_sgdhess.trainer.presets import Preset, overlaid
-from hf_sgdhess.trainer.registry import OPTIMIZERS, OPTION_NAMES
+from hf_sgdhess.trainer.registry import AUTO, OPTIMIZERS, OPTION_NAMES
 from hf_sgdhess.utils.options import option, require_positive
 
 _DEFAULT_ARMS = ("sgd", "nesterov", "adamw", "sgdhess", "sgdhess_extrapolate", "soaphess")
@@ -76,7 +76,9 @@ class Study:
             values.setdefault("momentum", 0.9)
         if name == "soaphess":  # so that a run stored by 0.1.0, which had no rank, is not reused
             values.setdefault("rank", OPTIMIZERS[name].defaults["rank"])
-        start = arm.options.start_rate or values.get("learning_rate") or default_learning_rate(name)
+        start = arm.options.start_rate or values.get("learning_rate")
+        if not start or (start == AUTO and arm.is_searched):
+            start = default_learning_rate(name)
         if values.get("lr_scheduler_type") != "reduce_lr_on_plateau":  # which counts the recipe's evaluations
             points = self.plan.evaluations
             values |= {"eval_strategy": "steps", "eval_steps": 1 / points if points > 1 else 2**31}

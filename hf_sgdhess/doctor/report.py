@@ -4,22 +4,23 @@ import platform
 import shutil
 import tempfile
 from dataclasses import dataclass
-from importlib import metadata
 from pathlib import Path
 
+import accelerate
 import torch
 import transformers
 from accelerate import PartialState
 from accelerate.utils import broadcast_object_list, gather_object, patch_environment
 
+import hf_sgdhess
 from hf_sgdhess.doctor import costs
 from hf_sgdhess.doctor.checks import Check, checks_of
 from hf_sgdhess.doctor.reference_run import ReferenceRun
 from hf_sgdhess.errors import abridged
-from hf_sgdhess.tasks.progress import without_soaphess_summary
+from hf_sgdhess.optim.matrix_layout import without_soaphess_summary
 from hf_sgdhess.utils.options import option
 
-_PACKAGES = ("hf-sgdhess", "transformers", "accelerate", "datasets")
+_PACKAGES = (hf_sgdhess, torch, transformers, accelerate)
 
 
 @dataclass
@@ -74,7 +75,7 @@ def _outcome(check: Check) -> tuple[str, str]:
 
 
 def _setup(state: PartialState) -> str:
-    versions = ", ".join([*(f"{name} {metadata.version(name)}" for name in _PACKAGES), f"torch {torch.__version__}"])
+    versions = ", ".join(f"{package.__name__} {package.__version__}" for package in _PACKAGES)
     device = state.device.type
     if device == "cuda":
         device = f"{torch.cuda.get_device_name(state.device)}, CUDA {torch.version.cuda}"

@@ -61,7 +61,7 @@ class WholeBatchAdaHessian(CorrectedOptimizer):
     def _coefficient(self) -> Factor:
         return 1.0
 
-    def _shift(self) -> list[Move]:
+    def shift(self) -> list[Move]:
         return [Move(self._trainable(), self._signs(), 1.0)]
 
     def _signs(self) -> list[Tensor]:

@@ -87,7 +87,7 @@ class AdaptiveSGDHess(CorrectedOptimizer):
 
     def _update(self) -> None:
         options, momentum, norm = self.param_groups[0], Momentum(self), self._pending.gradient_norm()
-        momentum.accumulate(*self._decay_and_alpha(), self._shift())
+        momentum.accumulate(*self._decay_and_alpha(), self.shift())
         momentum.clip(options["max_momentum_norm"])
         momentum.descend(self._lr_scale())
         square = norm.to(_sum_dtype(norm)) ** 2

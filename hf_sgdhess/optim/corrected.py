@@ -125,7 +125,7 @@ class CorrectedOptimizer(Rule):
         context = MicroBatchContext(
             params=self._trainable(),
             weights=Weights(self.state),
-            shift=self._shift(),
+            shift=self.shift(),
             corrects=not is_zero(self._coefficient()),
             is_first_step=not self.state,
             scaler=scaler if scaler is not None and scaler.is_enabled() else None,
@@ -161,7 +161,7 @@ class CorrectedOptimizer(Rule):
         momenta = [value for name, value in entries if name.endswith(("exp_avg", "momentum_buffer"))]
         return {"momentum_norm": float(global_norm(momenta))}
 
-    def _shift(self) -> list[Move]:
+    def shift(self) -> list[Move]:
         """Return c·d, or an empty list where that is known to be zero."""
         c = self._coefficient()
         return [] if is_zero(c) else [move._replace(factor=move.factor * c) for move in self._last_step()]

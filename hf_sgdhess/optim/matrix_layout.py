@@ -2,6 +2,7 @@
 
 import logging
 import math
+from contextlib import AbstractContextManager
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from torch import Tensor
 from hf_sgdhess.arithmetic.tensors import sharded_like, working_dtype
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.collectives import Ranks
+from hf_sgdhess.utils.overriding import overridden
 
 logger = logging.getLogger(__name__)
 
@@ -139,3 +141,8 @@ def log_summary(states: dict[Tensor, dict[str, Any]]) -> None:
         sum(tensor.numel() for tensor in tensors) / weights,
         advice,
     )
+
+
+def without_soaphess_summary() -> AbstractContextManager[None]:
+    """Hide that line, where it would break up a table."""
+    return overridden(logger, "disabled", True)

@@ -69,7 +69,7 @@ class NormalizedSGDHess(CorrectedOptimizer):
 
     def _update(self) -> None:
         beta, momentum = self.param_groups[0]["momentum"], Momentum(self)
-        momentum.accumulate(beta, 1 - beta, self._shift())
+        momentum.accumulate(beta, 1 - beta, self.shift())
         norm = momentum.norm()
         momentum.descend(torch.where(norm == 0, 0.0, 1 / norm))
 

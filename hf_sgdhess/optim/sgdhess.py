@@ -78,6 +78,6 @@ class SGDHess(CorrectedOptimizer):
 
     def _update(self) -> None:
         options, momentum = self.param_groups[0], Momentum(self)
-        momentum.accumulate(options["momentum"], 1 - options["dampening"], self._shift())
+        momentum.accumulate(options["momentum"], 1 - options["dampening"], self.shift())
         momentum.clip(options["max_momentum_norm"])
         momentum.descend()

@@ -1,8 +1,6 @@
 """What a run shows while it trains: one bar on a terminal, and a line for each evaluation."""
 
-import logging
 import sys
-from contextlib import AbstractContextManager
 from typing import Any
 
 import datasets
@@ -10,9 +8,6 @@ import huggingface_hub.utils
 import transformers
 from tqdm.auto import tqdm
 from transformers import ProgressCallback, TrainerCallback, TrainerState, TrainingArguments
-
-from hf_sgdhess.optim.soaphess import SOAPHess
-from hf_sgdhess.utils.overriding import overridden
 
 _NOT_SHOWN = ("epoch", "eval_runtime")
 
@@ -23,11 +18,6 @@ def silence_other_bars(wanted: bool = True) -> None:
     transformers.logging.disable_progress_bar()
     if shows_bars(wanted):
         huggingface_hub.utils.enable_progress_bars()
-
-
-def without_soaphess_summary() -> AbstractContextManager[None]:
-    """Hide the line that SOAPHess logs, where it would break up a table."""
-    return overridden(logging.getLogger(SOAPHess.__module__), "disabled", True)
 
 
 def shows_bars(wanted: bool) -> bool:

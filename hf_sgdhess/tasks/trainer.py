@@ -13,6 +13,7 @@ from hf_sgdhess.tasks.batches import BatchLoader, default_workers
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.trainer.compatibility import check_setup
 from hf_sgdhess.trainer.mixin import SGDHessTrainer
+from hf_sgdhess.trainer.optimizer_factory import nominal_learning_rate
 from hf_sgdhess.trainer.sharding import whole_state_dict
 from hf_sgdhess.utils.overriding import overridden
 
@@ -47,7 +48,7 @@ class TaskTrainer(SGDHessTrainer):
             check_setup(self, *self._planned_optimizer())
             self.get_train_dataloader()
             self.get_optimizer_cls_and_kwargs(self.args, self.model)
-            stand_in = torch.optim.SGD([torch.zeros(1)], lr=self.args.learning_rate)
+            stand_in = torch.optim.SGD([torch.zeros(1)], lr=nominal_learning_rate(self.args))
             get_scheduler(self.args.lr_scheduler_type, stand_in, 1, 1000, self.args.lr_scheduler_kwargs)
 
     def get_train_dataloader(self) -> BatchLoader:

@@ -2,7 +2,6 @@
 
 import copy
 import os
-import warnings
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any
@@ -13,7 +12,7 @@ from transformers import Seq2SeqTrainingArguments, TrainingArguments
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.trainer.compatibility import refuse_deepspeed
 from hf_sgdhess.trainer.optimizer_factory import field_defaults, is_filled_in, optimizer_name, validate_choice
-from hf_sgdhess.trainer.registry import DEFAULT_OPTIMIZER, OPTIMIZERS, OptimizerOptions
+from hf_sgdhess.trainer.registry import AUTO, DEFAULT_OPTIMIZER, OPTIMIZERS, OptimizerOptions
 from hf_sgdhess.utils.options import option, with_fields_in_docstring
 
 
@@ -27,12 +26,17 @@ class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
     """
 
     optim: str = option(DEFAULT_OPTIMIZER, f"One of {', '.join(OPTIMIZERS)}, or any name that transformers knows.")
-    learning_rate: float | None = option(None, "The peak learning rate. Each optimizer has a default of its own.")
+    learning_rate: float | str | None = option(
+        None,
+        'The peak learning rate, or "auto" to have it chosen while training. Unset, it is "auto" for soaphess, sgdhess '
+        "and adamhess wherever that can work, and otherwise the optimizer's fixed default.",
+    )
     adam_beta1: float | None = option(None, "β₁ of the Adam forms. 0.9 unless set; 0.95 for soaphess and soap.")
     adam_beta2: float | None = option(None, "β₂ of the Adam forms. 0.999 unless set; 0.99 for soaphess and soap.")
 
     def __post_init__(self) -> None:
         name = self.optim = optimizer_name(self.optim)
+        self.learning_rate = _read_learning_rate(self.learning_rate)
         _fill_in_unset(self)
         validate_choice(self)
         refuse_deepspeed(self)
@@ -43,6 +47,12 @@ class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
         super().__post_init__()
         if name in OPTIMIZERS:
             self.optim = name
+
+    def to_dict(self) -> dict[str, Any]:
+        """Show an unset learning rate as None where the fixed default is not what trains."""
+        info = OPTIMIZERS.get(self.optim)
+        is_chosen = info is not None and info.auto == "default" and is_filled_in(self, "learning_rate")
+        return dict(super().to_dict()) | ({"learning_rate": None} if is_chosen else {})
 
     def __getstate__(self) -> dict[str, Any]:
         """Store a default as None, since a pickled number would count as written."""
@@ -104,14 +114,14 @@ def with_values(args: TrainingArguments, values: dict[str, Any]) -> TrainingArgu
     return args
 
 
-def warn_of_unset_lora_rate(args: TrainingArguments, model: torch.nn.Module) -> None:
-    """The default learning rates, ours and those of other argument classes, are meant for full fine-tuning."""
-    if args.optim == "soaphess" and is_unset(args, "learning_rate") and getattr(model, "peft_config", None):
-        warnings.warn(
-            f"learning_rate was not set, and the default of {args.learning_rate:g} is far too low for a PEFT adapter. "
-            "For supervised fine-tuning with LoRA, 2e-3 to 6e-3 was best on small models. Try less on a large one.",
-            stacklevel=2,
-        )
+def _read_learning_rate(value: Any) -> Any:
+    """`HfArgumentParser` leaves a number as text, since the field may be text."""
+    if not isinstance(value, str):
+        return value
+    try:
+        return AUTO if value.strip().lower() == AUTO else float(value)
+    except ValueError:
+        raise UsageError(f'learning_rate must be a number or "auto", got {value!r}.') from None
 
 
 def _fill_in_unset(args: TrainingArguments) -> None:

@@ -19,15 +19,17 @@ from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.trainer import changed_settings, compatibility, optimizer_factory, precision, sharding
-from hf_sgdhess.trainer.arguments import is_unset, warn_of_unset_lora_rate, with_optimizer
-from hf_sgdhess.trainer.checkpoints import last_complete_checkpoint
+from hf_sgdhess.trainer.arguments import is_unset, with_optimizer
+from hf_sgdhess.trainer.checkpoints import has_optimizer, last_complete_checkpoint, read_optimizer
 from hf_sgdhess.trainer.diagnostics import Diagnostics
+from hf_sgdhess.trainer.head import separate_head
+from hf_sgdhess.trainer.learning_rate import Applying, LearningRate, applies_to, wants_auto
 from hf_sgdhess.trainer.loss_weighting import target_counts
 from hf_sgdhess.trainer.loss_weighting.weights import LossWeighting, MicroBatchCount, repeated_loss, without_filler
 from hf_sgdhess.trainer.model_card import card_showing
 from hf_sgdhess.trainer.nonfinite_guard import NonFiniteGuard
 from hf_sgdhess.trainer.optimizer_factory import also_static, optimizer_with_parent_options
-from hf_sgdhess.trainer.registry import DEFAULT_OPTIMIZER, OPTIMIZERS, OptimizerInfo
+from hf_sgdhess.trainer.registry import AUTO, DEFAULT_OPTIMIZER, OPTIMIZERS, OptimizerInfo
 from hf_sgdhess.trainer.run_state import RunState, optimizer_settings, read_run_state, require_own_state
 from hf_sgdhess.trainer.saving import SavingMixin
 from hf_sgdhess.trainer.tokens import without_loading_tokens
@@ -53,7 +55,7 @@ class SGDHessMixin(SavingMixin):
         class MyTrainer(SGDHessMixin, trl.SFTTrainer):
             pass
 
-        MyTrainer(model, trl.SFTConfig("out", learning_rate=2e-3), train_dataset=data, optim="soaphess").train()
+        MyTrainer(model, trl.SFTConfig("out"), train_dataset=data, optim="soaphess").train()
     """
 
     def __init__(self, *args: Any, optim: str | None = None, **kwargs: Any) -> None:
@@ -62,6 +64,10 @@ class SGDHessMixin(SavingMixin):
         self._own_optimizer = self.optimizer is not None or self.optimizer_cls_and_kwargs is not None
         if self._own_optimizer and optim is not None:
             raise UsageError("The trainer was given both optim= and an optimizer of your own. Pass only one of them.")
+        if self._own_optimizer and self.args.learning_rate == AUTO:
+            raise UsageError(
+                'learning_rate="auto" does not apply to an optimizer that you pass in. Name it with optim= instead.'
+            )
         if not self._own_optimizer:
             has_arguments = any(isinstance(value, TrainingArguments) for value in (*args, *kwargs.values()))
             self.args = with_optimizer(self.args, optim or (None if has_arguments else DEFAULT_OPTIMIZER))
@@ -73,7 +79,9 @@ class SGDHessMixin(SavingMixin):
         self._checkpoint: str | None = None
         self._guard = NonFiniteGuard()
         self._run_state, self._diagnostics = RunState(self._guard), Diagnostics(self._guard)
-        for callback in (_RunHooks(self), self._guard, self._run_state, self._diagnostics):
+        self._learning_rate = LearningRate()
+        stepping = (self._learning_rate, self._guard, Applying(self._learning_rate))  # in this order
+        for callback in (_RunHooks(self), *stepping, self._run_state, self._diagnostics):
             self.add_callback(callback)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -94,10 +102,11 @@ class SGDHessMixin(SavingMixin):
         if resume_from_checkpoint is True:
             resume_from_checkpoint = last_complete_checkpoint(self.args) or True
         self._checkpoint = str(resume_from_checkpoint) if isinstance(resume_from_checkpoint, str | Path) else None
-        rate_is_unset = not self._own_optimizer and is_unset(self.args, "learning_rate")
+        rate_is_unset = not self._own_optimizer and (is_unset(self.args, "learning_rate") or wants_auto(self.args))
         self._run_state.prepare(name, self._checkpoint, rate_is_unset)
         try:
             with self._accumulation, self._preparation, self._guard.without_step, ExitStack() as run:
+                run.enter_context(self._learning_rate.in_step)
                 # Also around a subclass's own `create_optimizer`, which need not call ours.
                 create = partial(self._optimizer_for_run, run, self.create_optimizer)
                 run.enter_context(overridden(self, "create_optimizer", create))
@@ -110,10 +119,19 @@ class SGDHessMixin(SavingMixin):
         arguments = optimizer_factory.optimizer_arguments(self.args)
         if self._built_from.get(id(unwrap_optimizer(self.optimizer)), arguments) != arguments:
             self.optimizer: Any = None  # Trainer would keep that of the last `train()`, and ignore the change
-        is_new, created = self.optimizer is None, create(*args, **kwargs)
+        is_new, is_auto = self.optimizer is None, not self._own_optimizer and wants_auto(self.args)
+        with ExitStack() as stack:
+            if self.args.learning_rate == AUTO:  # a subclass may compute its groups' learning rates from it
+                rate = optimizer_factory.nominal_learning_rate(self.args)
+                stack.enter_context(overridden(self.args, "learning_rate", rate))
+            created = create(*args, **kwargs)
         optimizer, checkpoint = unwrap_optimizer(self.optimizer), self._checkpoint
+        is_auto = is_auto and applies_to(optimizer, self.args)
         if is_new:
             self._built_from = {id(optimizer): arguments}
+            if not self._own_optimizer:
+                self._separate_head(optimizer, is_auto)
+        self._learning_rate.prepare(self, run, is_auto, resumes=checkpoint is not None)
         changed_settings.as_built(optimizer)  # before a checkpoint replaces them
         self._note_buffers()
         if checkpoint is not None:
@@ -127,6 +145,19 @@ class SGDHessMixin(SavingMixin):
         if self.is_fsdp_enabled:
             self._preparation.enter_context(sharding.shardable(self.model, self.accelerator))
         return created
+
+    def _separate_head(self, optimizer: Any, is_auto: bool) -> None:
+        model, rate = self._bare_model(), optimizer_factory.chosen_options(self.args).get("head_learning_rate")
+        separates = rate is not None or (is_auto and bool(getattr(model, "name_or_path", None)))
+        if self._checkpoint is not None and has_optimizer(Path(self._checkpoint)):  # whose groups must fit
+            separates = any("is_head" in group for group in read_optimizer(Path(self._checkpoint))["param_groups"])
+            if rate is not None and not separates:
+                raise UsageError(
+                    f"In {self._checkpoint} the head shares the body's learning rate. Remove head_learning_rate, or "
+                    "load the weights with from_pretrained and start a new run."
+                )
+        if separates:
+            separate_head(optimizer, model, rate)
 
     def get_batch_samples(self, epoch_iterator: Iterator[Any], num_batches: int, device: torch.device) -> Any:
         if self.state.global_step >= self.state.max_steps > 0:  # resumed from the last step; Trainer would add one
@@ -177,7 +208,9 @@ class SGDHessMixin(SavingMixin):
 
         if observe and self.accelerator.sync_gradients and isinstance(optimizer, CorrectedOptimizer):
             self._diagnostics.values = optimizer.gradient_diagnostics()
-        return loss if weighting is None else weighting.weighted(loss)
+        loss = loss if weighting is None else weighting.weighted(loss)
+        self._learning_rate.add_loss(loss)
+        return loss
 
     def compute_loss(self, model: nn.Module, inputs: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
         if self.label_smoother is not None or self.compute_loss_func is not None:
@@ -191,6 +224,7 @@ class SGDHessMixin(SavingMixin):
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         self._diagnostics.add_to(logs, self.state)
+        self._learning_rate.add_to(logs)
         super().log(logs, *args, **kwargs)
 
     def create_model_card(self, *args: Any, **kwargs: Any) -> None:
@@ -199,6 +233,7 @@ class SGDHessMixin(SavingMixin):
 
     def _settings_for_card(self) -> dict[str, Any]:
         used = {} if self.optimizer is None else optimizer_settings(unwrap_optimizer(self.optimizer), self.args)
+        used |= self._learning_rate.for_card()
         return {"optim": self._planned_optimizer()[0], **used, **self._run_state.earlier_settings()}
 
     def _planned_optimizer(self) -> tuple[str, str | None]:
@@ -232,8 +267,6 @@ class SGDHessMixin(SavingMixin):
         self._guard.accelerator = self.accelerator
         compatibility.check_setup(self, self._run_state.name, hvp)
         compatibility.check_16_bit_weights(self, self._run_state.name, self._own_optimizer)
-        if not self._own_optimizer:
-            warn_of_unset_lora_rate(self.args, self.model)
         options = vars(self.args) if self._own_optimizer else optimizer_factory.chosen_options(self.args)
         self._self_check_due = hvp == "exact" and bool(options.get("check_hvp"))
         self._precision_check_due = options.get("check_hvp") is not False and precision.needs_check(self)
@@ -336,7 +369,7 @@ class SGDHessTrainer(SGDHessMixin, Trainer):
         **kwargs: The keyword arguments of `Trainer`.
 
     Example:
-        args = SGDHessTrainingArguments("out", optim="soaphess", learning_rate=2e-3, warmup_steps=0.1)
+        args = SGDHessTrainingArguments("out", optim="soaphess")
         SGDHessTrainer(model=model, args=args, train_dataset=data).train()
     """
 

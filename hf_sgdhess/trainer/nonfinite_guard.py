@@ -11,6 +11,7 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 
 from hf_sgdhess.arithmetic.tensors import as_real, global_norm, gradients_of, local_part
 from hf_sgdhess.errors import DivergenceError
+from hf_sgdhess.optim.auto import KEY
 from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
@@ -95,7 +96,7 @@ class NonFiniteGuard(TrainerCallback):
         if self._failed_in_a_row >= MAX_SKIPS_IN_A_ROW:
             raise DivergenceError(
                 f"Training diverged: {self.skipped_in_a_row} updates in a row, up to step {state.global_step + 1}, "
-                f"were not finite and were skipped. Lower learning_rate (now {args.learning_rate}) or correction, "
+                f"were not finite and were skipped. Lower learning_rate (now {_rate(optimizer)}) or correction, "
                 "add warmup_steps, or set max_grad_norm=1. If that does not help, look for NaN in the data."
             )
 
@@ -106,7 +107,7 @@ class NonFiniteGuard(TrainerCallback):
     on_epoch_end = on_step_end
 
     def on_train_end(
-        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, model: nn.Module, **_: Any
+        self, args: TrainingArguments, state: TrainerState, *_: Any, model: nn.Module, optimizer: Any, **__: Any
     ) -> None:
         nonfinite = [p for p in _not_finite(model) if p not in self._infinite_by_design or local_part(p).isnan().any()]
         if self.accelerator.reduce(
@@ -115,8 +116,14 @@ class NonFiniteGuard(TrainerCallback):
             names = [name for name, param in model.named_parameters() if any(param is other for other in nonfinite)]
             raise DivergenceError(
                 f"Training diverged: after step {state.global_step}, {(names or ['a weight'])[0]} is not finite. "
-                f"Lower learning_rate (now {args.learning_rate}), or load a float16 model with dtype=torch.float32."
+                f"Lower learning_rate (now {_rate(optimizer)}), or load a float16 model with dtype=torch.float32."
             )
+
+
+def _rate(optimizer: Any) -> str:
+    group = optimizer.param_groups[0]
+    peak = group.get(KEY, {}).get("peak")
+    return f"{float(group.get('initial_lr', group['lr'])):g}" if peak is None else f'"auto", at {peak:.2g}'
 
 
 @torch.no_grad()

@@ -1,6 +1,7 @@
 """Turns the training arguments into an optimizer's class and options."""
 
 import copy
+import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +16,8 @@ from transformers.training_args import OptimizerNames
 from hf_sgdhess.arithmetic.weights import is_rounded
 from hf_sgdhess.errors import UsageError, did_you_mean
 from hf_sgdhess.optim.float32_steps import Float32Steps
-from hf_sgdhess.trainer.registry import OPTIMIZERS, OPTION_NAMES, OptimizerOptions, is_borrowed
+from hf_sgdhess.optim.validation import NOT_NEGATIVE
+from hf_sgdhess.trainer.registry import AUTO, OPTIMIZERS, OPTION_NAMES, OptimizerOptions, is_borrowed
 from hf_sgdhess.utils.flags import Flags, key_values
 
 OptimizerSpec = tuple[Any, dict[str, Any]]
@@ -47,11 +49,17 @@ def is_second_order(name: str) -> bool:
 
 
 def options_of(name: str) -> tuple[str, ...]:
-    return OPTIMIZERS[name].options if name in OPTIMIZERS else ()
+    return OPTIMIZERS[name].options if name in OPTIMIZERS else ("head_learning_rate",)
 
 
 def default_learning_rate(name: str) -> float:
-    return field_defaults(name)["learning_rate"]
+    """Return the fixed default as a new object, so that arguments which are given it count it as written."""
+    return float(repr(field_defaults(name)["learning_rate"]))
+
+
+def nominal_learning_rate(args: Any) -> float:
+    """The learning rate with which the optimizer and its schedule are built."""
+    return default_learning_rate(optimizer_name(args.optim)) if args.learning_rate == AUTO else args.learning_rate
 
 
 def field_defaults(name: str) -> dict[str, Any]:
@@ -108,8 +116,8 @@ def optimizer_class_and_options(
     args: Any, model: nn.Module | None = None
 ) -> tuple[type[torch.optim.Optimizer], dict[str, Any]]:
     info = OPTIMIZERS[optimizer_name(args.optim)]
-    options = {"lr": args.learning_rate, **info.preset, **info.fixed, **chosen_options(args)}
-    options.pop("check_hvp", None)
+    options = {"lr": nominal_learning_rate(args), **info.preset, **info.fixed, **chosen_options(args)}
+    options = {key: value for key, value in options.items() if key not in ("check_hvp", "head_learning_rate")}
     if "adam_beta1" in info.options:
         first, second = (
             options.pop(key, info.field_defaults[key] if is_filled_in(args, key) else getattr(args, key))
@@ -130,15 +138,24 @@ def optimizer_class_and_options(
 def _with_float32_steps(kind: Any, options: dict[str, Any], args: Any, model: nn.Module | None) -> OptimizerSpec:
     """Wrap an optimizer of torch that would step on 16-bit weights. DeepSpeed keeps float32 weights itself."""
     trains_16_bits = model is not None and any(p.requires_grad and is_rounded(p) for p in model.parameters())
-    if trains_16_bits and kind.__module__.startswith("torch.optim") and not args.deepspeed_plugin:
+    # Accelerate's loader for FSDP would drop the state of learning_rate="auto", and the wrapper has ours.
+    is_sharded_adamw = args.optim == "adamw" and (
+        args.fsdp or os.environ.get("ACCELERATE_USE_FSDP", "").lower() == "true"
+    )
+    if (trains_16_bits or is_sharded_adamw) and kind.__module__.startswith("torch.optim") and not args.deepspeed_plugin:
         return Float32Steps, {"kind": kind, **options}
     return kind, options
 
 
 def validate_choice(args: Any) -> None:
     """Fail on a bad option now, not after the data is prepared."""
+    takers = [name for name, info in OPTIMIZERS.items() if info.auto != "never"]
+    if args.learning_rate == AUTO and optimizer_name(args.optim) not in takers:
+        raise UsageError(
+            f'learning_rate="auto" is for {", ".join(takers)}, not {optimizer_name(args.optim)}. Set a learning rate.'
+        )
+    NOT_NEGATIVE.checked("head_learning_rate", chosen_options(args).get("head_learning_rate"))
     if optimizer_name(args.optim) not in OPTIMIZERS:
-        chosen_options(args)
         return
     optimizer, options = optimizer_class_and_options(args)
     try:
@@ -186,7 +203,7 @@ def optimizer_with_parent_options(
         return _with_float32_steps(*parent(args, model), args, model)
     kind, options = optimizer_class_and_options(args, model)
     known = copy.copy(args)
-    known.optim, known.optim_args = "sgd", None
+    known.optim, known.optim_args, known.learning_rate = "sgd", None, options["lr"]
     (stock_kind, stock), (its_kind, its) = Trainer.get_optimizer_cls_and_kwargs(known, model), parent(known, model)
     added = {key: value for key, value in its.items() if key not in stock or value != stock[key]}
     usable = [*_PARAMETER_GROUPS, *(OPTIMIZERS[name].defaults if its_kind is stock_kind else ())]

@@ -38,7 +38,13 @@ class Preset:
         name = optimizer_name(chosen or own)
         if name != own:  # what was tuned for one optimizer would mislead another
             unusable = [key for key in OPTION_NAMES if key not in options_of(name)]
-            tuned = [*differing_defaults(optimizer_name(own), name), "learning_rate", "correction", "optim_args"]
+            tuned = [
+                *differing_defaults(optimizer_name(own), name),
+                "learning_rate",
+                "head_learning_rate",
+                "correction",
+                "optim_args",
+            ]
             for key in (*unusable, *tuned):
                 values.pop(key, None)
         plain_name = "adamw" if name.startswith("adamw_torch") else name

@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
@@ -41,6 +41,7 @@ class OptimizerOptions:
     refresh_interval: int | None = option(None, "The steps between updates of the bases.")
     max_side: int | None = option(None, "The longest side of a matrix that gets a whole basis.")
     rank: int | None = option(None, "The number of leading directions of a side without a whole basis.")
+    head_learning_rate: float | None = option(None, "The peak learning rate of a new head on a pretrained body.")
 
 
 OPTION_NAMES = tuple(entry.name for entry in dataclasses.fields(OptimizerOptions))
@@ -51,14 +52,15 @@ def is_borrowed(args: Any, name: str) -> bool:
     return name == "rank" and args.__dataclass_fields__.get(name) is not OptimizerOptions.__dataclass_fields__[name]
 
 
-DEFAULT_OPTIMIZER = "sgdhess"
+DEFAULT_OPTIMIZER, AUTO = "sgdhess", "auto"
 ADAM_LEARNING_RATE = 5e-5  # transformers' default
 
 
 @dataclass(frozen=True)
 class OptimizerInfo:
     optimizer: type[torch.optim.Optimizer]
-    learning_rate: float
+    learning_rate: float  # where it is not chosen automatically
+    auto: Literal["default", "on request", "never"] = "never"
     preset: dict[str, Any] = field(default_factory=dict)  # in place of the class's defaults
     fixed: dict[str, Any] = field(default_factory=dict)  # which users cannot change
     eps_option: str = "adam_epsilon"
@@ -78,7 +80,7 @@ class OptimizerInfo:
             "fast_rules": ("fast_rules", "check_hvp"),
             **{name: (name,) for name in (*OPTION_NAMES, "nesterov") if name != "fast_rules"},
         }
-        return tuple(option for name in self.defaults for option in spelling.get(name, ()))
+        return (*(option for name in self.defaults for option in spelling.get(name, ())), "head_learning_rate")
 
     @property
     def field_defaults(self) -> dict[str, Any]:
@@ -96,19 +98,19 @@ class OptimizerInfo:
 
 
 OPTIMIZERS = {
-    "sgdhess": OptimizerInfo(SGDHess, 0.01),
+    "sgdhess": OptimizerInfo(SGDHess, 0.01, "default"),
     "sgdhess_normalized": OptimizerInfo(NormalizedSGDHess, 0.002),
     "sgdhess_adaptive": OptimizerInfo(AdaptiveSGDHess, 0.002),
-    "adamhess": OptimizerInfo(AdamHess, ADAM_LEARNING_RATE),
-    "soaphess": OptimizerInfo(SOAPHess, ADAM_LEARNING_RATE),
+    "adamhess": OptimizerInfo(AdamHess, ADAM_LEARNING_RATE, "default"),
+    "soaphess": OptimizerInfo(SOAPHess, ADAM_LEARNING_RATE, "default"),
     "sgd": OptimizerInfo(torch.optim.SGD, 0.01),
     "nesterov": OptimizerInfo(
         torch.optim.SGD, 0.01, preset={"momentum": 0.9}, fixed={"nesterov": True, "dampening": 0}
     ),
     "adam": OptimizerInfo(torch.optim.Adam, ADAM_LEARNING_RATE),
-    "adamw": OptimizerInfo(torch.optim.AdamW, ADAM_LEARNING_RATE),
+    "adamw": OptimizerInfo(torch.optim.AdamW, ADAM_LEARNING_RATE, "on request"),
     "nadam": OptimizerInfo(torch.optim.NAdam, ADAM_LEARNING_RATE, fixed={"decoupled_weight_decay": True}),
     "adahessian": OptimizerInfo(WholeBatchAdaHessian, 0.01, eps_option="adahessian_epsilon"),
-    "muon": OptimizerInfo(Muon, ADAM_LEARNING_RATE),
+    "muon": OptimizerInfo(Muon, ADAM_LEARNING_RATE, "on request"),
     "soap": OptimizerInfo(SOAP, ADAM_LEARNING_RATE),
 }

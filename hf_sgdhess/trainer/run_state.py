@@ -77,6 +77,9 @@ class RunState(TrainerCallback):
         self._earlier_settings = list(self._resumed.get("earlier_settings", ()))
         if self._resumes:
             record = self._resumed.get("settings") or inferred_record(optimizer, lr_scheduler, self._rate_is_unset)
+            for built, saved, group in zip(as_built(optimizer), record, optimizer.param_groups, strict=False):
+                if self._rate_is_unset and "lr" in saved and not group.get("fixed_lr"):
+                    built["lr"] = saved["lr"]  # the checkpoint's own stays
             if replaced := apply_changes(optimizer, lr_scheduler, record):
                 self._earlier_settings.append({"until_step": state.global_step, "settings": replaced})
         if self._has_stepped:

@@ -16,6 +16,7 @@ from accelerate.utils import DistributedType, patch_environment
 from transformers import Trainer
 
 from hf_sgdhess import UsageError
+from hf_sgdhess.arithmetic import sampling
 from hf_sgdhess.cli import main
 from hf_sgdhess.tasks.image import task as image_task
 from hf_sgdhess.tasks.trainer import TaskTrainer
@@ -27,6 +28,7 @@ from tests.trainer.running import LEARNING_RATES, make_trainer, weights
 TASKS = ("translation", "image")
 CASES = [("marian", optim) for optim in (*LEARNING_RATES, "muon")]
 CASES += [(name, "soaphess") for name in ("resnet", "t5", "lora", "vit")]
+AUTO = {"soaphess": "SHARDED_STATE_DICT", "sgdhess": "FULL_STATE_DICT", "adamw": "SHARDED_STATE_DICT"}
 BF16_BASELINES = ("adamw", "muon")
 # A command's run: its task, its launcher's settings, and its flags.
 RUNS = {
@@ -73,6 +75,33 @@ def trainers(folder, corpora):
     sharded = {case: trained(*case) for case in CASES}
     with as_ddp():
         return {case: (sharded[case], trained(*case)) for case in CASES}
+
+
+@contextlib.contextmanager
+def sparse_samples():
+    """So that even a tiny model's tensors are sampled."""
+    with mock.patch.object(sampling, "_LEAST", 5), mock.patch.object(sampling, "_plan", sampling._plan.__wrapped__):
+        yield
+
+
+@sparse_samples()
+def chosen_rates(folder, corpora):
+    def trained(optim, resume=None, **options):
+        (model := zoo.build("bert")).name_or_path = "someone/model"
+        hvp = {"hvp": "extrapolate"} if optim == "sgdhess" else {}
+        settings = {"optim": optim, "learning_rate": "auto", "max_grad_norm": 0.5, **hvp, **options}
+        make_trainer(model, zoo.examples("bert", 24), 2, **settings).train(resume)
+        dist.barrier()
+        return weights(model) - weights(zoo.build("bert"))
+
+    outcomes = {}
+    for optim, files in AUTO.items():
+        with patch_environment(fsdp_state_dict_type=files):
+            sharded = trained(optim, output_dir=folder / f"auto-{optim}", save_strategy="steps", save_steps=3)
+            resumed = trained(optim, folder / f"auto-{optim}" / "checkpoint-3")
+        with as_ddp():
+            outcomes[optim] = sharded, resumed, trained(optim)
+    return outcomes
 
 
 def baselines(folder, corpora):
@@ -210,7 +239,17 @@ if __name__ == "__main__":
     gc.freeze()  # see conftest.py
     folder, corpora = Path(sys.argv[1]), dict(zip(TASKS, map(Path, sys.argv[2:4]), strict=True))
     PartialState(cpu=True)
-    jobs = (trainers, baselines, released_checkpoints, commands, adapters, separate_folders, slow_preparation, doctor)
+    jobs = (
+        trainers,
+        chosen_rates,
+        baselines,
+        released_checkpoints,
+        commands,
+        adapters,
+        separate_folders,
+        slow_preparation,
+        doctor,
+    )
     with with_fsdp_on_cpus():
         results = {
             job.__name__: job(folder, corpora) for job in jobs if job.__name__ in sys.argv[4:] or not sys.argv[4:]

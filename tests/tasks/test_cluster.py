@@ -8,7 +8,8 @@ from tests.launching import finish, start, two_ranks
 from tests.released import resuming, runs
 from tests.tasks import cluster
 from tests.tasks.commands import assert_same_weights, results, run
-from tests.trainer.running import relative_gap
+from tests.trainer import zoo
+from tests.trainer.running import make_trainer, movement, relative_gap
 
 pytestmark = pytest.mark.slow
 
@@ -30,6 +31,22 @@ def test_the_trainers_own_fsdp_takes_the_steps_of_ddp(ranks, case):
     (sharded, was_sharded), (replicated, ddp_was_sharded) = ranks[1]["trainers"][case]
     assert was_sharded and not ddp_was_sharded
     assert relative_gap(sharded, replicated) < 1e-6
+
+
+@pytest.mark.parametrize("optim", cluster.AUTO)
+def test_a_chosen_learning_rate_is_that_of_one_process_under_fsdp_and_ddp_and_resumes(ranks, optim):
+    (model := zoo.build("bert")).name_or_path = "someone/model"
+    options = {
+        "optim": optim,
+        "learning_rate": "auto",
+        "max_grad_norm": 0.5,
+        "hvp": {"sgdhess": "extrapolate"}.get(optim),
+    }
+    with cluster.sparse_samples():
+        alone = movement(make_trainer(model, zoo.examples("bert", 24), 4, **options))
+    sharded, resumed, replicated = ranks[1]["chosen_rates"][optim]
+    assert max(relative_gap(sharded, alone), relative_gap(replicated, alone)) < 1e-6
+    assert torch.equal(resumed, sharded)
 
 
 @pytest.mark.parametrize("optim", cluster.BF16_BASELINES)

@@ -173,16 +173,6 @@ def test_a_subclasss_own_field_called_rank_is_not_taken_for_the_option(kind):
     assert optimizer_for(SGDHessTrainingArguments(**QUIET, optim="soaphess", rank=8)).defaults["rank"] == 8
 
 
-@pytest.mark.parametrize("kind", [SGDHessTrainingArguments, tf.TrainingArguments])
-@pytest.mark.parametrize(
-    ("model", "options", "warns"), [("lora", {}, True), ("lora", {"learning_rate": 1e-4}, False), ("llama", {}, False)]
-)
-def test_an_adapter_at_the_default_learning_rate_gets_a_warning(kind, model, options, warns, recwarn):
-    args = kind(**QUIET, **options)
-    SGDHessTrainer(zoo.build(model), args, train_dataset=zoo.examples(model, 2), optim="soaphess").train()
-    assert any("2e-3 to 6e-3" in str(warning.message) for warning in recwarn) == warns
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 NEWEST ?= $(HOME)/.cache/hf-sgdhess/newest
 PYTEST := -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test test-quick test-newest lint
+.PHONY: demo gpu-bundle test test-quick test-newest lint
 
 demo: .venv/.installed
 	$(BIN)/hf-sgdhess demo
@@ -21,6 +21,17 @@ test-newest:
 	"$(NEWEST)/bin/python" -m pip install --quiet --upgrade --upgrade-strategy eager --editable ".[dev]"
 	"$(NEWEST)/bin/python" -m pip list | grep -E '^(torch|transformers|accelerate|datasets|peft|trl) '
 	"$(NEWEST)/bin/python" $(PYTEST)
+
+# What `python -m benchmarks.gpu` needs on a machine that has torch and no network. DATA holds the folder multi30k.
+# On that machine: pip install --no-deps --target gpu-bundle/site gpu-bundle/wheels/*
+BUNDLED := transformers accelerate peft trl datasets evaluate huggingface_hub pytorch_optimizer langcodes sacremoses \
+	sacrebleu portalocker colorama tabulate ruamel.yaml httpx2 httpcore2 truststore dill multiprocess \
+	pytest pluggy iniconfig hypothesis sortedcontainers
+gpu-bundle: .venv/.installed
+	$(BIN)/python -m pip download --quiet --no-deps --constraint constraints.txt --dest $@/wheels $(BUNDLED)
+	$(BIN)/hf download EleutherAI/pythia-14m config.json model.safetensors --local-dir $@/pythia-14m
+	$(if $(DATA),cp -R "$(DATA)/multi30k" $@/)
+	git describe --always --dirty > $@/commit
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from hf_sgdhess.curvature.hvp import directional_derivative
 from hf_sgdhess.curvature.rules import attention
 from hf_sgdhess.curvature.second_order_mode import twice_differentiable
+from tests.devices import DEVICE, OnDevice
 
 PRECISIONS = {
     "float32": (torch.float32, None),
@@ -63,7 +64,7 @@ def derivatives(function, inputs, vectors, grad, *, rules, autocast=None):
     """Of ⟨grad, output⟩: the gradient, the Hessian-vector product, and the output's derivative along the vectors."""
     leaves, grad = [t.clone().requires_grad_() for t in inputs], grad.clone().requires_grad_()
     with twice_differentiable(rules):
-        with torch.autocast("cpu", autocast, enabled=autocast is not None):
+        with torch.autocast(DEVICE, autocast, enabled=autocast is not None), OnDevice():
             output = function(*leaves)
         term, gradients = directional_derivative((output * grad).sum(), leaves, vectors, with_gradient=True)
         *products, tangent = torch.autograd.grad(term, [*leaves, grad], materialize_grads=True)
@@ -79,7 +80,7 @@ def errors(name, precision, offset):
     grad = 0.05 * (torch.randn_like(function(*inputs)) + offset)
 
     def run(dtype, **options):
-        cast = lambda tensors: [t.bfloat16().half().to(dtype) for t in tensors]  # noqa: E731
+        cast = lambda tensors: [t.bfloat16().half().to(DEVICE, dtype) for t in tensors]  # noqa: E731
         return derivatives(function, cast(inputs), cast(vectors), *cast([grad]), **options)
 
     expected = run(torch.float64, rules=False)

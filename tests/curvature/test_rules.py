@@ -12,6 +12,7 @@ from torch.testing import assert_close
 from hf_sgdhess.curvature.hvp import directional_derivative
 from hf_sgdhess.curvature.rules import attention
 from hf_sgdhess.curvature.second_order_mode import inner_pass, twice_differentiable
+from tests.devices import DEVICE, OnDevice
 
 seeded = settings(max_examples=80, derandomize=True, deadline=None, database=None)
 one_of = st.sampled_from
@@ -22,7 +23,7 @@ sdpa = F.scaled_dot_product_attention
 @pytest.fixture(autouse=True, scope="module")
 def several_attention_blocks():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(attention.BLOCK, "cpu", (3, 60))
+        patch.setitem(attention.BLOCK, DEVICE, (3, 60))
         yield
 
 
@@ -37,16 +38,16 @@ def derivatives(function, inputs, roles, rules, *, linear_head=False, dtype=None
     """Return the output and g + H v of each input that is not frozen, and whether a rule ran."""
     generator = torch.Generator().manual_seed(1)
     leaves = [
-        None if t is None else t.detach().to(dtype or t.dtype).clone().requires_grad_(role != "frozen")
+        None if t is None else t.detach().to(DEVICE, dtype or t.dtype).clone().requires_grad_(role != "frozen")
         for t, role in zip(inputs, roles, strict=True)
     ]
     active = [(t, role) for t, role in zip(leaves, roles, strict=True) if t is not None and t.requires_grad]
     params = [t for t, _ in active]
-    vectors = [torch.randn(t.shape, generator=generator) if role == "moving" else None for t, role in active]
+    vectors = [torch.randn(t.shape, generator=generator).to(DEVICE) if role == "moving" else None for t, role in active]
     with twice_differentiable(rules):
-        with torch.autocast("cpu", dtype=autocast, enabled=autocast is not None):
+        with torch.autocast(DEVICE, dtype=autocast, enabled=autocast is not None), OnDevice():
             output = function(*leaves)
-        mixed = output * torch.randn(output.shape, generator=generator)
+        mixed = output * torch.randn(output.shape, generator=generator).to(DEVICE)
         loss = (mixed if linear_head else mixed + output.double().square() / 8).sum()
         if rules:
             term, _ = directional_derivative(loss, params, vectors)
@@ -277,7 +278,16 @@ def test_attention(data):
     scale = data.draw(one_of([None, 0.7]))
     attend = partial(sdpa, attn_mask=mask, is_causal=kind == "causal", scale=scale, enable_gqa=key_heads == 1)
     query = data.draw(one_of([randn(3, 2, length, 4), randn(3, length, 2, 4).transpose(1, 2)]))
-    check(data, attend, [query, randn(3, key_heads, keys, 4), randn(3, key_heads, keys, width)])
+    with pytest.MonkeyPatch.context() as patch:  # several samples, one head, or less than three queries in a block
+        patch.setitem(attention.BLOCK, DEVICE, (3, data.draw(one_of([60, 21, 8]))))
+        check(data, attend, [query, randn(3, key_heads, keys, 4), randn(3, key_heads, keys, width)])
+
+
+@pytest.mark.parametrize(("heads", "length"), [(3, 5), (7, 20), (2, 50)])
+def test_a_block_of_scores_keeps_its_budget_and_each_score_is_in_one(heads, length):
+    q = attention._Stack.of(randn(2, heads, length, 4).to(DEVICE))
+    sizes = [p.numel() for *_, p in attention.Attention(False, 1.0)._blocks(q, q, None, heads)]
+    assert max(sizes) <= 60 and sum(sizes) == 2 * heads * length**2
 
 
 def dropped_attention(x):

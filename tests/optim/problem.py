@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from hf_sgdhess import AdamHess, AdaptiveSGDHess, NormalizedSGDHess, SGDHess, SOAPHess
+from tests.devices import DEVICE
 
 OPTIMIZERS = {
     "sgdhess": lambda params, **options: SGDHess(params, **{"lr": 0.1, **options}),
@@ -32,11 +33,11 @@ def network():
     with torch.no_grad():
         for index, param in enumerate(model.parameters(), start=1):
             param.copy_(0.5 * wave(param.numel(), 0.7, index).view_as(param))
-    return model
+    return model.to(DEVICE)
 
 
-def batch(step):
-    return wave(32, 0.3, step).view(8, 4), (torch.arange(8) + step) % 3
+def batch(step, device=DEVICE):
+    return wave(32, 0.3, step).view(8, 4).to(device), ((torch.arange(8) + step) % 3).to(device)
 
 
 def loss_of(model, step):
@@ -45,7 +46,7 @@ def loss_of(model, step):
 
 
 def flat(model):
-    return torch.cat([param.detach().flatten() for param in model.parameters()])
+    return torch.cat([param.detach().flatten() for param in model.parameters()]).cpu()
 
 
 def train(model, optimizer, steps, schedule=None):
@@ -63,7 +64,7 @@ def train(model, optimizer, steps, schedule=None):
 
 def derivatives(x, step, weight_decay=0.0):
     """The gradient and the dense Hessian at the flat weights x."""
-    inputs, labels = batch(step)
+    inputs, labels = batch(step, "cpu")
 
     def loss(x):
         w1, b1, w2, b2 = x.split([20, 5, 15, 3])

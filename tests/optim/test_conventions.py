@@ -15,6 +15,7 @@ from torch.testing import assert_close
 from hf_sgdhess.optim.adahessian import WholeBatchAdaHessian
 from hf_sgdhess.optim.baselines import SOAP
 from hf_sgdhess.optim.muon import Muon
+from tests.devices import DEVICE
 from tests.optim.problem import LOOKAHEAD, METHODS, OPTIMIZERS, flat, loss_of, network, train
 
 MAKERS = {
@@ -160,7 +161,9 @@ def test_a_loaded_state_continues_and_brings_its_options(make):
 def test_a_state_of_bf16_weights_loads_for_float32_ones_with_what_rounding_cut_off(make):
     model = network().bfloat16()
     train(model, first := make(model.parameters(), lr=1e-4), range(3))
-    unrounded = torch.cat([(p.detach().float() + first.state[p]["remainder"]).flatten() for p in model.parameters()])
+    unrounded = torch.cat(
+        [(p.detach().float() + first.state[p]["remainder"]).flatten() for p in model.parameters()]
+    ).cpu()
     assert not torch.equal(unrounded, flat(model).float())
     (second := make(model.float().parameters())).load_state_dict(first.state_dict())
     second.param_groups[0]["lr"] = 0.0
@@ -183,7 +186,7 @@ def test_bad_parameters_and_states_are_refused_as_torch_refuses_them(make):
 @pytest.mark.parametrize("name", [name for name in MAKERS if name.endswith(("exact", "extrapolate", "adahessian"))])
 def test_a_second_optimizer_can_share_the_scaler(name):
     def trained(enabled):
-        model, scaler = network(), torch.amp.GradScaler("cpu", init_scale=64.0, enabled=enabled)
+        model, scaler = network(), torch.amp.GradScaler(DEVICE, init_scale=64.0, enabled=enabled)
         both = MAKERS[name](model[0].parameters()), torch.optim.AdamW(model[2].parameters(), 0.01)
         for step in range(4):
             model.zero_grad()

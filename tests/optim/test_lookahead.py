@@ -10,6 +10,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from hf_sgdhess import AdamHess, SGDHess, SOAPHess, UsageError
+from tests.devices import DEVICE
 from tests.optim import loops
 from tests.optim.problem import LOOKAHEAD, flat, loss_of, network, train
 
@@ -86,7 +87,7 @@ def test_optimizer_backward_and_a_closure_give_the_bits_of_the_plain_loop(name):
 @every_form
 def test_a_grad_scaler_works_as_with_any_optimizer(name):
     model = network()
-    optimizer, scaler = LOOKAHEAD[name](model.parameters()), torch.amp.GradScaler("cpu")
+    optimizer, scaler = LOOKAHEAD[name](model.parameters()), torch.amp.GradScaler(DEVICE)
     for step, factor in [(0, 1), (1, 1), (9, torch.inf), (2, 1), (3, 1)]:
         optimizer.zero_grad()
         scaler.scale(loss_of(model, step) * factor).backward()

@@ -13,6 +13,7 @@ from torch.testing import assert_close
 
 from hf_sgdhess import AdamHess, AdaptiveSGDHess, CubeRootSchedule, NormalizedSGDHess, SGDHess, SOAPHess, UsageError
 from hf_sgdhess.optim.adahessian import WholeBatchAdaHessian
+from tests.devices import DEVICE
 from tests.optim.problem import METHODS, OPTIMIZERS, batch, derivatives, flat, loss_of, network, train
 
 
@@ -100,7 +101,7 @@ def test_an_exception_in_the_loss_leaves_the_weights_bit_for_bit(make):
 def test_a_step_that_the_scaler_skips_leaves_no_trace(make, set_to_none):
     def run(steps):
         model = network().float()
-        optimizer, scaler = make(model), torch.amp.GradScaler("cpu", init_scale=16.0)
+        optimizer, scaler = make(model), torch.amp.GradScaler(DEVICE, init_scale=16.0)
         for step, factor in steps:
             model.zero_grad(set_to_none)
             optimizer.backward(lambda step=step, factor=factor: loss_of(model, step) * factor, scaler=scaler)
@@ -191,7 +192,7 @@ def test_adahessian_gets_the_estimate_of_the_dense_hessian():
     ours, theirs = WholeBatchAdaHessian(model.parameters(), 0.05), library.AdaHessian([x], 0.05, eps=1e-4)
     draws = []
     for step in range(4):
-        draws.append(torch.cat([signs.flatten() for signs in ours._signs()]))
+        draws.append(torch.cat([signs.flatten() for signs in ours._signs()]).cpu())
         x.grad, hessian = derivatives(x.detach(), step)
         theirs.step(hessian=[draws[-1] * (hessian @ draws[-1])])
         assert_close(train(model, ours, [step]), x.detach(), rtol=0, atol=1e-10)

@@ -8,6 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from hf_sgdhess import AdamHess, SOAPHess
+from tests.devices import DEVICE
 from tests.optim.dispatches import Dispatches
 from tests.optim.problem import METHODS, SMALL_BASES, batch, derivatives, flat, network, train
 from tests.optim.reference_soaphess import WHOLE_BASES, Twin
@@ -109,12 +110,30 @@ def test_experts_are_separate_matrices(rank):
     assert_close(torch.stack(layers).detach(), torch.from_numpy(expected).view(x.shape), rtol=0, atol=1e-7)
 
 
-def test_a_matrix_that_is_taken_in_slices_follows_the_twin():
-    random, x = np.random.default_rng(0), torch.zeros(1030, 1020, dtype=torch.float64, requires_grad=True)
-    optimizer, twin, expected = SOAPHess([x], 0.1), Twin(x.shape, lookahead=0.3), np.zeros(x.shape)
-    x.grad = torch.from_numpy(random.normal(size=x.shape))
+@pytest.mark.parametrize("correction", [0, 0.3, 1.0, 2.0])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.bfloat16, 2e-5)])
+@pytest.mark.parametrize("shape", [(40, 30), (3, 50), (50,)], ids=["two_sides", "one_side", "vector"])
+def test_a_step_that_goes_straight_onto_the_weights_follows_the_twin(shape, dtype, tolerance, correction):
+    torch.manual_seed(0)
+    options, x = {"max_side": 0, "rank": 3, "weight_decay": 0.5, "eps": 1e-3}, torch.randn(shape).to(DEVICE, dtype)
+    optimizer, twin = (
+        SOAPHess([x], 0.01, correction=correction, **options),
+        Twin(shape, lookahead=correction, **options),
+    )
+    expected = x.double().cpu().numpy().copy()
+    for _ in range(5):
+        x.grad = torch.randn(shape).to(x)
+        optimizer.step()
+        expected = twin.step(expected, x.grad.double().cpu().numpy(), 0.01)
+    assert_close(
+        x.double() + optimizer.state[x].get("remainder", 0),
+        torch.from_numpy(expected).to(DEVICE),
+        rtol=0,
+        atol=tolerance,
+    )
+    optimizer.param_groups[0]["lr"], before = 0.0, x.clone()
     optimizer.step()
-    assert_close(x.detach(), torch.from_numpy(twin.step(expected, x.grad.numpy(), 0.1)), rtol=0, atol=1e-7)
+    assert torch.equal(x, before)
 
 
 @pytest.mark.parametrize(
@@ -151,7 +170,8 @@ def test_with_no_side_rotated_it_is_adamhess(hvp):
 def test_batch_layouts_agree_across_refreshes_although_the_covariances_have_low_rank(hvp, bases):
     def movement(parts):
         torch.manual_seed(0)
-        model = nn.Sequential(nn.Linear(4, 48), nn.Tanh(), nn.Linear(48, 48), nn.Tanh(), nn.Linear(48, 3)).double()
+        model = nn.Sequential(nn.Linear(4, 48), nn.Tanh(), nn.Linear(48, 48), nn.Tanh(), nn.Linear(48, 3))
+        model.to(DEVICE, torch.float64)
         start, optimizer = flat(model), SOAPHess(model.parameters(), 0.003, hvp=hvp, **bases)
         for step in range(STEPS):
             optimizer.zero_grad()
@@ -182,7 +202,7 @@ def test_an_ordinary_step_rotates_in_float32_and_asks_the_device_nothing(dtype):
     optimizer = SOAPHess(model.parameters(), 0.01, **SMALL_BASES)
 
     def loss():
-        with torch.autocast("cpu", enabled=dtype == torch.bfloat16):
+        with torch.autocast(DEVICE, torch.bfloat16, enabled=dtype == torch.bfloat16):
             return model(inputs).float().square().mean()
 
     ordinary = Dispatches()

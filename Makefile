@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 NEWEST ?= $(HOME)/.cache/hf-sgdhess/newest
 PYTEST := -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo gpu-bundle test test-quick test-newest lint
+.PHONY: demo gpu-bundle test test-quick test-floors test-newest lint
 
 demo: .venv/.installed
 	$(BIN)/hf-sgdhess demo
@@ -14,6 +14,9 @@ test: .venv/.installed-dev
 
 test-quick: .venv/.installed-dev
 	$(BIN)/python $(PYTEST) -m "not slow"
+
+test-floors: .venv-floors/.installed
+	.venv-floors/bin/python $(PYTEST) -m "not slow"
 
 # What a plain install gets today. With CUDA's libraries, that is several gigabytes.
 test-newest:
@@ -48,3 +51,8 @@ $(BIN)/python:
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) ".[dev]"
 	touch $@ .venv/.installed
+
+.venv-floors/.installed: pyproject.toml floors.txt
+	$(PYTHON) -m venv .venv-floors
+	.venv-floors/bin/python -m pip install --quiet --constraint floors.txt --editable ".[dev]"
+	touch $@

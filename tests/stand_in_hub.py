@@ -88,7 +88,7 @@ def point_at(url: str, home: Path, monkeypatch, token: str | None = None) -> Non
             monkeypatch.setattr(owner, name, value)
     HfFileSystem.clear_instance_cache()
     if "transformers.utils.hub" in sys.modules:  # it keeps one client, with the endpoint of its first use
-        monkeypatch.setattr("transformers.utils.hub._hf_api", None)
+        monkeypatch.setattr("transformers.utils.hub._hf_api", None, raising=False)
 
 
 @contextmanager

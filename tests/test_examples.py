@@ -14,6 +14,7 @@ import transformers as tf
 from peft import AutoPeftModelForSequenceClassification
 
 from tests.trainer import zoo
+from tests.versions import from_transformers
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -81,6 +82,7 @@ def test_sft_trainer_trains_an_adapter_with_soaphess(tmp_path, monkeypatch, caps
     assert json.loads((tmp_path / "out" / "checkpoint-5" / "sgdhess_state.json").read_text())["optim"] == "soaphess"
 
 
+@from_transformers("5.7", "the initial weights are other draws")
 def test_train_from_scratch_learns_with_the_exact_product(tmp_path, monkeypatch, capsys):
     run_example("train_from_scratch.py", monkeypatch, "--steps", 10, "--output_dir", tmp_path)
     before, after = losses_before_and_after(capsys)

@@ -15,8 +15,10 @@ from hf_sgdhess.compare.from_recipe import RecipeRuns
 from hf_sgdhess.tasks.scoring import map_batches
 from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments
 from hf_sgdhess.utils.flags import Flags
+from tests.versions import from_transformers
 
 ROOT = Path(__file__).parents[1]
+HOSTS = ("axolotl", "deepspeed", "pydantic", "swift", "trl")  # imported only where the user works with them
 
 
 def plain(name):
@@ -31,7 +33,7 @@ def test_every_import_is_declared():
     names = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
     names += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
     foreign, owners = (
-        {name.split(".")[0] for name in names} - {*sys.stdlib_module_names, "hf_sgdhess"},
+        {name.split(".")[0] for name in names} - {*sys.stdlib_module_names, "hf_sgdhess", *HOSTS},
         metadata.packages_distributions(),
     )
     assert "torch" in foreign and [name for name in foreign if not declared & set(map(plain, owners[name]))] == []
@@ -44,6 +46,7 @@ def test_the_single_gpu_settings_show_one_gpu():
 @pytest.mark.parametrize(
     ("words", "value"), [([], True), (["true"], True), (["false"], False), (["full_shard"], "full_shard")]
 )
+@from_transformers("5.7", "it takes only a strategy's name")
 def test_fsdp_is_a_switch(words, value):
     assert Flags([SGDHessTrainingArguments]).parse(["--fsdp", *words], "", "") == {"fsdp": value}
 

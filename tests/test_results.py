@@ -27,7 +27,7 @@ def test_the_tables_are_those_of_the_stored_runs():
     assert [table for table in tables.all_tables() if table not in (ROOT / "docs/results.md").read_text()] == []
 
 
-@pytest.mark.parametrize("name", TASKS)
+@pytest.mark.parametrize("name", [name for name, task in TASKS.items() if task.arms])
 def test_every_arm_had_the_same_search_on_validation_data_and_a_best_learning_rate_inside_it(name):
     runs = stored(name)["runs"]
     searched = [run for run in runs if run["stage"] == "search"]

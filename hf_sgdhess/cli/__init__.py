@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from hf_sgdhess import __version__
-from hf_sgdhess.cli import classify, compare, demo, doctor, evaluate, train, translate
+from hf_sgdhess.cli import classify, compare, demo, doctor, evaluate, train, translate, trl
 from hf_sgdhess.errors import DivergenceError, UsageError
 
 _ALL = (
@@ -20,6 +20,7 @@ _ALL = (
     translate.COMMAND,
     classify.COMMAND,
     compare.COMMAND,
+    trl.COMMAND,
     doctor.COMMAND,
 )
 COMMANDS = {command.name: command for command in _ALL}

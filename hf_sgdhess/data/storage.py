@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import datasets
 import pyarrow.parquet as pq
 from datasets import Dataset, Features, Image, IterableDataset
+from datasets.arrow_writer import ArrowWriter
 from filelock import FileLock
 
 from hf_sgdhess.data.layout import entries, require_shards, split_folders
@@ -68,12 +68,12 @@ class Cache:
     def rows(self, key: object, features: Features, rows: Callable[[], Iterable[Row]]) -> Dataset:
         """A memory-mapped data set, written once."""
         with self.entry(key) as folder:
-            is_written = any(folder.glob("[!.]*"))
-            found = iter(() if is_written else rows())
-            if not (first := list(islice(found, 1))) and not is_written:  # from_generator needs a row
-                return Dataset.from_dict(dict.fromkeys(features, []), features)
-            options = {"fingerprint": folder.name, "writer_batch_size": _BATCH_ROWS}
-            return Dataset.from_generator(partial(chain, first, found), features, str(folder), **options)
+            if not (file := folder / "rows.arrow").exists():
+                with ArrowWriter(features=features, path=str(file), writer_batch_size=_BATCH_ROWS) as writer:
+                    for row in rows():
+                        writer.write(features.encode_example(row))
+                    writer.finalize()
+            return Dataset.from_file(str(file))
 
     def value(self, key: object, compute: Callable[[], Any]) -> Any:
         """A JSON value, computed once."""

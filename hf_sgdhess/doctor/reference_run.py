@@ -78,6 +78,7 @@ class ReferenceRun:
             translator(dropout=dropout).to(self.dtype),
             SGDHessTrainingArguments(str(self.folder), **settings | options),
         )
+        args._n_gpu = min(args.n_gpu, 1)  # or several visible GPUs would multiply the batch
         trainer = SGDHessTrainer(model=model, args=args, train_dataset=self._rows())
         trainer.remove_callback(PrinterCallback)
         if (scaler := trainer.accelerator.scaler) is not None:  # an overflow would skip one of the few steps

@@ -170,15 +170,14 @@ class AutoLearningRate:
         progress.add(effects)
         progress.highest_shape = max(progress.highest_shape, shape)
         if shape >= _NO_CHANGE * progress.highest_shape:
-            growth = _EARLY_GROWTH if progress.steps <= _RAMP else _GROWTH
-            self._choose_peaks(progress, effects, growth if shape >= _NO_RISE * progress.highest_shape else 1)
+            self._choose_peaks(progress, effects, may_rise=shape >= _NO_RISE * progress.highest_shape)
         shape = min(shape, progress.steps / _RAMP, 1)
         progress.last_rate = progress.peak * shape
         progress.summed_shapes += shape
         progress.summed_rates += progress.last_rate
         progress.summed_head_rates += progress.head_peak * shape
 
-    def _choose_peaks(self, progress: Progress, effects: Effects, growth: float) -> None:
+    def _choose_peaks(self, progress: Progress, effects: Effects, may_rise: bool) -> None:
         def noise_bound(noise: float, present: float) -> float:
             return _NOISE * progress.stake / (progress.clipping * noise) if noise else present
 
@@ -188,8 +187,18 @@ class AutoLearningRate:
         if progress.slope > 0 and body and progress.squared_rate:  # then it is about ½ dᵀH d, and grows with lr²
             allowed = progress.stake / math.sqrt(self._total_steps)
             reduction = min(1, math.sqrt(progress.squared_rate * allowed / progress.slope) / body)
-        progress.peak = min(body * reduction, growth * progress.peak or math.inf)
-        progress.head_peak = min(head * reduction, growth * progress.head_peak or math.inf)
+
+        def limited(bound: float, last: float, summed_rates: float) -> float:
+            grown = last * (_EARLY_GROWTH if progress.steps <= _RAMP else _GROWTH) or math.inf
+            return min(bound, grown, math.inf if may_rise else max(last, summed_rates / progress.summed_shapes))
+
+        progress.peak = limited(body * reduction, progress.peak, progress.summed_rates)
+        progress.head_peak = limited(head * reduction, progress.head_peak, progress.summed_head_rates)
+        self.trace = {
+            "raw": noise_bound(effects.body.of_past_batches + progress.noise, 0),
+            "red": reduction,
+            "stake": progress.stake,
+        }
 
     @property
     def _groups(self) -> list[Group]:

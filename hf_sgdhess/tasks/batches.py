@@ -117,10 +117,11 @@ class StreamPlan:
         for lap in itertools.count():
             shuffled = self.stream.shuffle(seed=self.seed + lap, buffer_size=_STREAM_POOL)
             # Split by examples, each rank reads every file. Split by shards, each pass reassigns the files.
-            strategy = "shards" if shuffled.num_shards >= self.ranks else "examples"
-            pools = split_dataset_by_node(shuffled, self.rank, self.ranks, strategy).iter(
-                self.batch_limit.examples if self.batch_limit.tokens is None else _STREAM_POOL
-            )
+            if shuffled.num_shards >= self.ranks:
+                own = shuffled.shard(self.ranks, self.rank, contiguous=False)
+            else:
+                own = split_dataset_by_node(shuffled, self.rank, self.ranks)
+            pools = own.iter(self.batch_limit.examples if self.batch_limit.tokens is None else _STREAM_POOL)
             pool = None
             for pool in pools:
                 lengths = np.array(pool["length"]) if "length" in pool else None

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import transformers.trainer
 from torch import nn
 from transformers import PrinterCallback, ProgressCallback, get_scheduler
 
@@ -56,8 +57,10 @@ class TaskTrainer(SGDHessTrainer):
         batch_limit = self._task.batch_limit(size, size / self.args.train_batch_size, self.args.dataloader_drop_last)
         return BatchLoader(self.train_dataset, self._task.collate, batch_limit, self.args, self._workers)
 
-    def get_resumed_dataloader(self, dataloader: Any, num_batches: int) -> Any:
-        return dataloader.skip_once(num_batches)
+    def train(self, *args: Any, **kwargs: Any) -> Any:
+        # Accelerate's function takes only its own loaders, and an older Trainer has no method to override.
+        with overridden(transformers.trainer, "skip_first_batches", BatchLoader.skip_once):
+            return super().train(*args, **kwargs)
 
     def get_decay_parameter_names(self, model: nn.Module) -> list[str]:
         if self._run.decay_all_parameters:

@@ -2,16 +2,24 @@
 
 import copy
 import os
+import warnings
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from transformers import Seq2SeqTrainingArguments, TrainingArguments
+from transformers.trainer_optimizer import _OPTIMIZER_HANDLERS
 
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.trainer.compatibility import refuse_deepspeed
-from hf_sgdhess.trainer.optimizer_factory import field_defaults, is_filled_in, optimizer_name, validate_choice
+from hf_sgdhess.trainer.optimizer_factory import (
+    chosen_hvp,
+    field_defaults,
+    is_filled_in,
+    optimizer_name,
+    validate_choice,
+)
 from hf_sgdhess.trainer.registry import AUTO, DEFAULT_OPTIMIZER, OPTIMIZERS, OptimizerOptions
 from hf_sgdhess.utils.options import option, with_fields_in_docstring
 
@@ -36,10 +44,10 @@ class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
 
     def __post_init__(self) -> None:
         name = self.optim = optimizer_name(self.optim)
-        self.learning_rate = _read_learning_rate(self.learning_rate)
+        self.learning_rate = read_learning_rate(self.learning_rate)
         _fill_in_unset(self)
         validate_choice(self)
-        refuse_deepspeed(self)
+        refuse_deepspeed(self, name, chosen_hvp(self))
         # Without this, transformers refuses bf16 on a machine that has only CPUs.
         self.use_cpu: bool = self.use_cpu or not (torch.accelerator.is_available() or "PJRT_DEVICE" in os.environ)
         if name in OPTIMIZERS:
@@ -47,6 +55,8 @@ class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
         super().__post_init__()
         if name in OPTIMIZERS:
             self.optim = name
+            # The stock Trainer has no public hook for a name, and its own error shows no way out.
+            _OPTIMIZER_HANDLERS.setdefault(name, _refuse_stock_trainer)
 
     def to_dict(self) -> dict[str, Any]:
         """Show an unset learning rate as None where the fixed default is not what trains."""
@@ -114,7 +124,30 @@ def with_values(args: TrainingArguments, values: dict[str, Any]) -> TrainingArgu
     return args
 
 
-def _read_learning_rate(value: Any) -> Any:
+def _refuse_stock_trainer(context: Any) -> NoReturn:
+    raise UsageError(
+        f"The stock Trainer does not know optim={context.args.optim!r}. Use SGDHessTrainer, or put SGDHessMixin before "
+        'your Trainer subclass. Or keep the stock classes, with optimizer_cls_and_kwargs=(SOAPHess, {"lr": 1e-3}).'
+    )
+
+
+def on_one_gpu(args: TrainingArguments) -> TrainingArguments:
+    """Replace DataParallel, which can weight the GPUs' losses wrongly, by accumulation of the same batch."""
+    if (count := args.n_gpu) <= 1:
+        return args
+    warnings.warn(
+        f"Training uses one of the {count} GPUs, with the batch that all would have. To use them all, start with "
+        "`accelerate launch --multi_gpu`, or in a notebook with accelerate.notebook_launcher(train, num_processes="
+        f"{count}).",
+        stacklevel=4,
+    )
+    args = copy.copy(args)
+    args._n_gpu = 1
+    args.gradient_accumulation_steps *= count
+    return args
+
+
+def read_learning_rate(value: Any) -> Any:
     """`HfArgumentParser` leaves a number as text, since the field may be text."""
     if not isinstance(value, str):
         return value

@@ -15,8 +15,8 @@ from transformers import TrainingArguments
 
 from hf_sgdhess.errors import UsageError
 
-_WEIGHTS = ("**/*.safetensors", "*.bin", "pytorch_model*")
-_WHOLE_OPTIMIZER, _SHARDED_OPTIMIZER = ("optimizer.pt", "optimizer.bin"), "optimizer_0"
+_WEIGHTS = ("**/*.safetensors", "*.bin", "pytorch_model*", "global_step*")
+_WHOLE_OPTIMIZER, SHARDED_OPTIMIZER = ("optimizer.pt", "optimizer.bin"), "optimizer_0"
 
 
 def step_of(checkpoint: str | Path) -> int:
@@ -49,7 +49,7 @@ def is_complete(checkpoint: Path, args: TrainingArguments) -> bool:
 
 
 def has_optimizer(checkpoint: Path) -> bool:
-    return any((checkpoint / name).exists() for name in (*_WHOLE_OPTIMIZER, _SHARDED_OPTIMIZER))
+    return any((checkpoint / name).exists() for name in (*_WHOLE_OPTIMIZER, SHARDED_OPTIMIZER))
 
 
 def read_optimizer(checkpoint: Path, own_state: Callable[[], dict[str, Any]] | None = None) -> dict[str, Any]:
@@ -67,7 +67,7 @@ def read_optimizer(checkpoint: Path, own_state: Callable[[], dict[str, Any]] | N
             return dict(torch.load(path, "cpu", mmap=True, weights_only=True))
     import torch.distributed.checkpoint as dcp
 
-    metadata = dcp.FileSystemReader(checkpoint / _SHARDED_OPTIMIZER).read_metadata()
+    metadata = dcp.FileSystemReader(checkpoint / SHARDED_OPTIMIZER).read_metadata()
     # Each flat key has a path such as ("optimizer", "state", "layer.weight", "exp_avg").
     paths = {key: path[1:] for key, path in metadata.planner_data.items() if own_state or path[1] == "param_groups"}
     own, flat = own_state() if own_state else {}, dict.fromkeys(paths)
@@ -75,7 +75,7 @@ def read_optimizer(checkpoint: Path, own_state: Callable[[], dict[str, Any]] | N
         if isinstance(saved := metadata.state_dict_metadata[key], dcp.TensorStorageMetadata):
             fits = getattr(mine := own.get(owner, {}).get(name), "shape", None) == saved.size
             flat[key] = mine if fits else torch.empty(saved.size, dtype=saved.properties.dtype)
-    dcp.load(flat, checkpoint_id=checkpoint / _SHARDED_OPTIMIZER)
+    dcp.load(flat, checkpoint_id=checkpoint / SHARDED_OPTIMIZER)
     stored: dict[str, Any] = {"state": {}}
     for key, (*parents, name) in paths.items():
         reduce(lambda branch, parent: branch.setdefault(parent, {}), parents, stored)[name] = flat[key]

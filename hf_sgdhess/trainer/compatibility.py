@@ -16,27 +16,34 @@ from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.optim.loading import Float32State
-from hf_sgdhess.trainer.optimizer_factory import is_second_order
-from hf_sgdhess.trainer.registry import is_borrowed
+from hf_sgdhess.trainer import zero
+from hf_sgdhess.trainer.registry import AUTO, is_borrowed
 
 _DIFFERENTIABLE_ATTENTION = (None, "sdpa", "eager")
+_CHECKPOINTING = ("activation_checkpointing", "gradient_checkpointing")  # transformers has both names
 
 
-def refuse_deepspeed(args: Any) -> None:
-    requested = args.deepspeed or os.environ.get("ACCELERATE_USE_DEEPSPEED", "").lower() in ("true", "1")
-    name = str(getattr(args, "optim", ""))
-    if requested and (is_second_order(name) or name in NEED_MATRICES):
+def refuse_deepspeed(args: Any, name: str | None = None, hvp: str | None = None) -> None:
+    """Raise if DeepSpeed is asked for, and the optimizer needs its own backward pass or has no way to its matrices."""
+    name = name or str(getattr(args, "optim", ""))
+    if not (args.deepspeed or os.environ.get("ACCELERATE_USE_DEEPSPEED", "").lower() in ("true", "1")):
+        return
+    if hvp != "lookahead" and (hvp is not None or name in NEED_MATRICES):
         sharding = {"muon": ", or FSDP2 (fsdp=True)", "soap": ""}.get(name, ', or FSDP2 and an hvp other than "exact"')
         raise UsageError(
             f"{name} cannot run under DeepSpeed, which replaces the backward pass and flattens the parameters. "
-            f"Use DDP{sharding}."
+            f'Use DDP{sharding}, or soaphess with hvp="lookahead".'
         )
+    if hvp is None and getattr(args, "learning_rate", None) == AUTO:
+        raise UsageError(f'Under DeepSpeed, learning_rate="auto" is for soaphess, not {name}. Set a learning rate.')
 
 
 def check_setup(trainer: Trainer, name: str, hvp: str | None) -> None:
     """Raise if the optimizer does not support the trainer's settings. `hvp` is None for a first-order optimizer."""
     _check_launch(trainer)
-    refuse_deepspeed(trainer.args)
+    refuse_deepspeed(trainer.args, name, hvp)
+    if trainer.is_deepspeed_enabled and hvp is not None:
+        zero.refuse_unsupported(trainer, name)
     check_matrices_stay_whole(trainer, name)
     if hvp is not None:
         _check_second_order(trainer, hvp)
@@ -45,12 +52,6 @@ def check_setup(trainer: Trainer, name: str, hvp: str | None) -> None:
 def _check_launch(trainer: Trainer) -> None:
     """Refuse, for every optimizer, settings that would be ignored or would weight the batch wrongly."""
     args, accelerator = trainer.args, trainer.accelerator
-    if args.n_gpu > 1:
-        raise UsageError(
-            f"Without a launcher, Trainer spreads a batch over the {args.n_gpu} GPUs with DataParallel, which gives "
-            "each GPU's loss the same weight whatever its number of targets. Start with `accelerate launch "
-            "--multi_gpu`, or use one GPU with CUDA_VISIBLE_DEVICES=0."
-        )
     if int(os.environ.get("WORLD_SIZE", "1")) > 1 and accelerator.num_processes == 1:
         raise UsageError("The launcher started several processes, but they did not join. On CPUs, set use_cpu=True.")
     if accelerator.mixed_precision == "fp16" and accelerator.scaler is None and not trainer.is_deepspeed_enabled:
@@ -88,9 +89,9 @@ def _check_second_order(trainer: Trainer, hvp: str) -> None:
 
 def prefer_non_reentrant(args: Any) -> None:
     """Default `use_reentrant` to False. PyTorch's default, the re-entrant kind, has no second derivative."""
-    if (options := args.activation_checkpointing_kwargs) is not None:
-        args.activation_checkpointing_kwargs = {"use_reentrant": False, **options}
-        args.gradient_checkpointing_kwargs = args.activation_checkpointing_kwargs
+    for name in _CHECKPOINTING:
+        if (options := getattr(args, f"{name}_kwargs", None)) is not None:
+            setattr(args, f"{name}_kwargs", {"use_reentrant": False, **options})
 
 
 def use_pytorch_layers(model: nn.Module) -> None:
@@ -114,7 +115,10 @@ def _check_twice_differentiable(trainer: Trainer, sharded: bool) -> None:
         raise no_second_derivative("a quantised model", "Load the model without quantisation")
     if trainer.accelerator.mixed_precision == "fp8":
         raise no_second_derivative("fp8", "Use bf16")
-    if args.activation_checkpointing and (args.activation_checkpointing_kwargs or {}).get("use_reentrant"):
+    if any(
+        getattr(args, name, None) and (getattr(args, f"{name}_kwargs") or {}).get("use_reentrant")
+        for name in _CHECKPOINTING
+    ):
         raise no_second_derivative("re-entrant activation checkpointing", "Set use_reentrant=False")
     if args.ddp_static_graph and args.world_size > 1:
         raise UsageError(

@@ -156,7 +156,7 @@ class Applying(TrainerCallback):
 
 def _adapter_limit(model: nn.Module) -> float | None:
     trained = [(name, param) for name, param in model.named_parameters() if param.requires_grad]
-    widths = [math.prod(param.shape[1:]) for name, param in trained if ".lora_A." in name]
+    widths = [math.prod(getattr(param, "ds_shape", param.shape)[1:]) for name, param in trained if ".lora_A." in name]
     return _ADAPTER_RATE / math.sqrt(median(widths)) if widths else None
 
 

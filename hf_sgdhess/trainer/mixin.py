@@ -19,7 +19,7 @@ from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.trainer import changed_settings, compatibility, optimizer_factory, precision, sharding
-from hf_sgdhess.trainer.arguments import is_unset, with_optimizer
+from hf_sgdhess.trainer.arguments import is_unset, on_one_gpu, with_optimizer
 from hf_sgdhess.trainer.checkpoints import has_optimizer, last_complete_checkpoint, read_optimizer
 from hf_sgdhess.trainer.diagnostics import Diagnostics
 from hf_sgdhess.trainer.head import separate_head
@@ -34,6 +34,7 @@ from hf_sgdhess.trainer.run_state import RunState, optimizer_settings, read_run_
 from hf_sgdhess.trainer.saving import SavingMixin
 from hf_sgdhess.trainer.tokens import without_loading_tokens
 from hf_sgdhess.trainer.weight_files import load_outside_weights, unsaved_weights_frozen
+from hf_sgdhess.trainer.zero import Zero
 from hf_sgdhess.utils.overriding import overridden
 
 logger = logging.getLogger(__name__)
@@ -60,7 +61,13 @@ class SGDHessMixin(SavingMixin):
 
     def __init__(self, *args: Any, optim: str | None = None, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.args: TrainingArguments = without_loading_tokens(self.args)
+        self._set_up(
+            optim, has_arguments=any(isinstance(each, TrainingArguments) for each in (*args, *kwargs.values()))
+        )
+
+    def _set_up(self, optim: str | None, has_arguments: bool = True) -> None:
+        self.args: TrainingArguments = on_one_gpu(without_loading_tokens(self.args))
+        self._train_batch_size = self.args.train_batch_size
         self._own_optimizer = self.optimizer is not None or self.optimizer_cls_and_kwargs is not None
         if self._own_optimizer and optim is not None:
             raise UsageError("The trainer was given both optim= and an optimizer of your own. Pass only one of them.")
@@ -69,7 +76,6 @@ class SGDHessMixin(SavingMixin):
                 'learning_rate="auto" does not apply to an optimizer that you pass in. Name it with optim= instead.'
             )
         if not self._own_optimizer:
-            has_arguments = any(isinstance(value, TrainingArguments) for value in (*args, *kwargs.values()))
             self.args = with_optimizer(self.args, optim or (None if has_arguments else DEFAULT_OPTIMIZER))
         self._built_from: dict[int, dict[str, Any]] = {}  # the arguments, by the id of the optimizer that they gave
         self._weighting: LossWeighting | None = None
@@ -101,6 +107,9 @@ class SGDHessMixin(SavingMixin):
             compatibility.prefer_non_reentrant(self.args)
         if resume_from_checkpoint is True:
             resume_from_checkpoint = last_complete_checkpoint(self.args) or True
+        if self._zero is not None:  # the last run's optimizer holds copies of the weights
+            self._zero = self.optimizer = self.lr_scheduler = None
+        self._optimizer_is_ready = False
         self._checkpoint = str(resume_from_checkpoint) if isinstance(resume_from_checkpoint, str | Path) else None
         rate_is_unset = not self._own_optimizer and (is_unset(self.args, "learning_rate") or wants_auto(self.args))
         self._run_state.prepare(name, self._checkpoint, rate_is_unset)
@@ -116,9 +125,11 @@ class SGDHessMixin(SavingMixin):
 
     def _optimizer_for_run(self, run: ExitStack, create: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """Create the optimizer, and do what must follow before Accelerate wraps or shards the model."""
-        arguments = optimizer_factory.optimizer_arguments(self.args)
+        if self.is_deepspeed_enabled and self._optimizer_is_ready:  # Trainer asks for it twice
+            return self.optimizer
+        arguments, self._optimizer_is_ready = optimizer_factory.optimizer_arguments(self.args), True
         if self._built_from.get(id(unwrap_optimizer(self.optimizer)), arguments) != arguments:
-            self.optimizer: Any = None  # Trainer would keep that of the last `train()`, and ignore the change
+            self.optimizer = None  # Trainer would keep that of the last `train()`, and ignore the change
         is_new, is_auto = self.optimizer is None, not self._own_optimizer and wants_auto(self.args)
         with ExitStack() as stack:
             if self.args.learning_rate == AUTO:  # a subclass may compute its groups' learning rates from it
@@ -131,6 +142,8 @@ class SGDHessMixin(SavingMixin):
             self._built_from = {id(optimizer): arguments}
             if not self._own_optimizer:
                 self._separate_head(optimizer, is_auto)
+        if self.is_deepspeed_enabled and isinstance(optimizer, CorrectedOptimizer):
+            self._zero = Zero(self, optimizer, run)
         self._learning_rate.prepare(self, run, is_auto, resumes=checkpoint is not None)
         changed_settings.as_built(optimizer)  # before a checkpoint replaces them
         self._note_buffers()
@@ -239,10 +252,7 @@ class SGDHessMixin(SavingMixin):
     def _planned_optimizer(self) -> tuple[str, str | None]:
         """The optimizer's name, and its `hvp` method if it is one of ours."""
         if not self._own_optimizer:
-            name = optimizer_factory.optimizer_name(self.args.optim)
-            if not optimizer_factory.is_second_order(name):
-                return name, None
-            return name, optimizer_factory.chosen_options(self.args).get("hvp", optimizer_factory.default_hvp(name))
+            return optimizer_factory.optimizer_name(self.args.optim), optimizer_factory.chosen_hvp(self.args)
         given = unwrap_optimizer(self.optimizer)
         kind, options = self.optimizer_cls_and_kwargs or (type(given), {"hvp": getattr(given, "hvp", None)})
         if isinstance(kind, type) and issubclass(kind, CorrectedOptimizer):
@@ -281,10 +291,9 @@ class SGDHessMixin(SavingMixin):
         guess = target_counts.LabelCounter(
             target_counts.shifts_labels(self._bare_model(), smoothed=self.label_smoother is not None)
         )
-        weights_itself = self.loss_is_scaled_for_ga or self.is_deepspeed_enabled  # the subclass, or the engine
-        self._replace_weighting(
-            None if weights_itself else LossWeighting(self.accelerator, parameters_of(optimizer), guess)
-        )
+        weights_itself = getattr(self, "loss_is_scaled_for_ga", None) or (self.is_deepspeed_enabled and not self._zero)
+        params = [] if self._zero else parameters_of(optimizer)  # DeepSpeed keeps their gradients elsewhere
+        self._replace_weighting(None if weights_itself else LossWeighting(self.accelerator, params, guess))
 
     def _replace_weighting(self, weighting: LossWeighting | None) -> None:
         if self._weighting is not None:

@@ -112,6 +112,12 @@ def chosen_options(args: Any) -> dict[str, Any]:
     return {key: value for key, value in options.items() if key not in foreign}
 
 
+def chosen_hvp(args: Any) -> str | None:
+    """The method of `args.optim`, or None for a first-order optimizer."""
+    name = optimizer_name(args.optim)
+    return str(chosen_options(args).get("hvp", default_hvp(name))) if is_second_order(name) else None
+
+
 def optimizer_class_and_options(
     args: Any, model: nn.Module | None = None
 ) -> tuple[type[torch.optim.Optimizer], dict[str, Any]]:

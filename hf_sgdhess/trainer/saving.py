@@ -25,6 +25,7 @@ from hf_sgdhess.trainer.weight_files import (
     requiring_every_weight,
     save_outside_weights,
 )
+from hf_sgdhess.trainer.zero import Zero
 from hf_sgdhess.utils.overriding import overridden
 
 if TYPE_CHECKING:
@@ -36,6 +37,10 @@ else:
 class SavingMixin(_Base):
     """`Trainer` has no public hook for loading, so this wraps its private methods, as other trainers do."""
 
+    optimizer: Any
+    lr_scheduler: Any
+    _zero: Zero | None = None
+
     def save_model(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> None:
         keep_tokens_out_of_files(self.args)  # Trainer saves the arguments with the model, and uploads them
         with self._uncompiled(), ExitStack() as stack:
@@ -45,15 +50,22 @@ class SavingMixin(_Base):
         folder = Path(output_dir or self.args.output_dir)
         if self._saves_an_adapter():
             complete_adapter(self._unwrapped_model(), folder, self.args.should_save)
-        if self.is_in_train and self.optimizer is not None and self.args.should_save:
+        if self.is_in_train and self.optimizer is not None and self.args.should_save and self._zero is None:
             save_outside_weights(self.model, self.optimizer, folder)
 
     def _load_from_checkpoint(self, checkpoint: str, *args: Any, **kwargs: Any) -> None:
         with self._loading(checkpoint):
             super()._load_from_checkpoint(checkpoint, *args, **kwargs)
 
+    def _save_optimizer_and_scheduler(self, checkpoint: str) -> None:
+        super()._save_optimizer_and_scheduler(checkpoint)
+        if self._zero is not None:
+            self._zero.save(Path(checkpoint))
+
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         """Load our optimizers from whatever the files hold. Accelerate reads only what a new optimizer has."""
+        if checkpoint is not None and self._zero is not None:
+            self._zero.load(Path(checkpoint))
         optimizer = unwrap_optimizer(self.optimizer)
         is_ours = isinstance(optimizer, Float32State) and not self.is_deepspeed_enabled
         if checkpoint is None or not is_ours or not has_optimizer(Path(checkpoint)):

@@ -20,7 +20,6 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from transformers import PreTrainedModel
 from transformers.conversion_mapping import get_model_conversion_mapping
-from transformers.core_model_loading import convert_and_load_state_dict_in_model
 from transformers.modeling_utils import LoadStateDictConfig
 from transformers.utils import ADAPTER_SAFE_WEIGHTS_NAME, SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME
 
@@ -164,7 +163,7 @@ def _under_their_own_names(model: PreTrainedModel, files: list[Path]) -> dict[st
     from_key_mapping = [conversion for conversion in used or () if conversion.source_patterns not in known]
     config = LoadStateDictConfig(weight_mapping=[*from_key_mapping, *usual])
     with restored_tensors(model), overridden(model, "_weight_conversions", used):
-        report, _ = convert_and_load_state_dict_in_model(model, saved, config)
+        report, _ = PreTrainedModel._load_pretrained_model(model, saved, None, config)
         for name, saved_shape, shape in sorted(report.mismatched_keys):
             raise UsageError(
                 f"{files[0].parent} has {name} in the shape {tuple(saved_shape)}, and the model in {tuple(shape)}. "

@@ -199,7 +199,7 @@ def test_transformers_models_with_padding_and_checkpoints(family):
         return model(tokens, attention_mask=mask, labels=tokens).loss
 
     *_, expected = oracle(model, forward)
-    model.activation_checkpointing_enable()
+    model.gradient_checkpointing_enable()
     # These models compute their loss in float32.
     assert_close(corrected(model, forward=forward), expected, rtol=1e-4, atol=1e-4)
 

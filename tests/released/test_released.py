@@ -17,6 +17,7 @@ from hf_sgdhess import SOAPHess
 from tests.optim import problem
 from tests.released import oracle, resuming, runs
 from tests.trainer.running import movement
+from tests.versions import from_transformers
 
 every_run = pytest.mark.parametrize(("release", "name"), runs.RUNS)
 
@@ -114,6 +115,7 @@ def test_a_trainers_checkpoint(release, name, tmp_path):
 
 
 @every_run
+@from_transformers("5.27", "that version pickled them")
 def test_a_checkpoints_pickled_arguments_train_as_their_options_do(release, name, tmp_path):
     stored = torch.load(runs.ROOT / release / name / "training_args.bin", weights_only=False)
     stored.output_dir, stored.save_strategy = str(tmp_path), "no"

@@ -223,7 +223,7 @@ def test_an_optimizer_object_or_class_trains_as_its_name_does():
 def test_the_seq2seq_trainer_trains_and_generates():
     data = zoo.examples("marian", 8)
     args = hs.Seq2SeqSGDHessTrainingArguments(
-        **QUIET, per_device_train_batch_size=4, predict_with_generate=True, generation_max_length=6
+        **QUIET, learning_rate=0.01, per_device_train_batch_size=4, predict_with_generate=True, generation_max_length=6
     )
     trainer = hs.Seq2SeqSGDHessTrainer(zoo.build("marian"), args, train_dataset=data)
     assert torch.equal(movement(trainer), movement(make_trainer(zoo.build("marian"), data, learning_rate=0.01)))

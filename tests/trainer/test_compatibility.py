@@ -4,10 +4,11 @@ import pytest
 import torch
 from torch import nn
 from torch.autograd.function import once_differentiable
+from transformers import Trainer
 
 from hf_sgdhess import SGDHessTrainer, UsageError
 from tests.trainer import zoo
-from tests.trainer.running import make_trainer, weights
+from tests.trainer.running import make_trainer, movement, relative_gap, weights
 
 
 class Once(torch.autograd.Function):
@@ -41,13 +42,13 @@ CASES = {
     ),
     "quantised": ({}, lambda t: setattr(t.model, "is_quantized", True), "quantised"),
     "re-entrant flag": (
-        {"activation_checkpointing": True, "activation_checkpointing_kwargs": {"use_reentrant": True}},
+        {"gradient_checkpointing": True, "gradient_checkpointing_kwargs": {"use_reentrant": True}},
         None,
         "use_reentrant=False",
     ),
     "re-entrant model": (
         {},
-        lambda t: t.model.activation_checkpointing_enable({"use_reentrant": True}),
+        lambda t: t.model.gradient_checkpointing_enable({"use_reentrant": True}),
         "use_reentrant=False",
     ),
     "once differentiable": ({}, activation(Once.apply), "Once has none.*extrapolate"),
@@ -57,7 +58,6 @@ CASES = {
         lambda t: setattr(t.model.bert.embeddings.word_embeddings, "sparse", True),
         "word_embeddings has sparse",
     ),
-    "DataParallel": ({"optim": "sgd"}, lambda t: setattr(t.args, "_n_gpu", 2), "DataParallel.*accelerate launch"),
     "fp16 without a scaler": ({"fp16": True}, None, "fp16 needs a GPU.*bf16"),
 }
 
@@ -120,3 +120,17 @@ def test_a_transformers_that_renamed_its_divisor_is_refused():
 
     with pytest.raises(RuntimeError, match="This transformers"):
         make_trainer(zoo.build("bert"), zoo.examples("bert", 4), trainer_class=Renamed).train()
+
+
+def test_two_visible_gpus_train_on_one_with_the_batch_of_both():
+    data, args = zoo.examples("llama", 16), make_trainer(zoo.build("llama"), [], 2, optim="soaphess").args
+    args._n_gpu = 2  # what transformers sets in a notebook with two GPUs
+    with pytest.warns(UserWarning, match="one of the 2 GPUs.*notebook_launcher"):
+        trainer = SGDHessTrainer(zoo.build("llama"), args, train_dataset=data)
+    assert relative_gap(movement(trainer), movement(make_trainer(zoo.build("llama"), data, 4, optim="soaphess"))) < 1e-6
+    assert (args.n_gpu, args.gradient_accumulation_steps) == (2, 1)
+
+
+def test_our_arguments_in_a_stock_trainer_name_the_way_out():
+    with pytest.raises(UsageError, match="SGDHessTrainer.*SGDHessMixin.*optimizer_cls_and_kwargs"):
+        make_trainer(zoo.build("bert"), zoo.examples("bert", 4), trainer_class=Trainer, optim="soaphess").train()

@@ -10,7 +10,9 @@ from hf_sgdhess import SOAPHess
 from tests.optim.problem import SMALL_BASES
 from tests.trainer import zoo
 from tests.trainer.running import QUIET, movement, relative_gap, soaphess_by_hand, weights
+from tests.versions import from_transformers
 
+pytestmark = from_transformers("5.7", "the stock Trainer counts an example's first label, which is never predicted")
 OPTIONS = {"lr": 0.002, "eps": 1e-3, **SMALL_BASES}
 SPLIT = {**QUIET, "per_device_train_batch_size": 2, "gradient_accumulation_steps": 2}
 

@@ -1,5 +1,6 @@
 """trl's trainers through the mixin, against the same trainers without it."""
 
+from importlib import import_module
 from unittest import mock
 
 import datasets
@@ -8,7 +9,6 @@ import pytest
 import torch
 import transformers as tf
 import trl
-from trl.kernels import ChunkedLogProbFunction
 
 from hf_sgdhess import SGDHess, SGDHessMixin, UsageError, compare_optimizers
 from hf_sgdhess.curvature.rules import trl_head
@@ -132,7 +132,7 @@ def head_problem(**options):
     ids = torch.stack([targets, targets + 2, torch.tensor([8, -1, 8, -1, -1])], 1)
     every = ("entropy", "log_sum_sq_probs", "mean_logits", "is_top1", *options.get("outputs", ()))
     arguments = (hidden, head.weight, head.bias, targets, 0.7, 4, 2.0, 1.5, every, ids, ids)
-    return SGDHess(head.parameters()), lambda: ChunkedLogProbFunction.apply(*arguments)
+    return SGDHess(head.parameters()), lambda: import_module("trl.kernels").ChunkedLogProbFunction.apply(*arguments)
 
 
 def test_the_stand_in_gives_every_output_of_the_kernel():

@@ -1,0 +1,61 @@
+"""trl's scripts and an adopted trainer, against the same trainer with the mixin. The plugins need their own tools."""
+
+import json
+
+import datasets
+import pytest
+import torch
+import transformers as tf
+import trl
+import yaml
+
+from hf_sgdhess import SGDHessMixin, SOAPHess, UsageError
+from hf_sgdhess.cli import main
+from hf_sgdhess.stacks.adoption import adopt
+from tests.trainer import zoo
+from tests.trainer.running import QUIET, make_trainer, movement, weights
+
+SETTINGS = {"use_cpu": True, "bf16": False, "max_steps": 3, "per_device_train_batch_size": 2, "report_to": "none"}
+TEXTS = zoo.sentences(8)
+ROWS = {
+    "sft": [{"text": text} for text in TEXTS],
+    "dpo": [
+        {"prompt": a, "chosen": f" {b}", "rejected": f" {c}"}
+        for a, b, c in zip(TEXTS, TEXTS[1:], TEXTS[2:], strict=False)
+    ],
+}
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("fresh_accelerate")
+@pytest.mark.parametrize(("script", "rate"), [("sft", "auto"), ("sft", None), ("dpo", 0.003)])
+def test_trls_script_trains_as_its_trainer_does_with_the_mixin(script, rate, tmp_path):
+    model, data, written = tmp_path / "model", tmp_path / "data", {} if rate is None else {"learning_rate": rate}
+    zoo.build("llama", dtype=torch.float32).save_pretrained(model)
+    zoo.tokenizer().save_pretrained(model)
+    data.mkdir()
+    (data / "train.jsonl").write_text("\n".join(map(json.dumps, ROWS[script])))
+    ours = {"model_name_or_path": str(model), "dataset_name": str(data), "optim": "soaphess", "rank": 2, **written}
+    (config := tmp_path / "config.yaml").write_text(yaml.safe_dump(SETTINGS | ours))
+    assert main(["trl", script, "--config", str(config), "--output_dir", str(tmp_path / "out"), "--max_side", "4"]) == 0
+
+    kind = type("Trainer", (SGDHessMixin, getattr(trl, f"{script.upper()}Trainer")), {})
+    args = getattr(trl, f"{script.upper()}Config")(str(tmp_path), optim_args="rank=2,max_side=4", **SETTINGS, **written)
+    expected = kind(str(model), args=args, train_dataset=datasets.Dataset.from_list(ROWS[script]), optim="soaphess")
+    assert movement(expected).abs().max() > 1e-3
+    assert torch.equal(weights(tf.AutoModelForCausalLM.from_pretrained(tmp_path / "out")), weights(expected.model))
+
+
+@pytest.mark.parametrize(("flags", "message"), [([], "Name the optimizer"), (["--optim", "soaphes"], "Did you mean")])
+def test_a_missing_or_misspelt_optimizer_is_named(flags, message, capsys):
+    assert main(["trl", "sft", *flags]) == 2 and message in capsys.readouterr().err
+
+
+def test_an_adopted_trainer_takes_the_steps_of_ours():
+    data, options = zoo.examples("bert", 16), {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 2}
+    args = tf.TrainingArguments(**QUIET, **options, optim_args="learning_rate=auto,adam_epsilon=0.001")
+    adopt(trainer := tf.Trainer(zoo.build("bert"), args, train_dataset=data), "soaphess")
+    ours = make_trainer(zoo.build("bert"), data, optim="soaphess", learning_rate="auto", **options)
+    assert torch.equal(movement(trainer), movement(ours))
+    with pytest.raises(UsageError, match="another optimizer"):
+        adopt(tf.Trainer(zoo.build("bert"), args, optimizer_cls_and_kwargs=(SOAPHess, {})), "soaphess")

@@ -252,19 +252,23 @@ def _fresh(title: str, data: str, build: Any, batch_size: int, steps: int, rates
     return TrainerTask(title=title, data=data, build=build, auto_arms=["soaphess", *_at("soaphess", *rates)], **sizes)
 
 
-# These have no stored search. In the first two the first steps decide, and they helped to choose the rule of "auto".
+# These have no stored search. They are so short that the first steps decide.
 SHORT_TASKS: dict[str, Task] = {
     "dinov2_lora": RecipeTask(
         title="dinov2-small, CIFAR-10, LoRA", data="cifar10", recipe="../../configs/image_lora.yaml"
     ),
-    "distilgpt2_full": TrainerTask(
-        title="distilgpt2, TED talks, full",
-        data="iwslt14",
-        build=partial(trainers.talks_distilgpt2, lora=False),
-        batch_size=4,
-        steps=60,
-        learning_rate=1e-4,
-    ),
+    **{
+        f"distilgpt2_{kind.lower()}": TrainerTask(
+            title=f"distilgpt2, TED talks, {kind}",
+            data="iwslt14",
+            build=partial(trainers.talks_distilgpt2, lora=kind == "LoRA"),
+            batch_size=4,
+            steps=60,
+            learning_rate=rate,
+            auto_arms=["soaphess", *_at("adamw", rate)],
+        )
+        for kind, rate in (("full", 4e-4), ("LoRA", 2e-3))
+    },
 }
 _CHARACTERS, _SCRATCH_RATES = fresh_trainers.characters, (3e-3, 1e-2, 3e-2)
 FRESH_TASKS = {

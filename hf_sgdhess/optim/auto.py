@@ -22,7 +22,8 @@ from hf_sgdhess.optim.validation import POSITIVE, AtLeast
 KEY = "auto_lr"  # of the rule's state, in the optimizer's first group
 
 _NOISE = 3.0  # lr ⟨g, P g⟩ may be this many times the loss at stake
-_LEAST_STAKE = 0.05  # of the loss
+_LEAST_STAKE, _LEAST_STAKE_OF_ADAPTERS = 0.05, 0.25  # of the loss
+_ADAPTER_RATE = 0.07  # over the root of the width. While LoRA's B is zero, A shows no noise that would bound it
 _HORIZON = 40  # steps for which the present rate of progress is expected to last
 _FIRST_LOSSES, _RAMP = 4, 10  # steps that give the first loss, and the warm-up that every run gets
 _EARLY_GROWTH, _GROWTH = 1.25, 1.15  # of a peak in one step, during that warm-up and after it
@@ -56,11 +57,10 @@ class Progress:
     summed_rates: float = 0.0
     summed_head_rates: float = 0.0
 
-    @property
-    def stake(self) -> float:
-        """The loss that has been gained or is being gained, but no more than is left."""
+    def stake(self, least_share: float) -> float:
+        """Return the loss that has been gained or is being gained, but no more than is left."""
         left = min(self.loss, self.first_loss)
-        return min(left, max(_LEAST_STAKE * left, self.first_loss - self.loss) + _HORIZON * max(0, -self.slope))
+        return min(left, max(least_share * left, self.first_loss - self.loss) + _HORIZON * max(0, -self.slope))
 
     def add(self, effects: Effects) -> None:
         if effects.loss < 0:
@@ -96,7 +96,7 @@ class AutoLearningRate:
     Args:
         optimizer: `SOAPHess`, `AdamHess`, `SGDHess`, or torch's `AdamW` or `SGD`.
         total_steps: The length of the run. A longer run gets a lower learning rate.
-        max_lr: An upper limit, which the head is free of. LoRA needs one: use 0.07 / √(the model's width).
+        lora_width: With LoRA, the usual input width of the adapted layers. It bounds the learning rate.
 
     >>> import torch
     >>> from hf_sgdhess import SOAPHess
@@ -112,12 +112,16 @@ class AutoLearningRate:
     True
     """
 
-    def __init__(self, optimizer: Optimizer, total_steps: int, *, max_lr: float | None = None) -> None:
+    def __init__(self, optimizer: Optimizer, total_steps: int, *, lora_width: float | None = None) -> None:
         self._optimizer = unwrap_optimizer(optimizer)
         require_measurable(self._optimizer)
         self._total_steps = AtLeast(1).checked("total_steps", total_steps)
         self._highest = _HIGHEST_ADAM_RATE if is_adam_like(self._optimizer) else _HIGHEST_SGD_RATE
-        self._max_lr = min(self._highest, POSITIVE.checked("max_lr", max_lr) or math.inf)
+        self._max_lr, self._least_stake = self._highest, _LEAST_STAKE
+        if lora_width is not None:
+            self._least_stake, width = _LEAST_STAKE_OF_ADAPTERS, POSITIVE.checked("lora_width", lora_width)
+            if is_adam_like(self._optimizer):
+                self._max_lr = _ADAPTER_RATE / math.sqrt(width)
         self._ratios()
         self.last_rates: dict[str, float] = {}
 
@@ -178,14 +182,16 @@ class AutoLearningRate:
         progress.summed_head_rates += progress.head_peak * shape
 
     def _choose_peaks(self, progress: Progress, effects: Effects, may_rise: bool) -> None:
+        stake = progress.stake(self._least_stake)
+
         def noise_bound(noise: float, present: float) -> float:
-            return _NOISE * progress.stake / (progress.clipping * noise) if noise else present
+            return _NOISE * stake / (progress.clipping * noise) if noise else present
 
         body = min(self._max_lr, noise_bound(effects.body.of_past_batches + progress.noise, progress.peak))
         head = min(self._highest, noise_bound(effects.head.of_past_batches + progress.head_noise, progress.head_peak))
         reduction = 1.0
         if progress.slope > 0 and body and progress.squared_rate:  # then it is about ½ dᵀH d, and grows with lr²
-            allowed = progress.stake / math.sqrt(self._total_steps)
+            allowed = stake / math.sqrt(self._total_steps)
             reduction = min(1, math.sqrt(progress.squared_rate * allowed / progress.slope) / body)
 
         def limited(bound: float, last: float, summed_rates: float) -> float:
@@ -194,11 +200,6 @@ class AutoLearningRate:
 
         progress.peak = limited(body * reduction, progress.peak, progress.summed_rates)
         progress.head_peak = limited(head * reduction, progress.head_peak, progress.summed_head_rates)
-        self.trace = {
-            "raw": noise_bound(effects.body.of_past_batches + progress.noise, 0),
-            "red": reduction,
-            "stake": progress.stake,
-        }
 
     @property
     def _groups(self) -> list[Group]:
@@ -249,7 +250,8 @@ class RateCheck(AutoLearningRate):
             return None
         # A higher learning rate steepens the slope in proportion, which raises the stake, and that the learning rate.
         feedback = _NOISE * _HORIZON * max(0, -progress.slope) / (math.sqrt(progress.squared_rate) * noise)
-        stake = max(progress.stake, progress.first_loss * _LEAST_STAKE / max(1 - feedback, _LEAST_STAKE))
+        least = self._least_stake
+        stake = max(progress.stake(least), progress.first_loss * least / max(1 - feedback, least))
         # Over a whole run, curvature and the falling loss leave about a third of the early bound.
         low, high = (min(self._max_lr, _NOISE * each / noise / 3) for each in (stake, progress.first_loss))
         return low, high

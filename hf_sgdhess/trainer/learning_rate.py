@@ -13,7 +13,7 @@ from transformers import Trainer, TrainerCallback, TrainerState, TrainingArgumen
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.auto import KEY, AutoLearningRate, LossWithoutFloor, RateCheck
 from hf_sgdhess.optim.integrations import unwrap_optimizer
-from hf_sgdhess.optim.step_effects import Measurement, is_adam_like
+from hf_sgdhess.optim.step_effects import Measurement
 from hf_sgdhess.trainer.arguments import is_unset
 from hf_sgdhess.trainer.optimizer_factory import optimizer_name
 from hf_sgdhess.trainer.registry import AUTO, OPTIMIZERS
@@ -21,7 +21,6 @@ from hf_sgdhess.utils.overriding import overridden
 
 logger = logging.getLogger(__name__)
 
-_ADAPTER_RATE = 0.07  # over the root of the width. While LoRA's B is zero, A shows no noise that would bound it
 _CHECKED_STEPS, _FAR_OFF = 12, 5
 
 
@@ -92,8 +91,7 @@ class LearningRate(TrainerCallback):
         for group, is_fixed in zip(groups, self._fixed, strict=False):
             if "is_head" in group:
                 group["fixed_lr"] = is_fixed
-        limit = _adapter_limit(model) if is_adam_like(unwrap_optimizer(optimizer)) else None
-        self._rule = None if kind is None else kind(optimizer, state.max_steps, max_lr=limit)
+        self._rule = None if kind is None else kind(optimizer, state.max_steps, lora_width=_lora_width(model))
 
     def add_loss(self, loss: Tensor) -> None:
         """Add a micro-batch's weighted loss."""
@@ -154,10 +152,10 @@ class Applying(TrainerCallback):
         self._learning_rate.apply(args, state, optimizer)
 
 
-def _adapter_limit(model: nn.Module) -> float | None:
+def _lora_width(model: nn.Module) -> float | None:
     trained = [(name, param) for name, param in model.named_parameters() if param.requires_grad]
     widths = [math.prod(getattr(param, "ds_shape", param.shape)[1:]) for name, param in trained if ".lora_A." in name]
-    return _ADAPTER_RATE / math.sqrt(median(widths)) if widths else None
+    return median(widths) if widths else None
 
 
 def _warn_if_far_off(args: TrainingArguments, low: float, high: float) -> None:

@@ -13,10 +13,12 @@ def recent(values, is_limited=False):
 
 
 class Reference:
-    """`noises` has ⟨g, P g⟩ for the body and the head. With `smooths`, they are of one batch, as for SGD."""
+    """`noises` has ⟨g, P g⟩ for the body and the head. For SGD they are of one batch."""
 
-    def __init__(self, total_steps, limit, highest, smooths):
-        self.total_steps, self.limit, self.highest, self.smooths = total_steps, limit, highest, smooths
+    def __init__(self, total_steps, is_sgd, lora_width):
+        self.total_steps, self.smooths, self.highest = total_steps, is_sgd, 10 if is_sgd else 0.1
+        self.limit = 0.07 / np.sqrt(lora_width) if lora_width and not is_sgd else self.highest
+        self.least, self.history = 0.25 if lora_width else 0.05, []
         self.losses, self.slopes, self.clippings, self.noises, self.shapes = [], [], [], [], []
         self.rates, self.peaks, self.point = [0.0], None, None
 
@@ -30,7 +32,7 @@ class Reference:
         self.slopes.append(0 if self.point is None else np.clip(gradient @ (point - self.point), -mean_loss, mean_loss))
         self.point, slope, left = point, recent(self.slopes), min(mean_loss, first_loss)
 
-        stake = min(left, max(0.05 * left, first_loss - mean_loss) + 40 * max(0, -slope))
+        stake = min(left, max(self.least * left, first_loss - mean_loss) + 40 * max(0, -slope))
         if self.smooths:
             noises = [recent(history, True) for history in zip(*self.noises, strict=True)]
         bounds = np.minimum(3 * stake / (recent(self.clippings, True) * np.array(noises)), [self.limit, self.highest])
@@ -40,8 +42,12 @@ class Reference:
         if self.peaks is None:
             self.peaks = bounds
         elif shape >= 0.15 * max(self.shapes):
-            growth = 1 if shape < 0.5 * max(self.shapes) else 1.25 if step <= 10 else 1.15
-            self.peaks = np.minimum(bounds, growth * self.peaks)
+            bounds = np.minimum(bounds, (1.25 if step <= 10 else 1.15) * self.peaks)
+            if shape < 0.5 * max(self.shapes):
+                past_peaks, past_shapes = zip(*self.history, strict=True)
+                bounds = np.minimum(bounds, np.maximum(self.peaks, np.average(past_peaks, 0, past_shapes)))
+            self.peaks = bounds
+        self.history.append((self.peaks, min(shape, step / 10, 1)))
         rates = self.peaks * min(shape, step / 10, 1)
         self.rates.append(rates[0])
         return rates

@@ -32,12 +32,12 @@ def shape_at(step):
 
 
 class Run:
-    def __init__(self, name, lr=1.0, dtype=torch.float64, max_norm=0.2, max_lr=None, **options):
+    def __init__(self, name, lr=1.0, dtype=torch.float64, max_norm=0.2, lora_width=None, **options):
         self.model, self.max_norm, self.rates = network().to(dtype), max_norm, []
         groups = [{"params": self.model[0].parameters()}, {"params": self.model[2].parameters(), "is_head": True}]
         self.optimizer = MAKERS[name](groups, lr=lr, **options)
         self.schedule = LambdaLR(self.optimizer, shape_at)
-        self.auto = AutoLearningRate(self.optimizer, STEPS, max_lr=max_lr)
+        self.auto = AutoLearningRate(self.optimizer, STEPS, lora_width=lora_width)
 
     def backward(self, step, factor=1.0):
         self.optimizer.zero_grad()
@@ -78,10 +78,10 @@ def noises_of(run, clipping):
 
 
 @pytest.mark.parametrize("name", [name for name in MAKERS if name != "muon"])
-def test_the_learning_rates_are_the_references(name):
-    is_sgd = name.startswith("sgd")
-    run, expected, previous = Run(name, max_lr=0.3 if is_sgd else 0.05), [], flat(network())
-    reference = Reference(STEPS, 0.3 if is_sgd else 0.05, 10 if is_sgd else 0.1, smooths=is_sgd)
+@pytest.mark.parametrize("lora_width", [None, 9])
+def test_the_learning_rates_are_the_references(name, lora_width):
+    run, expected, previous = Run(name, lora_width=lora_width), [], flat(network())
+    reference = Reference(STEPS, name.startswith("sgd"), lora_width)
     c = {"soaphess-exact": 0.3 * 0.95 / 0.05, "soaphess": 0, "adamw": 0}.get(name, 0.9)
     for step in range(STEPS):
         loss, x = run.backward(step), flat(run.model)

@@ -17,7 +17,7 @@ lr_scheduler_type: cosine
 warmup_steps: 0.05
 max_grad_norm: 1.0
 optim: sgdhess
-learning_rate: 0.01
+learning_rate: auto
 momentum: 0.9
 
 per_device_eval_batch_size: 64
@@ -33,11 +33,10 @@ optimizers:
   adahessian: {learning_rate: 0.001}
   adam: {learning_rate: 5e-5}
   adamw: {learning_rate: 5e-5, weight_decay: 0.01}
-  adamhess: {learning_rate: 5e-5, weight_decay: 0.01}
+  adamhess: {weight_decay: 0.01}
   sgdhess_normalized: {learning_rate: 0.02, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 0.1, correction: 0.1}
   soap: {learning_rate: 5e-5, weight_decay: 0.01}
-  # Twice AdamW's: in fine-tuning the whole of pythia-14m, 1.7 and 3 times did about equally well.
-  soaphess: {learning_rate: 1e-4, weight_decay: 0.01}
+  soaphess: {weight_decay: 0.01}
   # AdamW's, since muon scales its steps to that size.
   muon: {learning_rate: 5e-5, weight_decay: 0.01}

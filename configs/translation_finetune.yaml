@@ -18,7 +18,7 @@ warmup_steps: 0.05
 label_smoothing_factor: 0.1
 max_grad_norm: 1.0
 optim: sgdhess
-learning_rate: 0.003
+learning_rate: auto
 momentum: 0.9
 
 num_beams: 4
@@ -35,11 +35,8 @@ optimizers:
   adahessian: {learning_rate: 0.001}
   adam: {learning_rate: 2e-5}
   adamw: {learning_rate: 2e-5}
-  adamhess: {learning_rate: 2e-5}
   sgdhess_normalized: {learning_rate: 0.02, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 0.1, correction: 0.1}
   soap: {learning_rate: 2e-5}
-  # Twice AdamW's: in fine-tuning the whole of pythia-14m, 1.7 and 3 times did about equally well.
-  soaphess: {learning_rate: 4e-5}
   # AdamW's, since muon scales its steps to that size.
   muon: {learning_rate: 2e-5}

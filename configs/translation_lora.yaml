@@ -17,7 +17,7 @@ lr_scheduler_type: linear
 warmup_steps: 0.1
 max_grad_norm: 1.0
 optim: soaphess
-learning_rate: 0.003
+learning_rate: auto
 
 num_beams: 4
 per_device_eval_batch_size: 64
@@ -25,11 +25,11 @@ save_steps: 50
 save_total_limit: 1
 logging_steps: 20
 
-# --optim NAME takes these in place of the learning rate above. docs/recipes.md says how all four were chosen.
+# --optim NAME takes these in place of the learning rate above. The first two were searched on validation data.
 optimizers:
   adamw: {learning_rate: 0.003}
   muon: {learning_rate: 0.003}
-  sgdhess: {learning_rate: 0.3, hvp: extrapolate}
+  sgdhess: {hvp: extrapolate}
   # Untuned.
   sgdhess_normalized: {learning_rate: 0.002, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 0.002, correction: 0.1}

@@ -51,4 +51,4 @@ trainer.train(
     resume_from_checkpoint=options.output_dir.is_dir() and get_last_checkpoint(options.output_dir) is not None
 )
 trainer.save_model()
-print(f"Validation loss: {before:.3f} before, {trainer.evaluate()['eval_loss']:.3f} after")
+print(f"Validation loss: {before:.3f} before training, {trainer.evaluate()['eval_loss']:.3f} after.")

@@ -16,7 +16,7 @@ from hf_sgdhess import SGDHessMixin
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--dataset", required=True, help="A hub id, or a folder of JSON, CSV or parquet files.")
 parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
-parser.add_argument("--learning_rate", type=float, default=2e-3)
+parser.add_argument("--learning_rate", type=lambda text: text if text == "auto" else float(text), default="auto")
 parser.add_argument("--steps", type=int, default=100)
 parser.add_argument("--output_dir", default="runs/sft_trainer")
 options = parser.parse_args()

@@ -5,6 +5,7 @@ import json
 import math
 import re
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
@@ -95,3 +96,27 @@ def test_plain_loop_learns_with_both_optimizers(monkeypatch, capsys):
     run_example("plain_loop.py", monkeypatch, "--steps", 60)
     accuracies = dict(re.findall(r"(\w+): test accuracy ([\d.]+)%", capsys.readouterr().out))
     assert list(accuracies) == ["SOAPHess", "SGDHess"] and min(map(float, accuracies.values())) > 80
+
+
+@pytest.mark.slow
+def test_qlora_learns_and_resumes(tmp_path, monkeypatch, capsys):
+    sizes = {"hidden_size": 64, "intermediate_size": 64, "num_hidden_layers": 1, "num_attention_heads": 2}
+    torch.manual_seed(0)
+    tf.LlamaForCausalLM(tf.LlamaConfig(vocab_size=zoo.VOCABULARY, **sizes)).save_pretrained(tmp_path / "model")
+    zoo.tokenizer().save_pretrained(tmp_path / "model")
+    (tmp_path / "text").write_text("3 4 5 6\n7 8 9\n\n" * 10)
+    flags = [
+        "--model",
+        tmp_path / "model",
+        "--text",
+        tmp_path / "text",
+        "--steps",
+        12,
+        "--output_dir",
+        tmp_path / "out",
+    ]
+    run_example("qlora.py", monkeypatch, *flags)
+    before, after = losses_before_and_after(capsys)
+    shutil.rmtree(tmp_path / "out" / "checkpoint-12")
+    run_example("qlora.py", monkeypatch, *flags)
+    assert losses_before_and_after(capsys)[1] == after < before - 0.1

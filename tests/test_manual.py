@@ -13,6 +13,7 @@ import torch
 import hf_sgdhess
 from benchmarks.comparisons.tasks import TASKS
 from hf_sgdhess.cli import COMMANDS, main
+from hf_sgdhess.stacks.trl_scripts import TRAINERS
 from hf_sgdhess.tasks.recipes import find_recipe
 from hf_sgdhess.utils.flags import Flags
 from tests.hub import published
@@ -73,6 +74,8 @@ def test_a_shell_snippet_names_files_recipes_and_flags_that_exist(code, monkeypa
         if "benchmarks.comparisons" in words:
             _, *tasks = takewhile(lambda word: word != "--data", words[words.index("benchmarks.comparisons") + 1 :])
             assert set(tasks) <= TASKS.keys()
+        elif "trl" in words:
+            assert words[words.index("trl") + 1] in TRAINERS
         elif start := next((index for index, word in enumerate(words) if word in COMMANDS and words[0] != "make"), 0):
             with pytest.raises(Parsed):
                 main(words[start:])

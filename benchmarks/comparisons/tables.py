@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from statistics import mean, stdev
 
-from benchmarks.comparisons import records
-from benchmarks.comparisons.tasks import HEAD_TASKS, LORAPLUS_TASKS, MAIN_TASKS, TASKS
+from benchmarks.comparisons import auto, records
+from benchmarks.comparisons.tasks import FRESH_TASKS, HEAD_TASKS, LORAPLUS_TASKS, MAIN_TASKS, SHORT_TASKS, TASKS
 from hf_sgdhess.compare.arms import ARMS, Arm, ArmOptions
 from hf_sgdhess.compare.factors import Factor, catch_up_factors
 from hf_sgdhess.compare.results import Runs
@@ -26,6 +26,8 @@ _TEST_SCORES = {"predict_accuracy": (100, 1), "predict_bleu": (1, 1), "predict_l
 def all_tables() -> list[str]:
     papers_arms = [arm for arm in records.finals("cifar10_scratch") if not arm.startswith(records.MAIN_OPTIMIZERS)]
     return [
+        without_a_search(),
+        beside_fixed_rates(),
         factors(),
         _by_task("eval_loss"),
         _by_task("test"),
@@ -33,6 +35,41 @@ def all_tables() -> list[str]:
         higher_head_rate(),
         _by_arm(["cifar10_scratch"], papers_arms),
     ]
+
+
+def without_a_search() -> str:
+    """One run with "auto" beside the searched arms, which on a classifier have a higher learning rate for the head."""
+    rows = []
+    for name in MAIN_TASKS:
+        finals, run = records.finals(f"{name}_head" if f"{name}_head" in TASKS else name), _auto_runs(name)[0]
+        adamw, tuned = (records.mean_loss(finals[arm]) for arm in ("adamw", "soaphess"))
+        share = f"{(adamw - run['eval_loss']) / (adamw - tuned):.0%}" if adamw - tuned > 0.01 else ""
+        searched = [_score(finals[arm], "eval_loss") for arm in ("adamw", "soaphess")]
+        rates = [_peaks(run), f"{finals['soaphess'][0]['learning_rate']:.2g}"]
+        rows.append([TASKS[name].title, f"**{run['eval_loss']:.3f}**", *searched, share, *rates])
+    header = ["task", '"auto"', "tuned `adamw`", "tuned `soaphess`", "lead kept", "chosen peak", "searched peak"]
+    return markdown.table(header, rows)
+
+
+def beside_fixed_rates() -> str:
+    rows = []
+    for name, task in (SHORT_TASKS | FRESH_TASKS).items():
+        run, *others = _auto_runs(name)
+        arms = (arm.partition(",")[0].replace(":learning_rate=", " at ") for arm in task.auto_arms[1:])
+        fixed = [
+            f"{other['eval_loss']:.3f} ({arm.removeprefix('soaphess at ')})"
+            for arm, other in zip(arms, others, strict=True)
+        ]
+        rows.append([task.title, f"**{run['eval_loss']:.3f}**", _peaks(run), ", ".join(fixed)])
+    return markdown.table(["task", '"auto"', "chosen peak", "with a fixed learning rate"], rows)
+
+
+def _auto_runs(name: str) -> Runs:
+    return [auto.stored(name)[arm] for arm in TASKS[name].auto_arms]
+
+
+def _peaks(run: dict[str, float]) -> str:
+    return "; head ".join(f"{value:.2g}" for key, value in run.items() if key.startswith("peak_"))
 
 
 def factors() -> str:

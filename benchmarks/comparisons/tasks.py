@@ -136,6 +136,7 @@ TASKS: dict[str, Task] = {
         learning_rate=2e-3,
         arms=_arms("sgdhess:start_rate=0.1"),
         evaluations=4,
+        auto_arms=("soaphess", "sgdhess:hvp=extrapolate"),
         timed=("soaphess", "muon", "sgdhess"),
     ),
     "pythia_lora": TrainerTask(
@@ -199,6 +200,7 @@ TASKS: dict[str, Task] = {
         data="cifar10",
         recipe="cifar10_scratch.yaml",
         arms=_arms(*_PAPER, "nesterov:length=2.6", muon_length=1.1),
+        auto_arms=("soaphess:bf16=false", "sgdhess:bf16=false"),
         timed=_TIMED_FROM_SCRATCH,
         timed_steps=400,
     ),
@@ -248,14 +250,19 @@ def _at(optim: str, *rates: float) -> list[str]:
 
 
 def _fresh(title: str, data: str, build: Any, batch_size: int, steps: int, rates: Sequence[float]) -> TrainerTask:
+    head = ",head_learning_rate=0.02" if data == "banking77" else ""  # a new head needs far more than the body
+    arms = ["soaphess", *(arm + head for arm in _at("soaphess", *rates))]
     sizes: dict[str, Any] = {"batch_size": batch_size, "steps": steps, "learning_rate": rates[1]}
-    return TrainerTask(title=title, data=data, build=build, auto_arms=["soaphess", *_at("soaphess", *rates)], **sizes)
+    return TrainerTask(title=title, data=data, build=build, auto_arms=arms, **sizes)
 
 
 # These have no stored search. They are so short that the first steps decide.
 SHORT_TASKS: dict[str, Task] = {
     "dinov2_lora": RecipeTask(
-        title="dinov2-small, CIFAR-10, LoRA", data="cifar10", recipe="../../configs/image_lora.yaml"
+        title="dinov2-small, CIFAR-10, LoRA",
+        data="cifar10",
+        recipe="../../configs/image_lora.yaml",
+        auto_arms=["soaphess", "adamw:learning_rate=0.0003,head_learning_rate=0.0024"],
     ),
     **{
         f"distilgpt2_{kind.lower()}": TrainerTask(

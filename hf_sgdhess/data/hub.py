@@ -99,7 +99,12 @@ class _HubDataset:
         default = next((name for name, entry in card.items() if entry.get("default") or name == "default"), None)
         config = self._config(list(card), default) if card else None
         # The prefix keeps a local folder or a built-in format of the same name out of it.
-        where = {"path": f"hf://datasets/{info['id']}", "name": config, "revision": info["sha"]}
+        is_shadowed = Path(info["id"]).exists() or "/" not in info["id"]
+        where = {
+            "path": f"hf://datasets/{info['id']}" if is_shadowed else info["id"],
+            "name": config,
+            "revision": info["sha"],
+        }
         builder = datasets.load_dataset_builder(**where, **self.load.keywords)
         options = {"keep_default_na": False} if builder.name == "csv" else {}
         load = partial(self.load, **where, **options, features=builder.info.features)

@@ -143,8 +143,9 @@ def open_parquet(split: str, paths: list[Path], cache: Cache, streaming: bool) -
         features, *others = (Features.from_arrow_schema(pq.read_schema(path)) for path in paths)
         if any(other != features for other in others):
             raise UsageError(f"The files {name} differ in their columns or classes. One split needs one schema.")
-        files, kind = [glob.escape(str(path.absolute())) for path in paths], IterableDataset if streaming else Dataset
-        read = partial(kind.from_parquet, files, split="train", cache_dir=str(folder), batch_size=_BATCH_ROWS)
+        files = [glob.escape(str(path.absolute())) for path in paths]
+        options = {"split": "train", "cache_dir": str(folder), "batch_size": _BATCH_ROWS, "streaming": streaming}
+        read = partial(Dataset.from_parquet, files, **options)
         if not streaming:
             return Split(name, key, undecoded(read()), cache)
         footers = [pq.read_metadata(path).to_dict() for path in paths]  # they have each column's size and range

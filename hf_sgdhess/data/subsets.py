@@ -1,6 +1,6 @@
 """Held-out rows and `max_*_samples`. No choice here depends on the training seed."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
@@ -21,6 +21,15 @@ def spread(total: int, count: int) -> np.ndarray:
     edges = np.arange(count + 1, dtype=np.int64) * total // count
     # RandomState, because its numbers are the same in every NumPy version.
     return edges[:-1] + (np.random.RandomState(0).random_sample(count) * np.diff(edges)).astype(np.int64)
+
+
+def filtered(stream: IterableDataset, test: Callable[[Row], bool]) -> IterableDataset:
+    """Like `filter`, which in datasets 4.0 fails on a stream that knows its features."""
+    return stream.map(partial(_passing, test), batched=True, batch_size=1, features=stream.features)
+
+
+def _passing(test: Callable[[Row], bool], batch: dict[str, list]) -> dict[str, list]:
+    return batch if test({name: values[0] for name, values in batch.items()}) else {name: [] for name in batch}
 
 
 def iterate(rows: Rows) -> Iterator[Row]:
@@ -59,7 +68,7 @@ def hold_out(part: Split, amount: float) -> tuple[Split, Split]:
     if not part.is_stream:
         return without(part, held, ["kept", count]), validation
     # By content: positions change when a stream's shards are shuffled or shared among workers.
-    kept = part.rows.filter(partial(_is_kept, frozenset(map(_identity, iterate(validation.rows)))))
+    kept = filtered(part.rows, partial(_is_kept, frozenset(map(_identity, iterate(validation.rows)))))
     return part.with_rows(["kept", count], kept), validation
 
 

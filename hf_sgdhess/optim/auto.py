@@ -28,6 +28,7 @@ _HORIZON = 40  # steps for which the present rate of progress is expected to las
 _FIRST_LOSSES, _RAMP = 4, 10  # steps that give the first loss, and the warm-up that every run gets
 _EARLY_GROWTH, _GROWTH = 1.25, 1.15  # of a peak in one step, during that warm-up and after it
 _NO_RISE, _NO_CHANGE = 0.5, 0.15  # shares of the peak, in a decay. Short steps make the curvature look low
+_LAST_SHARE = 0.4  # of the bounds, at the end of a run. Without a decay, the last steps' noise stays in the model
 _OUTLIER = 4  # a value counts as at most this many times its recent mean
 _LONGEST_MEAN = 500
 _HIGHEST_ADAM_RATE, _HIGHEST_SGD_RATE = 0.1, 10.0
@@ -174,14 +175,14 @@ class AutoLearningRate:
         progress.add(effects)
         progress.highest_shape = max(progress.highest_shape, shape)
         if shape >= _NO_CHANGE * progress.highest_shape:
-            self._choose_peaks(progress, effects, may_rise=shape >= _NO_RISE * progress.highest_shape)
+            self._choose_peaks(progress, effects, shape)
         shape = min(shape, progress.steps / _RAMP, 1)
         progress.last_rate = progress.peak * shape
         progress.summed_shapes += shape
         progress.summed_rates += progress.last_rate
         progress.summed_head_rates += progress.head_peak * shape
 
-    def _choose_peaks(self, progress: Progress, effects: Effects, may_rise: bool) -> None:
+    def _choose_peaks(self, progress: Progress, effects: Effects, shape: float) -> None:
         stake = progress.stake(self._least_stake)
 
         def noise_bound(noise: float, present: float) -> float:
@@ -193,6 +194,9 @@ class AutoLearningRate:
         if progress.slope > 0 and body and progress.squared_rate:  # then it is about ½ dᵀH d, and grows with lr²
             allowed = stake / math.sqrt(self._total_steps)
             reduction = min(1, math.sqrt(progress.squared_rate * allowed / progress.slope) / body)
+        if shape > (allowed_shape := _LAST_SHARE + max(0, 1 - progress.steps / self._total_steps)):
+            reduction *= allowed_shape / shape
+        may_rise = shape >= _NO_RISE * progress.highest_shape
 
         def limited(bound: float, last: float, summed_rates: float) -> float:
             grown = last * (_EARLY_GROWTH if progress.steps <= _RAMP else _GROWTH) or math.inf

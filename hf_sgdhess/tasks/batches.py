@@ -201,7 +201,7 @@ class BatchLoader(DataLoader[dict[str, torch.Tensor]]):
             pin_memory=args.dataloader_pin_memory,
             prefetch_factor=args.dataloader_prefetch_factor,
             persistent_workers=args.dataloader_persistent_workers,
-            multiprocessing_context=args.dataloader_multiprocessing_context,
+            multiprocessing_context=getattr(args, "dataloader_multiprocessing_context", None),
             generator=torch.Generator(),  # or each epoch would draw from the generator that dropout uses
         )
         self._skip_next = 0

@@ -12,6 +12,7 @@ from hf_sgdhess.tasks.output import RESULTS_NAME, WEIGHTS, refuse_earlier_run
 from hf_sgdhess.tasks.run_folder import Record, RunFolder, matching
 from hf_sgdhess.tasks.task import Settings, Task, saved_configuration
 from hf_sgdhess.trainer.checkpoints import checkpoints_in, is_complete, last_complete_checkpoint, step_of
+from hf_sgdhess.trainer.registry import AUTO
 
 _LATEST = ("true", "last", "latest")
 # A rerun that differs only in these trains the same weights, if its data is the same.
@@ -152,6 +153,8 @@ def _changed_settings(record: Record, settings: Settings) -> list[str]:
     earlier, now = _essential(record.get("settings", {})), _identity(settings)
     # Earlier releases kept a recipe's values for a model or data set that a flag had replaced.
     replaced = (*DATA_SET_FLAGS, *(FROM_SCRATCH_FLAGS if settings.model.model_name_or_path else ()))
+    if "data" not in record and now.get("learning_rate") == AUTO:  # their recipes had a number, with which they go on
+        earlier["learning_rate"] = AUTO
     keys = {*now, *(key for key in earlier if key not in replaced)}
     return sorted(key for key in keys if earlier.get(key) != now.get(key))
 

@@ -39,6 +39,7 @@ class Reference:
         if slope > 0:
             curvature = slope / recent(np.square(self.rates))
             bounds *= min(1, np.sqrt(stake / np.sqrt(self.total_steps) / curvature) / bounds[0])
+        bounds /= max(1, shape / (1.4 - step / self.total_steps))
         if self.peaks is None:
             self.peaks = bounds
         elif shape >= 0.15 * max(self.shapes):

@@ -32,11 +32,11 @@ def shape_at(step):
 
 
 class Run:
-    def __init__(self, name, lr=1.0, dtype=torch.float64, max_norm=0.2, lora_width=None, **options):
+    def __init__(self, name, lr=1.0, dtype=torch.float64, max_norm=0.2, lora_width=None, shape=shape_at, **options):
         self.model, self.max_norm, self.rates = network().to(dtype), max_norm, []
         groups = [{"params": self.model[0].parameters()}, {"params": self.model[2].parameters(), "is_head": True}]
         self.optimizer = MAKERS[name](groups, lr=lr, **options)
-        self.schedule = LambdaLR(self.optimizer, shape_at)
+        self.schedule = LambdaLR(self.optimizer, shape)
         self.auto = AutoLearningRate(self.optimizer, STEPS, lora_width=lora_width)
 
     def backward(self, step, factor=1.0):
@@ -78,9 +78,9 @@ def noises_of(run, clipping):
 
 
 @pytest.mark.parametrize("name", [name for name in MAKERS if name != "muon"])
-@pytest.mark.parametrize("lora_width", [None, 9])
-def test_the_learning_rates_are_the_references(name, lora_width):
-    run, expected, previous = Run(name, lora_width=lora_width), [], flat(network())
+@pytest.mark.parametrize(("lora_width", "shape"), [(None, shape_at), (9, shape_at), (None, lambda step: 1)])
+def test_the_learning_rates_are_the_references(name, lora_width, shape):
+    run, expected, previous = Run(name, lora_width=lora_width, shape=shape), [], flat(network())
     reference = Reference(STEPS, name.startswith("sgd"), lora_width)
     c = {"soaphess-exact": 0.3 * 0.95 / 0.05, "soaphess": 0, "adamw": 0}.get(name, 0.9)
     for step in range(STEPS):
@@ -89,7 +89,7 @@ def test_the_learning_rates_are_the_references(name, lora_width):
         clipping = max(1, (float(gradient.norm()) + 1e-6) / run.max_norm)
         point, previous, noises = x + c * (x - previous), x, list(noises_of(run, clipping))
         expected.append(
-            reference.rates_for(float(loss), gradient.numpy(), point.numpy(), noises, clipping, shape_at(step))
+            reference.rates_for(float(loss), gradient.numpy(), point.numpy(), noises, clipping, shape(step))
         )
         run.step(loss)
     np.testing.assert_allclose(run.rates, expected, rtol=1e-4)

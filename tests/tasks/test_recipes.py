@@ -10,6 +10,7 @@ from hf_sgdhess.tasks.recipes import RECIPE_FOLDER, TASKS, Recipe, build_setting
 from hf_sgdhess.tasks.train import prepare
 from hf_sgdhess.tasks.trainer import TaskTrainer
 from hf_sgdhess.trainer import precision as checks
+from hf_sgdhess.trainer.learning_rate import wants_auto
 from tests.tasks.commands import refusal, results, run, tiny
 
 RECIPES = {path.stem: read_yaml(path)["task"] for path in sorted(RECIPE_FOLDER.glob("*.yaml"))}
@@ -138,10 +139,11 @@ def test_a_recipes_momentum_reaches_only_optimizers_with_the_same_default(optim,
 @pytest.mark.parametrize("name", RECIPES)
 def test_every_listed_optimizer_has_valid_settings(name):
     listed = read_yaml(RECIPE_FOLDER / f"{name}.yaml")["optimizers"]
-    others = {"sgdhess"} if name.endswith("lora") else {"sgd", "adahessian", "soaphess", "soap"}
+    others = {"sgdhess"} if name.endswith("lora") else {"sgd", "adahessian", "soap"}
     assert {"adamw", "muon", *others} <= listed.keys()
     for optim, entry in listed.items():
-        assert settings_of(name, optim=optim).training.learning_rate == entry["learning_rate"]
+        args = settings_of(name, optim=optim).training
+        assert args.learning_rate == entry["learning_rate"] if "learning_rate" in entry else wants_auto(args)
 
 
 @pytest.mark.parametrize("optim", ["sgdhess_normalized", "sgdhess_adaptive"])

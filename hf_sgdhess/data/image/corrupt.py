@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from hf_sgdhess.data.image.pixels import decoded
 from hf_sgdhess.data.storage import Row, Split
-from hf_sgdhess.data.subsets import STREAM_SAMPLE, on_disk, without
+from hf_sgdhess.data.subsets import STREAM_SAMPLE, filtered, on_disk, without
 from hf_sgdhess.errors import UsageError, listed
 
 logger = logging.getLogger(__name__)
@@ -52,7 +52,7 @@ def _finding(record: Row | None, fallback_name: str) -> str | int:
 def without_corrupt(part: Split, skip: bool, counts: dict[str, int]) -> Split:
     """Stop at corrupt images or, with `skip`, drop and count them. A stream can be checked only as it is read."""
     if part.is_stream:
-        return part.with_rows("sound", part.rows.filter(partial(_is_sound, part.name))) if skip else part
+        return part.with_rows("sound", filtered(part.rows, partial(_is_sound, part.name))) if skip else part
     if corrupt := dict(examined(part)["corrupt"]):
         named = listed(list(corrupt.values()), most=5)
         problem = f"{part.name}: {len(corrupt)} of {len(part.rows)} images cannot be decoded: {named}."

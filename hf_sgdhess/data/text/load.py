@@ -9,7 +9,7 @@ from hf_sgdhess.data.arguments import TranslationDataArguments
 from hf_sgdhess.data.languages import Languages, count_words
 from hf_sgdhess.data.sources import LoadedData, Sources
 from hf_sgdhess.data.storage import Cache, Row, Rows, Split
-from hf_sgdhess.data.subsets import content_of, hold_out, iterate, limited, without
+from hf_sgdhess.data.subsets import content_of, filtered, hold_out, iterate, limited, without
 from hf_sgdhess.data.text.corpus import PAIR, Corpus
 from hf_sgdhess.data.text.pairs import EVERYDAY_NAMES, pair_of
 from hf_sgdhess.errors import UsageError
@@ -70,7 +70,7 @@ def _is_balanced(ratio: float, languages: Languages, row: Row) -> bool:
 def _kept(part: Split, test: Callable[[Row], bool], why: list, data: LoadedData) -> Split:
     """Filter rows and count the others under `why[0]`. A stream's count is not known in advance."""
     if part.is_stream:
-        return part.with_rows(why, part.rows.filter(test))
+        return part.with_rows(why, filtered(part.rows, test))
     dropped = part.value(why, lambda: [index for index, row in enumerate(iterate(part.rows)) if not test(row)])
     data.counts[why[0]] = len(dropped)
     if dropped:

@@ -79,6 +79,7 @@ class Study:
         start = arm.options.start_rate or values.get("learning_rate")
         if not start or (start == AUTO and arm.is_searched):
             start = default_learning_rate(name)
+        start = start if start == AUTO else float(repr(start))  # an argument class's own default would count as unset
         if values.get("lr_scheduler_type") != "reduce_lr_on_plateau":  # which counts the recipe's evaluations
             points = self.plan.evaluations
             values |= {"eval_strategy": "steps", "eval_steps": 1 / points if points > 1 else 2**31}

@@ -31,7 +31,7 @@ _NO_RISE, _NO_CHANGE = 0.5, 0.15  # shares of the peak, in a decay. Short steps 
 _LAST_SHARE = 0.4  # of the bounds, at the end of a run. Without a decay, the last steps' noise stays in the model
 _OUTLIER = 4  # a value counts as at most this many times its recent mean
 _LONGEST_MEAN = 500
-_HIGHEST_ADAM_RATE, _HIGHEST_SGD_RATE = 0.1, 10.0
+_HIGHEST_ADAM_RATES, _HIGHEST_SGD_RATES = (0.03, 0.1), (10.0, 10.0)  # for the body and for the head
 
 
 class LossWithoutFloor(UsageError):
@@ -117,12 +117,12 @@ class AutoLearningRate:
         self._optimizer = unwrap_optimizer(optimizer)
         require_measurable(self._optimizer)
         self._total_steps = AtLeast(1).checked("total_steps", total_steps)
-        self._highest = _HIGHEST_ADAM_RATE if is_adam_like(self._optimizer) else _HIGHEST_SGD_RATE
-        self._max_lr, self._least_stake = self._highest, _LEAST_STAKE
+        self._max_lr, self._max_head_lr = _HIGHEST_ADAM_RATES if is_adam_like(self._optimizer) else _HIGHEST_SGD_RATES
+        self._least_stake = _LEAST_STAKE
         if lora_width is not None:
             self._least_stake, width = _LEAST_STAKE_OF_ADAPTERS, POSITIVE.checked("lora_width", lora_width)
             if is_adam_like(self._optimizer):
-                self._max_lr = _ADAPTER_RATE / math.sqrt(width)
+                self._max_lr = min(self._max_lr, _ADAPTER_RATE / math.sqrt(width))
         self._ratios()
         self.last_rates: dict[str, float] = {}
 
@@ -189,7 +189,9 @@ class AutoLearningRate:
             return _NOISE * stake / (progress.clipping * noise) if noise else present
 
         body = min(self._max_lr, noise_bound(effects.body.of_past_batches + progress.noise, progress.peak))
-        head = min(self._highest, noise_bound(effects.head.of_past_batches + progress.head_noise, progress.head_peak))
+        head = min(
+            self._max_head_lr, noise_bound(effects.head.of_past_batches + progress.head_noise, progress.head_peak)
+        )
         reduction = 1.0
         if progress.slope > 0 and body and progress.squared_rate:  # then it is about ½ dᵀH d, and grows with lr²
             allowed = stake / math.sqrt(self._total_steps)

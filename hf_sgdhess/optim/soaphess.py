@@ -13,7 +13,6 @@ from hf_sgdhess.arithmetic.precision import IEEE_PRODUCTS
 from hf_sgdhess.arithmetic.tensors import grouped, in_chunks, local_gradient, scale_
 from hf_sgdhess.arithmetic.weights import Weights, is_rounded
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.optim.adam import MOMENTS
 from hf_sgdhess.optim.adamhess import AdamHess
 from hf_sgdhess.optim.base import Group, parameters_of
 from hf_sgdhess.optim.collectives import Coroutine, run_together
@@ -100,7 +99,7 @@ class SOAPHess(AdamHess):
         if self._was_given_matrices and not any(param.ndim > 1 for param in parameters_of(self)):
             raise UsageError(
                 "The weight matrices that soaphess was given have been replaced by flat vectors, as DeepSpeed does, "
-                "and cannot be preconditioned. Use DDP or FSDP2."
+                "and cannot be preconditioned. Use DDP or FSDP2, or for DeepSpeed one of this package's trainers."
             )
         stacks = []
         for group, params in self._count_step():
@@ -143,7 +142,8 @@ class SOAPHess(AdamHess):
             key: torch.zeros_like(block, memory_format=torch.contiguous_format) for key, block in blocks.items() if key
         }
         self._adam_on_blocks_(group, count, bases, steps, blocks)
-        if len(params) == 1 and params[0].is_contiguous() and not (bases.has_whole_basis or self._keeps_steps(params)):
+        is_dense = params[0].is_contiguous() and self.state[params[0]].get("remainder", params[0]).is_contiguous()
+        if len(params) == 1 and is_dense and not (bases.has_whole_basis or self._keeps_steps(params)):
             with Weights(self.state).changing(params) as weights:  # a large matrix, whose step needs no buffer
                 steps[""], decay = bases.stacked(weights), float(group["weight_decay"])
                 before = yield from bases.coordinates(steps[""])
@@ -160,13 +160,14 @@ class SOAPHess(AdamHess):
     def _adam_on_blocks_(
         self, group: Group, count: int, bases: Eigenbases, targets: Blocks, gradients: Blocks, weight_decay: float = 0
     ) -> None:
-        lists: list[list[Tensor]] = [[], [], [], []]
+        steps, values, means, squares = [], [], [], []
         for key, target in targets.items():
-            means, squares = (bases.moments(key + name) for name in MOMENTS)
-            parts = unstacked(target, like=means), unstacked(gradients[key].contiguous(), like=means), means, squares
-            lists = [so_far + more for so_far, more in zip(lists, parts, strict=True)]
+            means += (own := bases.moments(key + "exp_avg"))
+            squares += bases.moments(key + "exp_avg_sq")
+            steps += unstacked(target, like=own)
+            values += unstacked(gradients[key].contiguous(), like=own)
         if targets:
-            self._adam_(group, count, lists[0], lists[1], lists[2], lists[3], weight_decay)
+            self._adam_(group, count, steps, values, means, squares, weight_decay)
 
     def _refresh(self, stacks: list[list[Tensor]]) -> None:
         """Refresh the bases. Those of several stacks go together, to share their collectives and factorizations."""

@@ -19,10 +19,10 @@ from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.trainer import changed_settings, compatibility, optimizer_factory, precision, sharding
-from hf_sgdhess.trainer.arguments import is_unset, on_one_gpu, with_optimizer
-from hf_sgdhess.trainer.checkpoints import has_optimizer, last_complete_checkpoint, read_optimizer
+from hf_sgdhess.trainer.arguments import is_unset, on_one_gpu, read_learning_rate, with_optimizer
+from hf_sgdhess.trainer.checkpoints import last_complete_checkpoint
 from hf_sgdhess.trainer.diagnostics import Diagnostics
-from hf_sgdhess.trainer.head import separate_head
+from hf_sgdhess.trainer.head import arrange_head
 from hf_sgdhess.trainer.learning_rate import Applying, LearningRate, applies_to, wants_auto
 from hf_sgdhess.trainer.loss_weighting import target_counts
 from hf_sgdhess.trainer.loss_weighting.weights import LossWeighting, MicroBatchCount, repeated_loss, without_filler
@@ -127,6 +127,7 @@ class SGDHessMixin(SavingMixin):
         """Create the optimizer, and do what must follow before Accelerate wraps or shards the model."""
         if self.is_deepspeed_enabled and self._optimizer_is_ready:  # Trainer asks for it twice
             return self.optimizer
+        self.args.learning_rate = read_learning_rate(self.args.learning_rate)  # a search gives it the old value's type
         arguments, self._optimizer_is_ready = optimizer_factory.optimizer_arguments(self.args), True
         if self._built_from.get(id(unwrap_optimizer(self.optimizer)), arguments) != arguments:
             self.optimizer = None  # Trainer would keep that of the last `train()`, and ignore the change
@@ -140,8 +141,9 @@ class SGDHessMixin(SavingMixin):
         is_auto = is_auto and applies_to(optimizer, self.args)
         if is_new:
             self._built_from = {id(optimizer): arguments}
-            if not self._own_optimizer:
-                self._separate_head(optimizer, is_auto)
+        if not self._own_optimizer:
+            head_rate = optimizer_factory.chosen_options(self.args).get("head_learning_rate")
+            arrange_head(optimizer, self._bare_model(), head_rate, is_auto, checkpoint)
         if self.is_deepspeed_enabled and isinstance(optimizer, CorrectedOptimizer):
             self._zero = Zero(self, optimizer, run)
         self._learning_rate.prepare(self, run, is_auto, resumes=checkpoint is not None)
@@ -158,19 +160,6 @@ class SGDHessMixin(SavingMixin):
         if self.is_fsdp_enabled:
             self._preparation.enter_context(sharding.shardable(self.model, self.accelerator))
         return created
-
-    def _separate_head(self, optimizer: Any, is_auto: bool) -> None:
-        model, rate = self._bare_model(), optimizer_factory.chosen_options(self.args).get("head_learning_rate")
-        separates = rate is not None or (is_auto and bool(getattr(model, "name_or_path", None)))
-        if self._checkpoint is not None and has_optimizer(Path(self._checkpoint)):  # whose groups must fit
-            separates = any("is_head" in group for group in read_optimizer(Path(self._checkpoint))["param_groups"])
-            if rate is not None and not separates:
-                raise UsageError(
-                    f"In {self._checkpoint} the head shares the body's learning rate. Remove head_learning_rate, or "
-                    "load the weights with from_pretrained and start a new run."
-                )
-        if separates:
-            separate_head(optimizer, model, rate)
 
     def get_batch_samples(self, epoch_iterator: Iterator[Any], num_batches: int, device: torch.device) -> Any:
         if self.state.global_step >= self.state.max_steps > 0:  # resumed from the last step; Trainer would add one

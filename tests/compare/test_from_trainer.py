@@ -278,3 +278,13 @@ def test_a_mistake_is_named_before_any_run_ends(tmp_path, options, arms, message
     with pytest.raises(UsageError, match=message):
         compare_optimizers(trainer_of(tmp_path, **options), arms)
     assert not list(tmp_path.glob("runs/*"))
+
+
+def test_a_search_from_the_argument_classs_default_has_fixed_learning_rates_and_an_arm_can_have_auto(tmp_path):
+    data, args = zoo.examples("bert", 16), TrainingArguments(**QUIET, max_steps=2)
+    trainer = SGDHessTrainer(zoo.build("bert"), args, train_dataset=data, eval_dataset=data, optim="adamw")
+    arms = ["soaphess", "soaphess:learning_rate=5e-5", "soaphess:learning_rate=auto"]
+    runs = compare_optimizers(trainer, arms, seeds=[0], tries=1, evaluations=1, output_dir=tmp_path)["runs"]
+    losses = {run["arm"]: run["eval_loss"] for run in runs if run["learning_rate"] in (5e-5, "auto")}
+    assert losses[arms[0]] == losses[arms[1]] != losses[arms[2]]
+    assert "| auto |" in (tmp_path / "results.md").read_text()

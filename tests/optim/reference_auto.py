@@ -17,7 +17,7 @@ class Reference:
 
     def __init__(self, total_steps, is_sgd, lora_width):
         self.total_steps, self.smooths, self.highest = total_steps, is_sgd, 10 if is_sgd else 0.1
-        self.limit = 0.07 / np.sqrt(lora_width) if lora_width and not is_sgd else self.highest
+        self.limit = 10 if is_sgd else min(0.03, 0.07 / np.sqrt(lora_width or 1))
         self.least, self.history = 0.25 if lora_width else 0.05, []
         self.losses, self.slopes, self.clippings, self.noises, self.shapes = [], [], [], [], []
         self.rates, self.peaks, self.point = [0.0], None, None

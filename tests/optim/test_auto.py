@@ -150,7 +150,7 @@ def test_at_the_optimum_it_stays_bounded_and_the_weights_stay_there(name, start,
     for _ in range(400):
         optimizer.zero_grad()
         with auto.stepping(optimizer.backward(lambda: x.square().sum() + floor)):
-            assert 0 <= optimizer.param_groups[0]["lr"] <= (0.1 if name == "soaphess" else 10)
+            assert 0 <= optimizer.param_groups[0]["lr"] <= (0.03 if name == "soaphess" else 10)
             optimizer.step()
     assert x.square().sum() < 0.05
 

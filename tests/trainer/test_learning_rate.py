@@ -199,3 +199,13 @@ def test_stock_arguments_and_the_command_line_can_ask_for_it():
 def test_mistakes_are_named(options, message):
     with pytest.raises(UsageError, match=message):
         trainer_of(**options).train()
+
+
+def test_a_heads_learning_rate_holds_for_an_optimizer_that_was_created_before_training():
+    rates = Rates(trainer := trainer_of(learning_rate=0.001, head_learning_rate=0.02, steps=4))
+    trainer.create_optimizer()
+    trainer.train()
+    assert rates.seen[2] == {False: 0.001, True: 0.02}
+    (trainer := trainer_of(learning_rate=0.001, head_learning_rate=0.02)).create_optimizer_and_scheduler(4)
+    with pytest.raises(UsageError, match="schedule was built before training began"):
+        trainer.train()

@@ -12,6 +12,7 @@ from hf_sgdhess.optim.matrix_layout import without_soaphess_summary
 DEFAULT_SECTIONS = [
     "time",
     "soaphess",
+    "auto",
     "large",
     "memory",
     "flatness",
@@ -57,6 +58,7 @@ def main() -> None:
     sections = {
         "time": lambda: timing.step_times(every, arms, args.rounds, args.micro_batches),
         "soaphess": lambda: preconditioned.costs(wide),
+        "auto": lambda: preconditioned.choosing(wide),
         "large": preconditioned.large_models,
         "memory": lambda: memory.peaks(every, arms),
         "flatness": lambda: memory.flatness(few),

@@ -4,23 +4,33 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from benchmarks.speed.arms import Step
 from benchmarks.speed.models import Setting
 from benchmarks.speed.report import table
 
+_WRITTEN = {"_fused_adamw_": (0, 2, 3)}  # other operations in place write to their first argument
+
 
 class Dispatches(TorchDispatchMode):
-    """Views aside."""
+    """Counts operations, views aside, and the bytes of their tensors. A fused kernel counts once."""
 
     def __init__(self) -> None:
         super().__init__()
         self.names: Counter[str] = Counter()
+        self.bytes = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.names[func.__name__] += not func.is_view
-        return func(*args, **(kwargs or {}))
+        result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
+        if not func.is_view and name != "_unsafe_view":
+            written = [args[index] for index in _WRITTEN.get(name, (0,))] if name.endswith("_") else result
+            read = args[1:] if name.endswith("copy_") else () if name == "zeros_like" else args
+            self.bytes += sum(leaf.nbytes for leaf in tree_leaves([read, written]) if isinstance(leaf, Tensor))
+        return result
 
 
 def dispatched(setting: Setting, arm: str) -> Counter[str]:

@@ -11,6 +11,8 @@ from benchmarks.speed.models import Setting
 from benchmarks.speed.operations import Dispatches
 from benchmarks.speed.report import table
 from benchmarks.speed.timing import interleave
+from hf_sgdhess.optim.auto import KEY, AutoLearningRate
+from hf_sgdhess.optim.base import parameters_of
 
 STEPS = 100
 MODELS = ["distilbert-512", "distilbert-2048", "distilgpt2-lora-512", "marian-2048", "resnet20"]
@@ -37,6 +39,26 @@ def costs(settings: Sequence[Setting]) -> None:
     table("Mean step time of soaphess, in steps of fused AdamW", header, map(row, settings))
 
 
+def choosing(settings: Sequence[Setting]) -> None:
+    """What `AutoLearningRate` adds to a step of SOAPHess."""
+
+    def row(setting: Setting) -> list[str]:
+        auto = AutoLearningRate((step := Step(setting, "soaphess")).optimizer, STEPS)
+
+        def choose() -> None:
+            with auto.stepping(1.0):
+                pass
+
+        step()
+        steps, choices = map(statistics.median, interleave({"step": step, "auto": choose}, rounds=3).values())
+        share = step.optimizer.param_groups[0][KEY]["point"].numel() / sum(
+            map(torch.numel, parameters_of(step.optimizer))
+        )
+        return [setting.model, f"{1000 * choices:.0f}", f"{choices / steps:.1%}", f"{share:.3f}"]
+
+    table('The cost of "auto"', ["model", "ms", "share of a step", "state, values a weight"], map(row, settings))
+
+
 def large_models() -> None:
     """On the shapes of Llama's weights, without storage. The operations are those that a GPU would be sent."""
 
@@ -48,14 +70,27 @@ def large_models() -> None:
         optimizer.step()
         state = [value for entry in optimizer.state.values() for value in entry.values() if torch.is_tensor(value)]
         copies = sum(value.numel() for value in state) / sum(param.numel() for param in params)
-        ordinary, refresh = (_dispatched(optimizer, count) for count in (STEPS + 1, STEPS))
-        reads = sum(count for name, count in ordinary.names.items() if name.startswith(_HOST_READS))
-        kind = f"{'LoRA' if lora else 'all'}, {str(dtype).removeprefix('torch.')}"
-        return [name, kind, f"{copies:.2f}", str(ordinary.names.total()), str(refresh.names.total()), str(reads)]
+        *others, refresh = steps = [_dispatched(optimizer, count) for count in range(STEPS + 1, STEPS + 11)]
+        reads = sum(count for name, count in others[0].names.items() if name.startswith(_HOST_READS))
+        traffic = [step.bytes / sum(param.numel() for param in params) for step in steps]
+        counts = [
+            others[0].names.total(),
+            refresh.names.total(),
+            round(traffic[0]),
+            round(statistics.mean(traffic)),
+            reads,
+        ]
+        return [
+            name,
+            f"{'LoRA' if lora else 'all'}, {str(dtype).removeprefix('torch.')}",
+            f"{copies:.2f}",
+            *map(str, counts),
+        ]
 
-    cases = [(name, False, torch.float32) for name in _LLAMAS]
+    cases = [(name, False, torch.float32) for name in _LLAMAS] + [("Llama-3.2-1B", False, torch.bfloat16)]
     cases += [("Llama-3.1-8B", True, dtype) for dtype in (torch.float32, torch.bfloat16)]
-    header = ["model", "trained weights", "state, values a weight", "operations", "with a refresh", "host reads"]
+    header = ["model", "trained weights", "state, values a weight", "operations", "with a refresh"]
+    header += ["bytes a weight", "mean of ten steps", "host reads"]
     table("State of soaphess, and what its step() dispatches", header, (row(*case) for case in cases))
 
 

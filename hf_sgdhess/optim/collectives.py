@@ -88,7 +88,7 @@ class Cholesky:
     @staticmethod
     def run(size: int, requests: Sequence["Cholesky"]) -> Sequence[Tensor]:
         stacks = [request.tensor for request in requests]
-        factors = torch.linalg.cholesky_ex(torch.cat(stacks)).L  # `cholesky` would wait for the device
+        factors = torch.linalg.cholesky_ex(torch.cat(stacks) if stacks[1:] else stacks[0]).L  # `cholesky` would wait
         return list(factors.split([len(stack) for stack in stacks]))
 
 

@@ -62,7 +62,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("action", choices=[*actions, "auto", "report"])
     parser.add_argument("tasks", nargs="*", metavar="TASK", help=f"Any of: {', '.join(TASKS)}.")
-    parser.add_argument("--data", type=Path, default=Path("data"), help="Holds banking77, cifar10, e2e and multi30k.")
+    parser.add_argument("--data", type=Path, default=Path("data"), help="Holds the folders of the data sets.")
     parser.add_argument("--output_dir", type=Path, default=Path("runs/comparisons"), help="Keeps the finished runs.")
     parser.add_argument("--arms", nargs="+", default=(), help="For auto, in place of the task's own.")
     args = parser.parse_args()

@@ -119,4 +119,4 @@ def test_qlora_learns_and_resumes(tmp_path, monkeypatch, capsys):
     before, after = losses_before_and_after(capsys)
     shutil.rmtree(tmp_path / "out" / "checkpoint-12")
     run_example("qlora.py", monkeypatch, *flags)
-    assert losses_before_and_after(capsys)[1] == after < before - 0.1
+    assert list(losses_before_and_after(capsys))[1] == after < before - 0.1

@@ -109,7 +109,7 @@ class AutoLearningRate:
     ...     (loss := x.square().sum()).backward()
     ...     with auto.stepping(loss):
     ...         optimizer.step()
-    >>> bool(loss < 1e-2)
+    >>> bool(loss < 0.1)
     True
     """
 

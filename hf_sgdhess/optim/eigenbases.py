@@ -230,7 +230,8 @@ class Eigenbases:
             side.store_basis(basis)
         for key, block in (yield from self.rotate(momenta, may_overwrite=True)).items():
             means = self.moments(key + "exp_avg")
-            copy_(means, unstacked(block, like=means))
+            if len(means) > 1 or block.data_ptr() != means[0].data_ptr():  # or else it was rotated in place
+                copy_(means, unstacked(block, like=means))
 
     def moments(self, key: str) -> list[Tensor]:
         return [local_part(state[key]) for state in self._states]

@@ -143,7 +143,9 @@ def optimizer_class_and_options(
 
 def _with_float32_steps(kind: Any, options: dict[str, Any], args: Any, model: nn.Module | None) -> OptimizerSpec:
     """Wrap an optimizer of torch that would step on 16-bit weights. DeepSpeed keeps float32 weights itself."""
-    trains_16_bits = model is not None and any(p.requires_grad and is_rounded(p) for p in model.parameters())
+    if model is None:
+        return kind, options
+    trains_16_bits = any(param.requires_grad and is_rounded(param) for param in model.parameters())
     # Accelerate's loader for FSDP would drop the state of learning_rate="auto", and the wrapper has ours.
     is_sharded_adamw = args.optim == "adamw" and (
         args.fsdp or os.environ.get("ACCELERATE_USE_FSDP", "").lower() == "true"

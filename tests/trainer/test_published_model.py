@@ -52,7 +52,7 @@ def test_the_gradient_and_product_in_float32_are_those_of_float64(folder, ids):
 @pytest.mark.parametrize("optim", ["soaphess", "adamw", "muon"])
 def test_it_learns_in_the_type_that_it_loads_in(optim, folder, ids):
     model, rows = tf.AutoModelForCausalLM.from_pretrained(folder), rows_of(ids, 4)[:1]
-    trainer = make_trainer(model, rows, optim=optim, learning_rate=None, adam_epsilon=1e-8, max_steps=2)
+    trainer = make_trainer(model, rows, optim=optim, learning_rate=5e-5, adam_epsilon=1e-8, max_steps=2)
     before = trainer.evaluate(rows)["eval_loss"]
     trainer.train()
     assert model.dtype == torch.float16 and trainer.evaluate(rows)["eval_loss"] < before - 0.1

@@ -4,6 +4,7 @@ import io
 import logging
 import os
 import sys
+import time
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -70,6 +71,7 @@ def _leave_process_group() -> None:
     if dist.is_available() and dist.is_initialized():
         dist.barrier()
         dist.destroy_process_group()
+        time.sleep(0.1)  # gloo's threads need the interpreter to free their last tensors, and abort if it has gone
 
 
 def _is_first_rank() -> bool:

@@ -17,7 +17,7 @@ from transformers import Trainer
 
 from hf_sgdhess import UsageError
 from hf_sgdhess.arithmetic import sampling
-from hf_sgdhess.cli import main
+from hf_sgdhess.cli import _leave_process_group, main
 from hf_sgdhess.tasks.image import task as image_task
 from hf_sgdhess.tasks.trainer import TaskTrainer
 from tests.released import resuming, runs
@@ -255,5 +255,4 @@ if __name__ == "__main__":
             job.__name__: job(folder, corpora) for job in jobs if job.__name__ in sys.argv[4:] or not sys.argv[4:]
         }
     torch.save(results, folder / f"rank{dist.get_rank()}.pt")
-    dist.barrier()
-    dist.destroy_process_group()
+    _leave_process_group()

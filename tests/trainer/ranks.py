@@ -14,6 +14,7 @@ from transformers import AutoModelForCausalLM, GPTNeoXConfig, GPTNeoXForCausalLM
 from transformers.distributed import DistributedConfig
 
 from hf_sgdhess import UsageError
+from hf_sgdhess.cli import _leave_process_group
 from hf_sgdhess.curvature import extrapolate
 from tests.optim import loops, problem, sharded_matrices
 from tests.trainer import losses, splits, zoo
@@ -233,5 +234,4 @@ if __name__ == "__main__":
     assert dist.get_world_size() == 2
     results["backend"] = dist.get_backend()
     torch.save(results, folder / f"rank{dist.get_rank()}.pt")
-    dist.barrier()
-    dist.destroy_process_group()
+    _leave_process_group()

@@ -10,6 +10,7 @@ from accelerate.state import AcceleratorState
 from accelerate.utils import patch_environment
 
 from hf_sgdhess import UsageError
+from hf_sgdhess.cli import _leave_process_group
 from hf_sgdhess.trainer import zero
 from tests.trainer import zoo
 from tests.trainer.running import make_trainer, weights
@@ -80,5 +81,4 @@ if __name__ == "__main__":
     results["offloads the optimizer"] = refusal(folder, extra=offloading)
     results["names an optimizer"] = refusal(folder, extra={"optimizer": {"type": "AdamW"}})
     torch.save(results, folder / f"rank{dist.get_rank()}.pt")
-    dist.barrier()
-    dist.destroy_process_group()
+    _leave_process_group()

@@ -4,7 +4,7 @@ python -m benchmarks.comparisons compare TASK... --data DATA   # the search, the
 python -m benchmarks.comparisons sweep TASK... --data DATA     # a wider range of learning rates
 python -m benchmarks.comparisons vary TASK... --data DATA      # other betas and options
 python -m benchmarks.comparisons time TASK... --data DATA      # step times; keep the machine idle
-python -m benchmarks.comparisons auto TASK... --data DATA      # single runs without a search; takes --arms
+python -m benchmarks.comparisons auto TASK... --data DATA      # single runs without a search; takes --arms and --seeds
 python -m benchmarks.comparisons report                        # the tables and plots
 """
 
@@ -65,6 +65,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path("data"), help="Holds the folders of the data sets.")
     parser.add_argument("--output_dir", type=Path, default=Path("runs/comparisons"), help="Keeps the finished runs.")
     parser.add_argument("--arms", nargs="+", default=(), help="For auto, in place of the task's own.")
+    parser.add_argument("--seeds", nargs="+", type=int, default=(0,), help="For auto.")
     args = parser.parse_args()
     if args.action == "report":
         plots.write_plots()
@@ -72,7 +73,7 @@ def main() -> None:
         return
     if not args.tasks or set(args.tasks) - TASKS.keys():
         parser.error(f"Name one or more of: {', '.join(TASKS)}.")
-    actions["auto"] = partial(auto.run, arms=args.arms)
+    actions["auto"] = partial(auto.run, arms=args.arms, seeds=args.seeds)
     for name in args.tasks:
         actions[args.action](name, args.data, args.output_dir / name)
 

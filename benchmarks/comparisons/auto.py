@@ -1,41 +1,75 @@
-"""Single runs with `learning_rate="auto"`, beside the stored searches or a few fixed learning rates."""
+"""Single runs without a search: with `learning_rate="auto"`, at a fixed learning rate, or by another package's rule."""
 
 from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import torch
+from prodigyopt import Prodigy
+from schedulefree import AdamWScheduleFree
 from transformers import set_seed
 
 from benchmarks.comparisons import records
-from benchmarks.comparisons.tasks import TASKS
-from hf_sgdhess import DivergenceError
+from benchmarks.comparisons.tasks import TASKS, Task
+from hf_sgdhess import DivergenceError, SGDHessMixin
 from hf_sgdhess.utils.flags import key_values
 
 _QUIET = {"disable_tqdm": True, "save_strategy": "no", "logging_strategy": "no", "prediction_loss_only": True}
+# Their authors advise a cosine schedule for Prodigy, and for schedule-free AdamW none but its own warm-up.
+_PRODIGY = {"optim": "adamw", "learning_rate": 1.0, "lr_scheduler_type": "cosine", "warmup_steps": 0}
+_SCHEDULE_FREE = {"optim": "adamw", "lr_scheduler_type": "constant"}
 
 
 def stored(name: str) -> dict[str, dict[str, Any]]:
-    """Return a task's runs by arm. An arm that names no learning rate has "auto"."""
+    """Return a task's runs by arm. An arm that names no learning rate has "auto", and one that names no seed has 0."""
     return dict(records.load("auto").get(name, {})) if (records.FOLDER / "auto.json").exists() else {}
 
 
-def run(name: str, data: Path, folder: Path, arms: Sequence[str] = ()) -> None:
+def with_seed(arm: str, seed: int) -> str:
+    return f"{arm}{',' if ':' in arm else ':'}seed={seed}" if seed else arm
+
+
+def run(name: str, data: Path, folder: Path, arms: Sequence[str] = (), seeds: Sequence[int] = (0,)) -> None:
     """Run those of the arms, by default the task's own, that have no stored result."""
-    for arm in arms or TASKS[name].auto_arms:
+    for arm in (with_seed(arm, seed) for seed in seeds for arm in arms or TASKS[name].single_arms):
         if arm not in stored(name):
-            result = _trained(name, data, folder, arm)
+            result = trained(TASKS[name], data, folder, arm)
             records.update("auto", name, stored(name) | {arm: result})
             print(name, arm, result, flush=True)
 
 
-def _trained(name: str, data: Path, folder: Path, arm: str) -> dict[str, Any]:
+def trainer_for(task: Task, data: Path, folder: Path, arm: str) -> SGDHessMixin:
     optim, _, text = arm.partition(":")
-    flags = {"optim": optim, "learning_rate": "auto", "seed": 0, "do_eval": True, **_QUIET, **key_values(text, arm)}
+    flags = {"optim": optim, "learning_rate": "auto", "seed": 0, "do_eval": True, **_QUIET, **task.single_run_flags}
+    flags |= {"prodigy": _PRODIGY, "schedulefree": _SCHEDULE_FREE}.get(optim, {}) | key_values(text, arm)
     set_seed(flags["seed"])
-    trainer = TASKS[name].trainer(data, folder, flags)
+    trainer = task.trainer(data, folder, flags)
+    if optim == "prodigy":
+        trainer.optimizer_cls_and_kwargs = (Prodigy, {})
+    elif optim == "schedulefree":
+        warmup = trainer.args.get_warmup_steps(trainer.args.max_steps)
+        trainer.optimizer_cls_and_kwargs = (AdamWScheduleFree, {"lr": flags["learning_rate"], "warmup_steps": warmup})
+    return trainer
+
+
+def trained(task: Task, data: Path, folder: Path, arm: str) -> dict[str, Any]:
+    trainer = trainer_for(task, data, folder, arm)
     try:
         metrics = trainer.train().metrics
     except DivergenceError:
         return {"eval_loss": None}
+    if arm.startswith("schedulefree"):
+        _use_averaged_weights(trainer)
     peaks = {key: float(f"{value:.3g}") for key, value in metrics.items() if key.startswith("peak_")}
     return {"eval_loss": round(trainer.evaluate()["eval_loss"], 5), **peaks}
+
+
+@torch.no_grad()
+def _use_averaged_weights(trainer: SGDHessMixin) -> None:
+    """As the authors advise, batch normalisation then gets its statistics from 50 batches at those weights."""
+    trainer.optimizer.eval()
+    if any(isinstance(module, torch.nn.BatchNorm2d) for module in trainer.model.modules()):
+        trainer.model.train()
+        for batch in islice(trainer.get_train_dataloader(), 50):
+            trainer.model(**trainer._prepare_inputs(batch))

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ GRID_FACTOR = 2
 LORAPLUS_TASKS = ("banking77_lora", "pythia_lora")
 LORAPLUS_RATIOS = (4, 16)
 HEAD_TASKS = ("banking77_lora_head", "banking77_full_head")
+LORA_RATE, FULL_RATE, SCRATCH_RATE = 2e-4, 5e-5, 1e-3  # the QLoRA paper's, Trainer's default, and torch's default
 LARGER_BATCH = "max_tokens=1024,max_steps=62"
 OTHER_BETAS = ("adamw:adam_beta2=0.99", "adamw:adam_beta1=0.95,adam_beta2=0.99", "adamw:adam_beta1=0.8")
 
@@ -39,7 +40,9 @@ class Task:
         variations: Arms with settings other than the defaults. Each runs once, at its optimizer's best learning rate.
         seeds: The seeds of the final runs.
         evaluations: The points on each validation curve.
-        auto_arms: The arms of `auto.py`, each for one run.
+        customary_rate: The learning rate that people give AdamW on such a task when they do not search.
+        auto_arms: The arms of `auto.py`, besides those that a customary learning rate adds.
+        single_run_flags: Settings that all arms of `auto.py` have.
         timed: The optimizers whose step time is measured, besides AdamW.
         timed_steps: How many steps `step_times` measures.
     """
@@ -50,9 +53,22 @@ class Task:
     variations: Sequence[str] = OTHER_BETAS
     seeds: Sequence[int] = (0, 1, 2)
     evaluations: int = 2
+    customary_rate: float | None = None
     auto_arms: Sequence[str] = ("soaphess",)
+    single_run_flags: dict[str, Any] = field(default_factory=dict)
     timed: Sequence[str] = ("soaphess", "muon")
     timed_steps: int = 50
+
+    @property
+    def single_arms(self) -> list[str]:
+        return [*self.auto_arms, *self.rivals]
+
+    @property
+    def rivals(self) -> list[str]:
+        """The other ways to do without a search. Schedule-free AdamW is advised 1 to 10 times AdamW's learning rate."""
+        if (rate := self.customary_rate) is None:
+            return []
+        return [*_at("adamw", rate), "adamw", "prodigy", *_at("schedulefree", 10 * rate)]
 
     def compare(self, data: Path, output_dir: Path, arms: Sequence[str], seeds: Sequence[int], test: bool) -> Results:
         raise NotImplementedError
@@ -129,6 +145,7 @@ _TIMED_FROM_SCRATCH = ("soaphess", "muon", "nesterov", "sgdhess", "sgdhess_extra
 TASKS: dict[str, Task] = {
     "banking77_lora": TrainerTask(
         title="MiniLM, Banking77, LoRA",
+        customary_rate=LORA_RATE,
         data="banking77",
         build=partial(trainers.banking77, lora=True),
         batch_size=24,
@@ -141,6 +158,7 @@ TASKS: dict[str, Task] = {
     ),
     "pythia_lora": TrainerTask(
         title="pythia-14m, E2E, LoRA",
+        customary_rate=LORA_RATE,
         data="e2e",
         build=partial(trainers.e2e_pythia, lora=True),
         batch_size=8,
@@ -153,6 +171,7 @@ TASKS: dict[str, Task] = {
     # The last two arms see the same tokens in a quarter of the steps.
     "t5_lora": RecipeTask(
         title="t5-small, Multi30k, LoRA",
+        customary_rate=LORA_RATE,
         data="multi30k",
         recipe="t5_lora.yaml",
         arms=_arms(*(f"{name}:{LARGER_BATCH},seed_count=1,start_rate=0.004" for name in ("soaphess", "adamw"))),
@@ -160,6 +179,7 @@ TASKS: dict[str, Task] = {
     ),
     "smollm2_lora": TrainerTask(
         title="SmolLM2, E2E, LoRA",
+        customary_rate=LORA_RATE,
         data="e2e",
         build=trainers.e2e_smollm2,
         batch_size=4,
@@ -177,6 +197,7 @@ TASKS: dict[str, Task] = {
     ),
     "banking77_full": TrainerTask(
         title="MiniLM, Banking77, full",
+        customary_rate=FULL_RATE,
         data="banking77",
         build=partial(trainers.banking77, lora=False),
         batch_size=128,
@@ -187,6 +208,7 @@ TASKS: dict[str, Task] = {
     ),
     "pythia_full": TrainerTask(
         title="pythia-14m, E2E, full",
+        customary_rate=FULL_RATE,
         data="e2e",
         build=partial(trainers.e2e_pythia, lora=False),
         batch_size=30,
@@ -197,15 +219,18 @@ TASKS: dict[str, Task] = {
     # Nesterov's longer arm has the time of `sgdhess`.
     "cifar10_scratch": RecipeTask(
         title="ResNet-8, CIFAR-10, scratch",
+        customary_rate=SCRATCH_RATE,
         data="cifar10",
         recipe="cifar10_scratch.yaml",
         arms=_arms(*_PAPER, "nesterov:length=2.6", muon_length=1.1),
-        auto_arms=("soaphess:bf16=false", "sgdhess:bf16=false"),
+        auto_arms=("soaphess", "sgdhess"),
+        single_run_flags={"bf16": False},  # on a processor without native bf16, that is many times faster
         timed=_TIMED_FROM_SCRATCH,
         timed_steps=400,
     ),
     "multi30k_scratch": RecipeTask(
         title="Transformer, Multi30k, scratch",
+        customary_rate=SCRATCH_RATE,
         data="multi30k",
         recipe="multi30k_scratch.yaml",
         arms=_arms(),
@@ -264,18 +289,28 @@ SHORT_TASKS: dict[str, Task] = {
         recipe="../../configs/image_lora.yaml",
         auto_arms=["soaphess", "adamw:learning_rate=0.0003,head_learning_rate=0.0024"],
     ),
-    **{
-        f"distilgpt2_{kind.lower()}": TrainerTask(
-            title=f"distilgpt2, TED talks, {kind}",
-            data="iwslt14",
-            build=partial(trainers.talks_distilgpt2, lora=kind == "LoRA"),
-            batch_size=4,
-            steps=60,
-            learning_rate=rate,
-            auto_arms=["soaphess", *_at("adamw", rate)],
-        )
-        for kind, rate in (("full", 4e-4), ("LoRA", 2e-3))
-    },
+    "distilgpt2_full": TrainerTask(
+        title="distilgpt2, TED talks, full",
+        data="iwslt14",
+        build=partial(trainers.talks_distilgpt2, lora=False),
+        batch_size=4,
+        steps=60,
+        learning_rate=4e-4,
+        auto_arms=["soaphess", *_at("adamw", 4e-4)],
+    ),
+    "distilgpt2_lora": TrainerTask(
+        title="distilgpt2, TED talks, LoRA",
+        customary_rate=LORA_RATE,
+        data="iwslt14",
+        build=partial(trainers.talks_distilgpt2, lora=True),
+        batch_size=4,
+        steps=60,
+        learning_rate=2e-3,
+        arms=["adamw", "adamw:length=1.5", "adamw:length=2", "muon:momentum=0.9"],
+        auto_arms=["soaphess", *_at("adamw", 2e-3)],
+        evaluations=1,
+        timed_steps=30,
+    ),
 }
 _CHARACTERS, _SCRATCH_RATES = fresh_trainers.characters, (3e-3, 1e-2, 3e-2)
 FRESH_TASKS = {

@@ -46,7 +46,7 @@ def trainer_for(task: Task, data: Path, folder: Path, arm: str) -> SGDHessMixin:
     set_seed(flags["seed"])
     trainer = task.trainer(data, folder, flags)
     if optim == "prodigy":
-        trainer.optimizer_cls_and_kwargs = (Prodigy, {})
+        trainer.optimizer_cls_and_kwargs = (Prodigy, {"safeguard_warmup": flags["warmup_steps"] > 0})
     elif optim == "schedulefree":
         warmup = trainer.args.get_warmup_steps(trainer.args.max_steps)
         trainer.optimizer_cls_and_kwargs = (AdamWScheduleFree, {"lr": flags["learning_rate"], "warmup_steps": warmup})

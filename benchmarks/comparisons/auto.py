@@ -16,9 +16,9 @@ from hf_sgdhess import DivergenceError, SGDHessMixin
 from hf_sgdhess.utils.flags import key_values
 
 _QUIET = {"disable_tqdm": True, "save_strategy": "no", "logging_strategy": "no", "prediction_loss_only": True}
-# Their authors advise a cosine schedule for Prodigy, and for schedule-free AdamW none but its own warm-up.
-_PRODIGY = {"optim": "adamw", "learning_rate": 1.0, "lr_scheduler_type": "cosine", "warmup_steps": 0}
-_SCHEDULE_FREE = {"optim": "adamw", "lr_scheduler_type": "constant"}
+# As their authors advise. Prodigy did worse without the warm-up, and schedule-free AdamW has its own.
+_PRODIGY: dict[str, Any] = {"optim": "adamw", "learning_rate": 1.0, "lr_scheduler_type": "cosine"}
+_SCHEDULE_FREE: dict[str, Any] = {"optim": "adamw", "lr_scheduler_type": "constant"}
 
 
 def stored(name: str) -> dict[str, dict[str, Any]]:
@@ -46,7 +46,7 @@ def trainer_for(task: Task, data: Path, folder: Path, arm: str) -> SGDHessMixin:
     set_seed(flags["seed"])
     trainer = task.trainer(data, folder, flags)
     if optim == "prodigy":
-        trainer.optimizer_cls_and_kwargs = (Prodigy, {"safeguard_warmup": flags["warmup_steps"] > 0})
+        trainer.optimizer_cls_and_kwargs = (Prodigy, {"safeguard_warmup": True})
     elif optim == "schedulefree":
         warmup = trainer.args.get_warmup_steps(trainer.args.max_steps)
         trainer.optimizer_cls_and_kwargs = (AdamWScheduleFree, {"lr": flags["learning_rate"], "warmup_steps": warmup})

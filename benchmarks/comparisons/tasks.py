@@ -68,8 +68,7 @@ class Task:
         """The other ways to do without a search. Schedule-free AdamW is advised 1 to 10 times AdamW's learning rate."""
         if (rate := self.customary_rate) is None:
             return []
-        warmed_up = ["prodigy:warmup_steps=0.1"] if rate == SCRATCH_RATE else []  # a new model may need that
-        return [*_at("adamw", rate), "adamw", "prodigy", *warmed_up, *_at("schedulefree", 10 * rate)]
+        return [*_at("adamw", rate), "adamw", "prodigy", *_at("schedulefree", 10 * rate)]
 
     def compare(self, data: Path, output_dir: Path, arms: Sequence[str], seeds: Sequence[int], test: bool) -> Results:
         raise NotImplementedError

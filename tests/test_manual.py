@@ -44,7 +44,7 @@ def test_a_python_snippet_runs_and_succeeds(code, tmp_path, monkeypatch):
     names = {}
     exec(re.sub(r'"(sentence-transformers/.*?)"', lambda name: repr(published(name[1])), code), names)
     if "results" in names:
-        assert "To reach that loss" in names["results"]["verdict"] or names["results"]["verdict"].startswith("`adamw`")
+        assert names["results"]["winner_settings"]["optim"] in ("soaphess", "adamw")
     else:
         assert names.get("loss", names.get("error")) < 0.1
 

@@ -44,7 +44,7 @@ def catch_up_factors(runs: Runs, arms: list[Arm]) -> list[Factor]:
     outcomes = {label: _outcome(label, finals) for label, finals in finals_by_arm(runs).items()}
     families: dict[str, list[_Outcome]] = {}
     for arm in arms:
-        if (outcome := outcomes[arm.label]) is not None:
+        if (outcome := outcomes.get(arm.label)) is not None:
             families.setdefault(repr(sorted(arm.optimizer_flags.items())), []).append(outcome)
     return [
         _factor(target, lengths)

@@ -1,9 +1,6 @@
-"""A comparison's folder: the check that it belongs to this comparison, and the report in it."""
+"""A comparison's folder, and the check that it belongs to this comparison."""
 
-import dataclasses
 import json
-import os
-import platform
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,20 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
-import transformers
-
 from hf_sgdhess import migrations
-from hf_sgdhess.compare.factors import catch_up_factors, factor_table
-from hf_sgdhess.compare.plots import write_plots
-from hf_sgdhess.compare.report import markdown_table, verdict
-from hf_sgdhess.compare.results import Runs
-from hf_sgdhess.compare.runner import FORMAT_VERSION
-from hf_sgdhess.compare.study import Study
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.run_folder import RunFolder, matching
 from hf_sgdhess.trainer.registry import OPTION_NAMES
-from hf_sgdhess.utils.files import write_json
 
 _DIGESTS = {"fingerprints": "another checkpoint or adapter", "data": "other data"}
 _REPORT = ("results.json", "results.md", "loss_by_step.png", "loss_by_time.png", "rate_sensitivity.png")
@@ -69,36 +56,3 @@ def _identity(settings: dict[str, Any]) -> dict[str, Any]:
     may_differ = (*OPTION_NAMES, "learning_rate", "do_predict", "hub_token")
     flags = {key: value for key, value in settings["flags"].items() if key not in may_differ}
     return json.loads(json.dumps({**settings, "flags": flags, **dict.fromkeys(_DIGESTS)}))
-
-
-def write_report(
-    folder: RunFolder, settings: dict[str, Any], study: Study, runs: Runs, metric: str | None
-) -> dict[str, Any]:
-    factors = catch_up_factors(runs, study.arms)
-    results = {
-        "format_version": FORMAT_VERSION,
-        "verdict": verdict(runs, factors),
-        "factors": [factor._asdict() for factor in factors],
-        **settings,
-        "metric": f"eval_{metric or 'loss'}",
-        "plan": dataclasses.asdict(study.plan),
-        "machine": _machine(),
-        "runs": runs,
-    }
-    report = f"{results['verdict']}\n\n{markdown_table(runs, metric)}{factor_table(factors)}"
-    with folder.publishing(stage="reported") as drafts:
-        write_json(drafts / "results.json", results)
-        (drafts / "results.md").write_text(report, encoding="utf-8")
-        write_plots(runs, drafts)
-    print(f"\n{report}\nResults and plots are in {folder.path}")
-    return results
-
-
-def _machine() -> dict[str, Any]:
-    device = torch.cuda.get_device_name() if torch.cuda.is_available() else f"{platform.machine()} CPU"
-    return {
-        "device": device,
-        "cores": os.cpu_count(),
-        "torch": torch.__version__,
-        "transformers": transformers.__version__,
-    }

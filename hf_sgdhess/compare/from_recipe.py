@@ -1,7 +1,6 @@
 """`hf-sgdhess compare`: a comparison whose runs are those of a recipe."""
 
 import argparse
-import dataclasses
 import logging
 import multiprocessing
 import os
@@ -16,11 +15,13 @@ from pathlib import Path
 from typing import Any
 
 from hf_sgdhess.compare import fingerprint
-from hf_sgdhess.compare.arms import parse_arms
-from hf_sgdhess.compare.folder import comparison_folder, write_report
+from hf_sgdhess.compare.advice import as_flags
+from hf_sgdhess.compare.conduct import run_study, write_report
+from hf_sgdhess.compare.folder import comparison_folder
 from hf_sgdhess.compare.measure import measured_training
-from hf_sgdhess.compare.runner import Runner, Trial
-from hf_sgdhess.compare.study import CompareArguments, Study
+from hf_sgdhess.compare.plan import CompareArguments, planned
+from hf_sgdhess.compare.runner import Trial
+from hf_sgdhess.compare.study import Study
 from hf_sgdhess.data.yaml_file import read_yaml
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.models import PretrainedArguments
@@ -47,11 +48,13 @@ def compare(argv: list[str], description: str) -> None:
         raise UsageError("compare starts its own processes. Run it without a launcher.")
     for flag in _SET_BY_THE_STUDY.keys() & given.keys():
         raise UsageError(f"compare does not take --{flag}. {_SET_BY_THE_STUDY[flag]}")
-    plan, config = build(CompareArguments, given), given.pop("config", None)
+    recipe = Recipe.read(config := given.pop("config", None), task)
     path, overwrite = Path(given.pop("output_dir", "runs/compare")), given.pop("overwrite_output_dir", False)
     given.pop("hub_token", None)  # nothing is uploaded, and the flags are written into the results
-    flags = {key: value for key, value in given.items() if key not in dataclasses.asdict(plan)}
-    study = Study(recipe := Recipe.read(config, task), flags, parse_arms(plan.arms, training_flags(task)), plan)
+    flags = {key: value for key, value in given.items() if key not in Flags([CompareArguments]).fields}
+    present = build_settings(task, recipe.with_flags(flags)).training
+    plan, arms = planned(given, present, training_flags(task))
+    study = Study(recipe, flags, arms, plan)
     for arm in study.arms:  # a mistake in the last arm should not wait for the runs of the first
         build_settings(task, study.values(arm))
 
@@ -60,8 +63,8 @@ def compare(argv: list[str], description: str) -> None:
     settings = {"task": task.name, "config": config, "flags": flags}
     settings |= {"fingerprints": _model_digests(every), "data": _data_digests(task, study, every)}
     with comparison_folder(path, settings, overwrite) as folder:
-        runs = study.run(Runner(RecipeRuns(task.name, in_force), folder))
-        write_report(folder, settings, study, runs, task.metric)
+        runs = run_study(study, RecipeRuns(task.name, in_force), folder)
+        write_report(folder, settings, study, runs, task.metric, as_flags)
 
 
 def _model_digests(every: list[dict[str, Any]]) -> dict[str, str]:
@@ -116,11 +119,11 @@ class RecipeRuns:
             self._context = multiprocessing.get_context("forkserver")
             self._context.set_forkserver_preload([__name__, f"hf_sgdhess.tasks.{task_name}.metrics"])
 
-    def __call__(self, trial: Trial) -> dict[str, Any]:
+    def __call__(self, trial: Trial, deadline: float) -> dict[str, Any]:
         quiet, self._has_run = self._has_run, True
         with ProcessPoolExecutor(1, self._context) as process:
             try:
-                return process.submit(_run, self._task_name, self._in_force(trial.values), quiet).result()
+                return process.submit(_run, self._task_name, self._in_force(trial.values), quiet, deadline).result()
             except BrokenProcessPool:
                 raise UsageError(
                     f"The run of {trial.arm} was killed, perhaps for lack of memory. Finished runs are kept: repeat "
@@ -132,7 +135,7 @@ class RecipeRuns:
                 raise
 
 
-def _run(task_name: str, values: dict[str, Any], quiet: bool) -> dict[str, Any]:
+def _run(task_name: str, values: dict[str, Any], quiet: bool, deadline: float) -> dict[str, Any]:
     silence_other_bars(wanted=False)
     if quiet:  # the first run has shown the warnings that all would repeat
         warnings.simplefilter("ignore")
@@ -140,7 +143,7 @@ def _run(task_name: str, values: dict[str, Any], quiet: bool) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as scratch:
         settings = build_settings(TASKS[task_name], {**values, "output_dir": scratch})
         task = prepare(TASKS[task_name], settings)
-        result = measured_training(TaskTrainer(task, settings)) | {f"eval_{task.metric}": None}
+        result = measured_training(TaskTrainer(task, settings), deadline) | {f"eval_{task.metric}": None}
         result["peak_memory_mib"] = result["peak_memory_mib"] or _peak_of_the_process_mib()
         for split, prefix in (("validation", "eval"), ("test", "predict")):
             if split in task.splits and not result["diverged"]:

@@ -7,6 +7,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence, Sized
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,15 @@ from torch import nn
 from transformers import DefaultFlowCallback, EarlyStoppingCallback, TrainerCallback, TrainingArguments
 
 from hf_sgdhess.compare import fingerprint
-from hf_sgdhess.compare.arms import Arm, parse_arms
-from hf_sgdhess.compare.folder import comparison_folder, write_report
+from hf_sgdhess.compare.advice import as_arguments
+from hf_sgdhess.compare.arms import Arm
+from hf_sgdhess.compare.conduct import run_study, write_report
+from hf_sgdhess.compare.folder import comparison_folder
 from hf_sgdhess.compare.measure import measured_training
+from hf_sgdhess.compare.plan import planned
 from hf_sgdhess.compare.results import Runs
-from hf_sgdhess.compare.runner import Runner, Trial
-from hf_sgdhess.compare.study import CompareArguments, Study
+from hf_sgdhess.compare.runner import Trial
+from hf_sgdhess.compare.study import Study
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.float32_steps import Float32Steps
 from hf_sgdhess.optim.integrations import unwrap_optimizer
@@ -47,29 +51,33 @@ _NOT_SCORES = ("_runtime", "_per_second", "_time", "_delta", "_num_tokens")
 
 def compare_optimizers(
     trainer: SGDHessMixin,
-    arms: Sequence[str] = ("soaphess", "adamw", "adamw:length=1.5", "adamw:length=2"),
+    arms: Sequence[str] | None = None,
     *,
-    seeds: Sequence[int] = (0, 1, 2),
-    tries: int = 4,
-    grid_factor: float = 3.0,
-    evaluations: int = 8,
+    seeds: Sequence[int] | None = None,
+    tries: int | None = None,
+    grid_factor: float | None = None,
+    evaluations: int | None = None,
+    max_minutes: float | None = None,
     test_dataset: Any = None,
     output_dir: str | os.PathLike[str] | None = None,
 ) -> dict[str, Any]:
-    """Compare optimizers on your own trainer, each at its best learning rate.
+    """Find out which optimizer trains your model best, and print the settings to paste.
 
-    It searches each arm's learning rate on the trainer's evaluation data, repeats the best over seeds, and writes a
-    table and plots. Called again, it continues from the runs that finished. The trainer is left as it was.
+    Without `arms`, it takes about five trainings: `soaphess` with `learning_rate="auto"`, your present settings, and
+    a short search for AdamW. With `arms`, it searches each one's learning rate and repeats the best over three seeds.
+    Called again, it continues from the runs that finished. The trainer is left as it was.
 
     Args:
         trainer: A trainer with `SGDHessMixin` and one `eval_dataset`. Each run starts from a new model if it has
             `model_init`, and otherwise from its model's present weights.
         arms: Optimizer names, each with optional settings after a colon, such as `"muon:momentum=0.9"`. If one
             optimizer runs at several lengths, the report says how long it needs to reach each other arm's loss.
-        seeds: The seeds of the final runs. The search uses the first.
-        tries: How many learning rates each arm tries. Up to two more follow while a best one is at its grid's edge.
-        grid_factor: The ratio between neighbouring learning rates.
-        evaluations: The number of points on each validation curve, after the one at step 0.
+        seeds: The seeds of the final runs: 0, or with `arms` 0, 1 and 2. The search uses the first.
+        tries: How many learning rates a search tries: 3, or with `arms` 4. Up to two more follow while a best one is
+            at the edge of those tried.
+        grid_factor: The ratio between neighbouring learning rates: 2, or with `arms` 3.
+        evaluations: The number of points on each validation curve, after the one at step 0: 2, or with `arms` 8.
+        max_minutes: The time after which it stops, and reports the runs that finished.
         test_dataset: Data on which only the final runs are scored. It chooses nothing.
         output_dir: The folder for the results. By default the trainer's.
 
@@ -77,12 +85,14 @@ def compare_optimizers(
         The content of `results.json`. Its `"verdict"` sums the comparison up.
     """
     _check(trainer, test_dataset)
-    labels = arms.split() if isinstance(arms, str) else list(arms)
-    plan = CompareArguments(
-        arms=labels, seeds=[int(seed) for seed in seeds], tries=tries, grid_factor=grid_factor, evaluations=evaluations
-    )
-    flags = {"do_predict": test_dataset is not None}
-    study = Study(_preset_of(trainer.args), flags, parse_arms(labels, Flags([SGDHessTrainingArguments])), plan)
+    given = {
+        "arms": arms.split() if isinstance(arms, str) else arms if arms is None else list(arms),
+        "seeds": seeds if seeds is None else [int(seed) for seed in seeds],
+        **{"tries": tries, "grid_factor": grid_factor, "evaluations": evaluations, "max_minutes": max_minutes},
+    }
+    given = {name: value for name, value in given.items() if value is not None}
+    plan, parsed = planned(given, trainer.args, Flags([SGDHessTrainingArguments]))
+    study = Study(_preset_of(trainer.args), {"do_predict": test_dataset is not None}, parsed, plan)
     for arm in study.arms:  # a mistake in the last arm should not wait for the runs of the first
         _check_arm(arm)
         _arguments(trainer.args, study.values(arm))
@@ -91,8 +101,9 @@ def compare_optimizers(
     with comparison_folder(path, settings) as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "optim=.* does not use")  # the check above has already warned
         warnings.filterwarnings("ignore", ".* looks far too")  # a search tries such learning rates on purpose
-        runs = study.run(Runner(lambda trial: _run(trainer, trial, test_dataset), folder))
-        return write_report(folder, settings, study, runs, _metric(trainer.args, runs))
+        runs = run_study(study, partial(_run, trainer, test_dataset), folder)
+        metric = _metric(trainer.args, runs)
+        return write_report(folder, settings, study, runs, metric, partial(as_arguments, trainer.args))
 
 
 def _check(trainer: SGDHessMixin, test_dataset: Any) -> None:
@@ -107,7 +118,8 @@ def _check(trainer: SGDHessMixin, test_dataset: Any) -> None:
         raise UsageError("test_dataset must be one data set, in the form of eval_dataset, and not empty.")
     if trainer._own_optimizer:
         raise UsageError(
-            "The arms name the optimizers. Build the trainer without optimizers or optimizer_cls_and_kwargs."
+            "compare_optimizers builds each optimizer itself, from its arms. Build the trainer without optimizers or "
+            "optimizer_cls_and_kwargs."
         )
     if trainer.args.world_size > 1:
         raise UsageError("A comparison runs on one device. Start it without a launcher.")
@@ -163,7 +175,7 @@ def _settings_of(trainer: SGDHessMixin, test_dataset: Any) -> dict[str, Any]:
     }
 
 
-def _run(trainer: SGDHessMixin, trial: Trial, test_dataset: Any) -> dict[str, Any]:
+def _run(trainer: SGDHessMixin, test_dataset: Any, trial: Trial, deadline: float) -> dict[str, Any]:
     with _restored(trainer), _restored(handler := trainer.callback_handler), ExitStack() as stack:
         trainer.args = _arguments(trainer.args, trial.values)
         # With a model_init, Trainer seeds each run and builds a new optimizer and schedule.
@@ -173,7 +185,7 @@ def _run(trainer: SGDHessMixin, trial: Trial, test_dataset: Any) -> dict[str, An
         handler.callbacks = [*filter(_shapes_training, handler.callbacks), _UsesTheArm()]
         if torch.cuda.is_initialized():
             torch.cuda.reset_peak_memory_stats()
-        if (result := measured_training(trainer))["diverged"]:
+        if (result := measured_training(trainer, deadline))["diverged"]:
             return result
         trainer.args.prediction_loss_only = False
         result |= _scores(trainer.evaluate(), "eval")
@@ -225,7 +237,8 @@ def _shapes_training(callback: TrainerCallback) -> bool:
 
 class _UsesTheArm(TrainerCallback):
     def on_train_begin(self, args: TrainingArguments, *_: Any, optimizer: Any, **__: Any) -> None:
-        if not isinstance(built := unwrap_optimizer(optimizer), OPTIMIZERS[args.optim].optimizer | Float32Steps):
+        info = OPTIMIZERS.get(args.optim)  # the present settings may name one of transformers'
+        if info and not isinstance(built := unwrap_optimizer(optimizer), info.optimizer | Float32Steps):
             raise UsageError(
                 f"The arm is {args.optim}, but create_optimizer built {type(built).__name__}. Remove that override."
             )

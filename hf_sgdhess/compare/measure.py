@@ -13,10 +13,15 @@ from hf_sgdhess.errors import DivergenceError, UsageError
 _DIVERGED_LOSS_RATIO = 10
 
 
+class OutOfTime(Exception):
+    """The comparison's time ended during this run."""
+
+
 class _Curve(TrainerCallback):
     """The validation loss against steps and against time spent in training, evaluations left out."""
 
-    def __init__(self) -> None:
+    def __init__(self, deadline: float) -> None:
+        self._deadline = deadline
         self.points: list[dict[str, Any]] = []
         self.seconds = self._since = 0.0
 
@@ -26,6 +31,8 @@ class _Curve(TrainerCallback):
     def on_step_end(self, *_: Any, **__: Any) -> None:
         now = time.perf_counter()
         self.seconds, self._since = self.seconds + now - self._since, now
+        if time.time() > self._deadline:
+            raise OutOfTime
 
     def on_evaluate(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, metrics: dict[str, float], **_: Any
@@ -39,14 +46,19 @@ class _Curve(TrainerCallback):
         self._since = time.perf_counter()
 
 
-def measured_training(trainer: Trainer) -> dict[str, Any]:
-    """Train, and return steps, time, memory and the validation curve. The caller adds the final scores."""
-    trainer.add_callback(curve := _Curve())
+def measured_training(trainer: Trainer, deadline: float = math.inf) -> dict[str, Any]:
+    """Train, and return steps, time, memory and the validation curve. The caller adds the final scores.
+
+    Raises `OutOfTime` once `time.time()` has passed the deadline.
+    """
+    trainer.add_callback(curve := _Curve(deadline))
+    chosen = {}
     try:
-        trainer.train()
+        metrics = trainer.train().metrics
+        chosen = {key: float(f"{rate:.3g}") for key, rate in metrics.items() if key.endswith("_learning_rate")}
         last = curve.points[-1] if curve.points else {}
         diverged = last.get("step") != trainer.state.global_step
-        diverged = diverged or last["eval_loss"] > _DIVERGED_LOSS_RATIO * curve.points[0]["eval_loss"]
+        diverged = diverged or last["eval_loss"] > _DIVERGED_LOSS_RATIO * abs(curve.points[0]["eval_loss"])
     except DivergenceError:
         diverged = True
     finally:
@@ -58,5 +70,6 @@ def measured_training(trainer: Trainer) -> dict[str, Any]:
         "peak_memory_mib": round(torch.cuda.max_memory_allocated() / 2**20) if used_gpu else None,
         "diverged": diverged,
         "eval_loss": None,
+        **chosen,
         "curve": curve.points,
     }

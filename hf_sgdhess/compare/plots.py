@@ -24,13 +24,11 @@ Styles = dict[str, dict[str, Any]]
 
 def write_plots(runs: Runs, folder: Path, only: str | None = None) -> None:
     finals = ranked(runs)
-    # The other arms sweep some option at a fixed learning rate, and would crowd the plots.
-    arms = [arm for arm in finals if losses_by_rate(runs, arm) or sets(arm, "time_of")] or list(finals)
+    arms = list(finals)
     equal_steps = [arm for arm in arms if not sets(arm, "time_of")] or arms  # the longer ones would squeeze the rest
     searched = [arm for arm in arms if losses_by_rate(runs, arm)]
-    curves = "Validation loss at the best learning rate" + ": mean and range over seeds" * any(
-        len(finals[a]) > 1 for a in arms
-    )
+    spread = ": mean and range over seeds" if any(len(finals[arm]) > 1 for arm in arms) else ""
+    curves = f"Validation loss at the best learning rate{spread}"
     for name, shown, label, title, draw in (
         ("loss_by_step", equal_steps, "optimizer steps", curves, partial(_draw_curves, finals, "step")),
         ("loss_by_time", arms, "seconds of training", curves, partial(_draw_curves, finals, "seconds")),

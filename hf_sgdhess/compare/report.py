@@ -13,6 +13,8 @@ from hf_sgdhess.compare.search import is_at_edge
 from hf_sgdhess.utils import markdown
 from hf_sgdhess.utils.markdown import code
 
+_LEAST_GAIN = 0.02  # of the untrained model's loss. A classifier at chance gains about half of that
+
 
 def ranked(runs: Runs) -> dict[str, Runs]:
     """The arms' final runs, best first. An arm that diverged on some seed comes after those that never did."""
@@ -24,12 +26,46 @@ def ranked(runs: Runs) -> dict[str, Runs]:
     return dict(sorted(finals_by_arm(runs).items(), key=place))
 
 
-def verdict(runs: Runs, factors: Sequence[Factor] = ()) -> str:
-    """Arms that only lengthen another with `length` are there to give the factors, and cannot win."""
+def untrained_loss(runs: Runs) -> float | None:
+    """The mean validation loss before the first step of the final runs."""
+    starts = [x["eval_loss"] for run in runs if run["stage"] == "final" for x in run["curve"][:1] if x["step"] == 0]
+    return round(mean(starts), 5) if starts else None
+
+
+def judged(runs: Runs, factors: Sequence[Factor] = (), arms: Sequence[str] = ()) -> tuple[str | None, str]:
+    """Return the winner, if one can be named, and the verdict. `arms` are those that were to run.
+
+    Arms that only lengthen another with `length` are there to give the factors, and cannot win.
+    """
     longer = {arm for factor in factors for arm in factor.baseline_arms[1:] if sets(arm, "length")}
     competing = [run for run in runs if run["arm"] not in longer]
+    if doubt := _doubt(runs, competing, arms):
+        return None, f"No winner can be named: {doubt}"
     winner = next(iter(ranked(competing)))
-    return " ".join([_ranking(competing), *(_catching_up(factor) for factor in factors if factor.arm == winner)])
+    return winner, " ".join([_ranking(competing), *(_catching_up(x) for x in factors if x.arm == winner)])
+
+
+def _doubt(runs: Runs, competing: Runs, arms: Sequence[str]) -> str | None:
+    finals, start, reasons = finals_by_arm(runs), untrained_loss(runs), []
+    if missing := [code(arm) for arm in arms if arm not in finals]:
+        return f"time ran out before {', '.join(missing)} had a run. Repeat the comparison, and it continues."
+    if not (losses := _losses(next(iter(ranked(competing).values())))):
+        return "every run diverged. Lower the arms' start_rate or learning_rate."
+    if start is not None and start - mean(losses) < _LEAST_GAIN * abs(start):
+        reasons.append(
+            f"nothing was learnt. The best validation loss is {mean(losses):.4g}, and the untrained model has "
+            f"{start:.4g}. Train for longer, or check the labels."
+        )
+    if edges := [code(arm) for arm in finals if _is_at_edge(runs, arm)]:
+        reasons.append(
+            f"the best learning rate of {', '.join(edges)} lies at the edge of those tried, so a better one may "
+            "exist. Repeat the comparison with more tries, and it continues."
+        )
+    return " Also, ".join(reasons) or None
+
+
+def _is_at_edge(runs: Runs, arm: str) -> bool:
+    return bool(losses := losses_by_rate(runs, arm)) and is_at_edge(losses)
 
 
 def _catching_up(factor: Factor) -> str:
@@ -39,8 +75,6 @@ def _catching_up(factor: Factor) -> str:
 
 def _ranking(runs: Runs) -> str:
     finished = [(arm, finals) for arm, finals in ranked(runs).items() if _losses(finals)]
-    if not finished:
-        return "No arm won: every run diverged."
     winner, best = finished[0]
     opening = f"{code(winner)} won, with a validation loss of {mean(_losses(best)):.4g}"
     if len(finished) == 1:
@@ -81,12 +115,13 @@ def markdown_table(runs: Runs, metric: str | None) -> str:
     any_edge = False
     for arm, finals in finals_by_arm(runs).items():
         finished = [run for run in finals if not run["diverged"]]
-        at_edge = bool(losses := losses_by_rate(runs, arm)) and is_at_edge(losses)
+        at_edge = _is_at_edge(runs, arm)
         any_edge |= at_edge
         diverged = len(finals) - len(finished)
         seeds = f"{len(finals)}, {diverged} diverged" if diverged else str(len(finals))
         cells = [_mean_and_spread([run.get(key) for run in finished], places) for key, (_, places) in columns.items()]
         rate = shown_rate(finals[0]["learning_rate"], 3) + (" †" if at_edge else "")
+        rate += f" ({finals[0]['peak_learning_rate']:.2g})" if "peak_learning_rate" in finals[0] else ""
         rows.append([markdown.code(arm), rate, str(max(run["steps"] for run in finals)), seeds, *cells])
     note = "Mean ± standard deviation over the seeds that did not diverge. Seconds leave out evaluation."
     if any_edge:

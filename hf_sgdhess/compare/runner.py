@@ -2,10 +2,13 @@
 
 import hashlib
 import json
+import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from hf_sgdhess.compare.measure import OutOfTime
 from hf_sgdhess.compare.results import shown_rate
 from hf_sgdhess.tasks.run_folder import RunFolder
 from hf_sgdhess.utils.files import read_versioned, write_json
@@ -18,6 +21,7 @@ class Trial:
     arm: str
     stage: str
     values: dict[str, Any]
+    length: float = 1  # as a multiple of the user's own training
 
     @property
     def key(self) -> str:
@@ -25,27 +29,57 @@ class Trial:
 
 
 class Runner:
-    """Runs one trial at a time, since parallel runs would slow each other and spoil the times."""
+    """Runs one trial at a time, since parallel runs would slow each other and spoil the times.
 
-    def __init__(self, execute: Callable[[Trial], dict[str, Any]], folder: RunFolder) -> None:
-        self._execute, self._folder = execute, folder
+    Args:
+        execute: Runs a trial, and raises `OutOfTime` once `time.time()` passes its second argument.
+        folder: Keeps the finished runs.
+        max_minutes: The time for all runs. None starts that is not expected to end within it.
+        planned_length: The summed length of all planned trials, from which the time left is estimated.
+    """
+
+    def __init__(
+        self,
+        execute: Callable[[Trial, float], dict[str, Any]],
+        folder: RunFolder,
+        max_minutes: float | None = None,
+        planned_length: float = 0,
+    ) -> None:
+        self._execute, self._folder, self._planned_length = execute, folder, planned_length
+        self._deadline = time.time() + 60 * (max_minutes or math.inf)
+        self._pace = 0.0  # seconds for a length of 1
+        self._seen: dict[str, float] = {}  # the lengths of the finished trials, by key
 
     def run(self, heading: str, trials: list[Trial]) -> list[dict[str, Any]]:
-        print(heading, flush=True)
+        """Return the trials' runs, without those for which there was no time."""
+        if trials:
+            print(heading, flush=True)
         runs = []
         for count, trial in enumerate(trials, start=1):
             name, rate, seed = f"runs/{trial.key}.json", trial.values["learning_rate"], trial.values["seed"]
-            if not (was_done := (path := self._folder.path / name).exists()):
-                run = {"format_version": FORMAT_VERSION, "settings": trial.values, "result": self._execute(trial)}
-                with self._folder.publishing() as drafts:
-                    (drafts / "runs").mkdir()
-                    write_json(drafts / name, run)
-            result = read_versioned(path, FORMAT_VERSION)["result"]
+            opening = f"  {count}/{len(trials)} {trial.arm}, lr {shown_rate(rate)}, seed {seed}:"
+            had_pace, was_done = bool(self._pace), (path := self._folder.path / name).exists()
+            if not was_done and not self._run_and_store(trial, name):
+                print(opening, "no time left", flush=True)
+                continue
+            result, self._seen[trial.key] = read_versioned(path, FORMAT_VERSION)["result"], trial.length
             outcome = "diverged" if result["diverged"] else f"loss {result['eval_loss']:.4f}"
-            cost = "already done" if was_done else f"{result['seconds']:.0f} s"
-            print(
-                f"  {count}/{len(trials)} {trial.arm}, lr {shown_rate(rate)}, seed {seed}: {outcome}, {cost}",
-                flush=True,
-            )
+            print(opening, f"{outcome},", "already done" if was_done else f"{result['seconds']:.0f} s", flush=True)
+            if self._pace and not had_pace and (left := self._planned_length - sum(self._seen.values())) > 0:
+                print(f"At this pace, the other runs take about {left * self._pace / 60:.1f} minutes.", flush=True)
             runs.append({"arm": trial.arm, "stage": trial.stage, "seed": seed, "learning_rate": rate, **result})
         return runs
+
+    def _run_and_store(self, trial: Trial, name: str) -> bool:
+        if (start := time.time()) + self._pace * trial.length > self._deadline:
+            return False
+        try:
+            result = self._execute(trial, self._deadline)
+        except OutOfTime:
+            return False
+        if not result["diverged"]:  # or else it may have ended early
+            self._pace = (time.time() - start) / trial.length
+        with self._folder.publishing() as drafts:
+            (drafts / "runs").mkdir()
+            write_json(drafts / name, {"format_version": FORMAT_VERSION, "settings": trial.values, "result": result})
+        return True

@@ -7,40 +7,18 @@ from typing import Any
 from transformers import TrainingArguments
 
 from hf_sgdhess.compare import search
-from hf_sgdhess.compare.arms import Arm
-from hf_sgdhess.compare.results import losses_by_rate
+from hf_sgdhess.compare.arms import PRESENT, Arm
+from hf_sgdhess.compare.plan import CompareArguments
+from hf_sgdhess.compare.results import Runs, losses_by_rate
 from hf_sgdhess.compare.runner import Runner, Trial
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.trainer.optimizer_factory import default_learning_rate, options_of
 from hf_sgdhess.trainer.presets import Preset, overlaid
 from hf_sgdhess.trainer.registry import AUTO, OPTIMIZERS, OPTION_NAMES
-from hf_sgdhess.utils.options import option, require_positive
 
-_DEFAULT_ARMS = ("sgd", "nesterov", "adamw", "sgdhess", "sgdhess_extrapolate", "soaphess")
 _TIMED_TRIES = 3
 _LENGTHS = ("max_steps", "num_train_epochs")
 _OPTIMIZER_OPTIONS = (*OPTION_NAMES, "adam_beta1", "adam_beta2", "adam_epsilon")
-
-
-@dataclass
-class CompareArguments:
-    task: str | None = option(None, "translation or image. By default the recipe's.")
-    arms: list[str] = field(
-        default_factory=lambda: list(_DEFAULT_ARMS),
-        metadata={"help": "NAME or NAME:flag=value,... An arm also takes length, time_of, start_rate and seed_count."},
-    )
-    seeds: list[int] = field(default_factory=lambda: [0, 1, 2], metadata={"help": "The search uses the first."})
-    tries: int = option(4, "Learning rates that every arm tries.")
-    extra_tries: int = option(2, "Further tries for every arm, while any arm's best lies at the edge of its grid.")
-    grid_factor: float = option(3.0, "The ratio of neighbouring learning rates.")
-    evaluations: int = option(8, "Points on each validation curve, after the one at step 0.")
-
-    def __post_init__(self) -> None:
-        require_positive(tries=self.tries, evaluations=self.evaluations)
-        if self.grid_factor <= 1 or self.extra_tries < 0:
-            raise UsageError("grid_factor must be above 1, and extra_tries at least 0.")
-        if not self.seeds or len(set(self.seeds)) < len(self.seeds):
-            raise UsageError(f"Name at least one seed, and none twice. The seeds are: {self.seeds}.")
 
 
 @dataclass
@@ -50,6 +28,7 @@ class Study:
     arms: list[Arm]
     plan: CompareArguments
     _steps: dict[str, int] = field(default_factory=dict)
+    _chosen: dict[str, float] = field(default_factory=dict)  # the first run that chose its own learning rates
 
     def __post_init__(self) -> None:
         for arm in self.arms:
@@ -61,10 +40,8 @@ class Study:
                     cause = f"{name} has no such option" if is_lacking else "the comparison sets it"
                     raise UsageError(f"arm {arm.label}: {key} would have no effect, since {cause}. Remove it.")
 
-    def values(
-        self, arm: Arm, rate: float | None = None, seed: int | None = None, final: bool = False
-    ) -> dict[str, Any]:
-        """Return the training flags of one run. Without `rate`, the learning rate is where the search starts."""
+    def training_values(self, arm: Arm, rate: Any = None) -> dict[str, Any]:
+        """Return the flags with which to train as this arm does. Without `rate`, they have the search's first."""
         name = arm.flags["optim"]
         # An option given for all arms, such as --hvp, goes to those that have it.
         flags = {key: value for key, value in self.flags.items() if key not in OPTION_NAMES or key in options_of(name)}
@@ -72,14 +49,25 @@ class Study:
         values = _without_overrides(self.preset.with_flags(overlaid(flags, arm.flags) | longer), arm)
         if arm.options.length is not None:
             values |= _lengthened(values, arm.options.length)
-        if name == "sgd":
+        if name == "sgd" and not arm.label.startswith(PRESENT):
             values.setdefault("momentum", 0.9)
         if name == "soaphess":  # so that a run stored by 0.1.0, which had no rank, is not reused
             values.setdefault("rank", OPTIMIZERS[name].defaults["rank"])
         start = arm.options.start_rate or values.get("learning_rate")
+        if arm.options.start_rate == AUTO:
+            start, head = map(self._chosen.get, ("peak_learning_rate", "peak_head_learning_rate"))
+            if start and head and "head_learning_rate" not in arm.flags:  # the search moves both together
+                values["head_learning_rate"] = float(f"{head * (rate or start) / start:.3g}")
         if not start or (start == AUTO and arm.is_searched):
             start = default_learning_rate(name)
         start = start if start == AUTO else float(repr(start))  # an argument class's own default would count as unset
+        return values | {"learning_rate": rate or start}
+
+    def values(
+        self, arm: Arm, rate: float | None = None, seed: int | None = None, final: bool = False
+    ) -> dict[str, Any]:
+        """Return the flags of one run, which is evaluated along the way and saves nothing."""
+        values = self.training_values(arm, rate)
         if values.get("lr_scheduler_type") != "reduce_lr_on_plateau":  # which counts the recipe's evaluations
             points = self.plan.evaluations
             values |= {"eval_strategy": "steps", "eval_steps": 1 / points if points > 1 else 2**31}
@@ -87,7 +75,6 @@ class Study:
         for key in ("output_dir", "overwrite_output_dir", "save_total_limit", "hub_token"):
             values.pop(key, None)
         return values | {
-            "learning_rate": rate or start,
             "seed": self.plan.seeds[0] if seed is None else seed,
             "do_train": True,
             "do_eval": True,
@@ -99,43 +86,58 @@ class Study:
             "disable_tqdm": True,
         }
 
-    def run(self, runner: Runner) -> list[dict[str, Any]]:
+    def run(self, runner: Runner) -> Runs:
+        """Return the searched and the final runs. If time ran out, an arm or the later seeds may lack theirs."""
         self._match_times(runner)
+        first, *later = self.plan.seeds
+        unsearched = [self._final(arm, None, first) for arm in self.arms if not arm.is_searched]
+        finals = runner.run("Running the arms that need no search", unsearched)
+        self._chosen = next((run for run in finals if "peak_learning_rate" in run and not run["diverged"]), {})
         searched = self._search(runner)
-        rates = {
-            arm.label: search.best_rate(losses_by_rate(searched, arm.label)) for arm in self.arms if arm.is_searched
-        }
-        trials = [
-            Trial(arm.label, "final", self.values(arm, rates.get(arm.label), seed, final=True))
-            for seed in self.plan.seeds  # seed by seed, so that a change in the machine's speed affects all arms
-            for arm in self.arms
-            if seed in self.plan.seeds[: arm.options.seed_count]
+        tried = {arm.label: losses_by_rate(searched, arm.label) for arm in self.arms}
+        rates = {label: search.best_rate(losses) for label, losses in tried.items() if losses}
+        best = [self._final(arm, rates[arm.label], first) for arm in self.arms if arm.label in rates]
+        finals += runner.run("Scoring the best learning rates", best)
+        finals += [  # if there was no time to score it on the test data
+            run | {"stage": "final"}
+            for run in searched
+            if run["learning_rate"] == rates[run["arm"]] and all(run["arm"] != other["arm"] for other in finals)
         ]
-        finals = runner.run("Repeating the best learning rates", trials)
+        started = {run["arm"] for run in finals}
+        for count, seed in enumerate(later, start=2):  # seed by seed, so that a change in speed affects all arms
+            arms = [arm for arm in self.arms if arm.label in started and count <= (arm.options.seed_count or count)]
+            runs = runner.run(f"Repeating with seed {seed}", [self._final(x, rates.get(x.label), seed) for x in arms])
+            if len(runs) < len(arms):
+                break
+            finals += runs
         return searched + [run for arm in self.arms for run in finals if run["arm"] == arm.label]
 
-    def _search(self, runner: Runner) -> list[dict[str, Any]]:
+    def _final(self, arm: Arm, rate: float | None, seed: int) -> Trial:
+        return Trial(arm.label, "final", self.values(arm, rate, seed, final=True), arm.length)
+
+    def _search(self, runner: Runner) -> Runs:
         arms = [arm for arm in self.arms if arm.is_searched]
-        runs: list[dict[str, Any]] = []
-        for attempt in range(self.plan.tries + self.plan.extra_tries if arms else 0):
+        runs: Runs = []
+        for attempt in range(self.plan.tries + self.plan.extra_tries):
             tried = [losses_by_rate(runs, arm.label) for arm in arms]
-            if attempt >= self.plan.tries and not any(map(search.is_at_edge, tried)):
+            is_out_of_time = len(runs) < attempt * len(arms)
+            if is_out_of_time or (attempt >= self.plan.tries and not any(map(search.is_at_edge, tried))):
                 break
             runs += runner.run(
                 f"Searching learning rates, try {attempt + 1}", [self._next_try(arm, runs) for arm in arms]
             )
         return runs
 
-    def _next_try(self, arm: Arm, runs: list[dict[str, Any]]) -> Trial:
+    def _next_try(self, arm: Arm, runs: Runs) -> Trial:
         start = self.values(arm)["learning_rate"]
         rate = search.next_rate(losses_by_rate(runs, arm.label), start, self.plan.grid_factor)
-        return Trial(arm.label, "search", self.values(arm, rate))
+        return Trial(arm.label, "search", self.values(arm, rate), arm.length)
 
     def _match_times(self, runner: Runner) -> None:
         """Give an arm with `time_of` the steps that it can take in the other's time, so that its schedule ends."""
         partners = {arm.label: arm.options.time_of for arm in self.arms if arm.options.time_of is not None}
         timed = [arm for arm in self.arms if arm.label in {*partners, *partners.values()}]
-        runs: list[dict[str, Any]] = []
+        runs: Runs = []
         # These are the first tries of a search, so an arm that is searched at this length does not run them again.
         for attempt in range(min(self.plan.tries, _TIMED_TRIES)):
             if trials := [self._next_try(arm, runs) for arm in timed if arm.is_searched or attempt == 0]:
@@ -144,7 +146,10 @@ class Study:
             budgets = [run["seconds"] for run in runs if run["arm"] == other and not run["diverged"]]
             paces = [run["steps"] / max(run["seconds"], 0.01) for run in runs if run["arm"] == label and run["steps"]]
             if not budgets or not paces:
-                raise UsageError(f"{other} or {label} diverged while being timed. Lower its start_rate.")
+                raise UsageError(
+                    f"{other} or {label} diverged, or ran out of time, while being timed. Lower its start_rate, or "
+                    "raise max_minutes."
+                )
             self._steps[label] = max(1, round(median(budgets) * median(paces)))
 
 

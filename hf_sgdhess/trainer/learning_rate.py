@@ -29,7 +29,7 @@ def wants_auto(args: TrainingArguments) -> bool:
     info, is_written = OPTIMIZERS.get(optimizer_name(args.optim)), args.learning_rate == AUTO
     if not is_written and not (info is not None and info.auto == "default" and is_unset(args, "learning_rate")):
         return False
-    if (obstacle := _obstacle(args)) and is_written:
+    if (obstacle := obstacle_to_auto(args)) and is_written:
         raise UsageError(f'learning_rate="auto" cannot be used, since {obstacle}.')
     return not obstacle
 
@@ -43,7 +43,8 @@ def _rates_of(optimizer: Any) -> set[float]:
     return {group.get("initial_lr", group["lr"]) for group in optimizer.param_groups if not group.get("fixed_lr")}
 
 
-def _obstacle(args: TrainingArguments) -> str | None:
+def obstacle_to_auto(args: TrainingArguments) -> str | None:
+    """Return why the learning rate cannot be chosen with these arguments, and what to do about it."""
     if hasattr(args, "num_generations"):  # trl's GRPO and RLOO
         return "a policy gradient's loss has no floor at zero. Set a learning rate"
     if absolute := {"min_lr", "lr_end", "max_lr"} & set(args.lr_scheduler_kwargs or ()):
@@ -68,7 +69,7 @@ class LearningRate(TrainerCallback):
         info = OPTIMIZERS.get(optimizer_name(args.optim))
         is_ours = info is not None and info.auto == "default" and isinstance(optimizer, info.optimizer)
         is_written = not is_unset(args, "learning_rate") and _rates_of(optimizer) == {args.learning_rate} != {0}
-        is_checked = is_ours and is_written and not resumes and not _obstacle(args)
+        is_checked = is_ours and is_written and not resumes and not obstacle_to_auto(args)
         self._kind = AutoLearningRate if is_auto else RateCheck if is_checked else None
         self._resumes, self._fixed = resumes, [group.get("fixed_lr", False) for group in optimizer.param_groups]
         clip = trainer.accelerator.clip_grad_norm_

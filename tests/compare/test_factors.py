@@ -6,7 +6,7 @@ import pytest
 
 from hf_sgdhess.compare.arms import parse_arms
 from hf_sgdhess.compare.factors import catch_up_factors, factor_table
-from hf_sgdhess.compare.report import verdict
+from hf_sgdhess.compare.report import judged
 from hf_sgdhess.tasks.recipes import TASKS, training_flags
 
 
@@ -23,6 +23,7 @@ def compared(outcomes):
             "steps": steps,
             "seconds": steps * pace * slowdown,
             "diverged": loss is None,
+            "curve": [],
             "eval_loss": None if loss is None else loss + offset,
         }
         for arm, (steps, pace, loss) in outcomes.items()
@@ -67,8 +68,8 @@ def test_one_length_gives_no_factor():
 
 def test_the_report_gives_the_factors_and_a_lengthened_arm_does_not_win():
     runs, factors = compared({"soaphess": (100, 1.25, adamw_loss(120)), "muon": (100, 1, 9), **ADAMW})
-    assert verdict(runs, factors).startswith("`soaphess` won")
-    assert verdict(runs, factors).endswith("`adamw` needs 1.20 times the steps and 0.96 times the time.")
+    assert judged(runs, factors)[1].startswith("`soaphess` won")
+    assert judged(runs, factors)[1].endswith("`adamw` needs 1.20 times the steps and 0.96 times the time.")
     assert "| `muon` | `adamw` | at most 1.00 | at most 1.00 |" in factor_table(factors)
 
 
@@ -78,4 +79,4 @@ def test_a_flag_whose_name_ends_in_length_does_not_make_a_lengthened_arm():
     renamed = dict(zip(("adamw", "adamw:max_steps=200"), arms, strict=True))
     runs = [run | {"arm": renamed.get(run["arm"], run["arm"])} for run in runs]
     factors = catch_up_factors(runs, parse_arms(["soaphess", *arms], training_flags(TASKS["translation"])))
-    assert factors and verdict(runs, factors).startswith(f"`{arms[1]}` won")
+    assert factors and judged(runs, factors)[1].startswith(f"`{arms[1]}` won")

@@ -9,6 +9,15 @@ from tests.tasks.commands import make_corpora, refusal, run, tiny
 pytestmark = pytest.mark.slow
 
 
+def test_without_arms_it_compares_the_present_settings_with_soaphess_and_adamw(tmp_path, capsys):
+    flags = [*tiny("image", make_corpora(tmp_path), tmp_path / "out")[1:], "--max_steps", 2, "--evaluations", 1]
+    assert "No run ended within" in refusal(capsys, "compare", *flags, "--max_minutes", 1e-6)
+    run("compare", *flags, "--tries", 1, "--extra_tries", 0)
+    search, ours, present, adamw = json.loads((tmp_path / "out/results.json").read_text())["runs"]
+    assert [entry["arm"].partition(":")[0] for entry in (ours, present, adamw)] == ["soaphess", "present", "adamw"]
+    assert search["learning_rate"] == ours["peak_learning_rate"] and ours["eval_loss"] != present["eval_loss"]
+
+
 def test_a_comparison_is_fair_reported_and_resumable(tmp_path, capsys):
     folder = tmp_path / "out"
     arms = ["sgd:start_rate=0.05", "sgdhess:correction=0,learning_rate=0.05", "sgdhess:learning_rate=1e30,seed_count=1"]

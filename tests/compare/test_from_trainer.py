@@ -9,7 +9,7 @@ from peft import LoraConfig, get_peft_model
 from transformers import EarlyStoppingCallback, Trainer, TrainerCallback, TrainingArguments, set_seed
 
 from hf_sgdhess import SGDHessMixin, SGDHessTrainer, SGDHessTrainingArguments, UsageError, compare_optimizers
-from hf_sgdhess.compare import folder
+from hf_sgdhess.compare import conduct
 from hf_sgdhess.compare.fingerprint import of_checkpoint
 from hf_sgdhess.compare.runner import Trial
 from tests.trainer import zoo
@@ -24,7 +24,7 @@ SETTINGS = QUIET | {"train_sampling_strategy": "random", "per_device_train_batch
 
 @pytest.fixture(autouse=True)
 def plotted(monkeypatch):
-    monkeypatch.setattr(folder, "write_plots", lambda runs, where: None)
+    monkeypatch.setattr(conduct, "write_plots", lambda runs, where: None)
 
 
 def fresh():
@@ -80,9 +80,10 @@ def test_lora(tmp_path):
     assert results["runs"][0]["eval_loss"] == pytest.approx(expected["eval_loss"], abs=1e-5)
 
 
-def test_by_default_soaphess_races_adamw_at_three_lengths_and_only_final_runs_see_the_test_data(tmp_path):
+def test_adamw_runs_at_three_lengths_and_only_final_runs_see_the_test_data(tmp_path):
     settings, test = {"learning_rate": 0.01, "max_steps": 4, "optim": "adamw"}, DATA[:7]
-    results = compare_optimizers(trainer_of(tmp_path, settings=settings), seeds=[3], tries=1, test_dataset=test)
+    arms = ["soaphess", "adamw", "adamw:length=1.5", "adamw:length=2"]
+    results = compare_optimizers(trainer_of(tmp_path, settings=settings), arms, seeds=[3], tries=1, test_dataset=test)
     finals = [run for run in results["runs"] if run["stage"] == "final"]
     assert [run["steps"] for run in finals] == [4, 4, 6, 8]
     assert [("predict_loss" in run) for run in results["runs"]] == [run in finals for run in results["runs"]]
@@ -271,6 +272,7 @@ class OwnOptimizer(SGDHessMixin, Trainer):
         ({}, ["sgd", "soaphess:max_side=-1"], "max_side"),
         ({}, ["sgd", "adamw:rank=4"], "adamw has no such option"),
         ({}, ["sgd", "adamw:time_of=sgd,max_steps=3"], "the comparison sets it"),
+        ({}, ["adamw:start_rate=auto"], "Add one"),
         ({}, [], "at least one arm"),
     ],
 )
@@ -287,4 +289,4 @@ def test_a_search_from_the_argument_classs_default_has_fixed_learning_rates_and_
     runs = compare_optimizers(trainer, arms, seeds=[0], tries=1, evaluations=1, output_dir=tmp_path)["runs"]
     losses = {run["arm"]: run["eval_loss"] for run in runs if run["learning_rate"] in (5e-5, "auto")}
     assert losses[arms[0]] == losses[arms[1]] != losses[arms[2]]
-    assert "| auto |" in (tmp_path / "results.md").read_text()
+    assert "| auto (0." in (tmp_path / "results.md").read_text()

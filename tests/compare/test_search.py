@@ -6,8 +6,9 @@ import pytest
 
 from hf_sgdhess import UsageError
 from hf_sgdhess.compare.arms import ARMS, parse_arms
+from hf_sgdhess.compare.plan import CompareArguments
 from hf_sgdhess.compare.report import markdown_table
-from hf_sgdhess.compare.study import CompareArguments, Study
+from hf_sgdhess.compare.study import Study
 from hf_sgdhess.tasks.recipes import TASKS, Recipe, build_settings, training_flags
 
 TASK = TASKS["image"]

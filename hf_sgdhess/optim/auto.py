@@ -16,6 +16,8 @@ from torch.optim import Optimizer
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import Group
 from hf_sgdhess.optim.integrations import unwrap_optimizer
+from hf_sgdhess.optim.muon import Muon
+from hf_sgdhess.optim.soaphess import SOAPHess
 from hf_sgdhess.optim.step_effects import Effects, Measurement, is_adam_like, measure, require_measurable
 from hf_sgdhess.optim.validation import POSITIVE, AtLeast
 
@@ -31,7 +33,8 @@ _NO_RISE, _NO_CHANGE = 0.5, 0.15  # shares of the peak, in a decay. Short steps 
 _LAST_SHARE = 0.4  # of the bounds, at the end of a run. Without a decay, the last steps' noise stays in the model
 _OUTLIER = 4  # a value counts as at most this many times its recent mean
 _LONGEST_MEAN = 500
-_HIGHEST_ADAM_RATES, _HIGHEST_SGD_RATES = (0.03, 0.1), (10.0, 10.0)  # for the body and for the head
+# For the body and for the head. Plain Adam can ruin a Transformer at 0.01, which then shows too little noise.
+_HIGHEST_SGD_RATES, _HIGHEST_MATRIX_RATES, _HIGHEST_ADAM_RATES = (10.0, 10.0), (0.03, 0.1), (0.008, 0.1)
 
 
 class LossWithoutFloor(UsageError):
@@ -117,7 +120,7 @@ class AutoLearningRate:
         self._optimizer = unwrap_optimizer(optimizer)
         require_measurable(self._optimizer)
         self._total_steps = AtLeast(1).checked("total_steps", total_steps)
-        self._max_lr, self._max_head_lr = _HIGHEST_ADAM_RATES if is_adam_like(self._optimizer) else _HIGHEST_SGD_RATES
+        self._max_lr, self._max_head_lr = _highest_rates(self._optimizer)
         self._least_stake = _LEAST_STAKE
         if lora_width is not None:
             self._least_stake, width = _LEAST_STAKE_OF_ADAPTERS, POSITIVE.checked("lora_width", lora_width)
@@ -261,6 +264,12 @@ class RateCheck(AutoLearningRate):
         # Over a whole run, curvature and the falling loss leave about a third of the early bound.
         low, high = (min(self._max_lr, _NOISE * each / noise / 3) for each in (stake, progress.first_loss))
         return low, high
+
+
+def _highest_rates(optimizer: Optimizer) -> tuple[float, float]:
+    if isinstance(optimizer, SOAPHess | Muon):
+        return _HIGHEST_MATRIX_RATES
+    return _HIGHEST_ADAM_RATES if is_adam_like(optimizer) else _HIGHEST_SGD_RATES
 
 
 def _nominal(group: Group) -> float:

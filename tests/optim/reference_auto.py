@@ -15,9 +15,10 @@ def recent(values, is_limited=False):
 class Reference:
     """`noises` has ⟨g, P g⟩ for the body and the head. For SGD they are of one batch."""
 
-    def __init__(self, total_steps, is_sgd, lora_width):
+    def __init__(self, total_steps, name, lora_width):
+        is_sgd, limit = name.startswith("sgd"), 0.008 if name.startswith("adam") else 0.03
         self.total_steps, self.smooths, self.highest = total_steps, is_sgd, 10 if is_sgd else 0.1
-        self.limit = 10 if is_sgd else min(0.03, 0.07 / np.sqrt(lora_width or 1))
+        self.limit = 10 if is_sgd else min(limit, 0.07 / np.sqrt(lora_width or 1))
         self.least, self.history = 0.25 if lora_width else 0.05, []
         self.losses, self.slopes, self.clippings, self.noises, self.shapes = [], [], [], [], []
         self.rates, self.peaks, self.point = [0.0], None, None

@@ -81,7 +81,7 @@ def noises_of(run, clipping):
 @pytest.mark.parametrize(("lora_width", "shape"), [(None, shape_at), (9, shape_at), (None, lambda step: 1)])
 def test_the_learning_rates_are_the_references(name, lora_width, shape):
     run, expected, previous = Run(name, lora_width=lora_width, shape=shape), [], flat(network())
-    reference = Reference(STEPS, name.startswith("sgd"), lora_width)
+    reference = Reference(STEPS, name, lora_width)
     c = {"soaphess-exact": 0.3 * 0.95 / 0.05, "soaphess": 0, "adamw": 0}.get(name, 0.9)
     for step in range(STEPS):
         loss, x = run.backward(step), flat(run.model)
@@ -143,14 +143,14 @@ def test_one_outlier_hardly_raises_the_learning_rate(name, factor):
 
 @pytest.mark.parametrize("floor", [0.0, 1.0], ids=["the_loss_reaches_zero", "converged"])
 @pytest.mark.parametrize("start", [0.0, 1e-6, 1.0])
-@pytest.mark.parametrize("name", ["soaphess", "sgdhess-extrapolate"])
-def test_at_the_optimum_it_stays_bounded_and_the_weights_stay_there(name, start, floor):
+@pytest.mark.parametrize(("name", "limit"), [("soaphess", 0.03), ("adamhess", 0.008), ("sgdhess-extrapolate", 10)])
+def test_at_the_optimum_it_stays_bounded_and_the_weights_stay_there(name, limit, start, floor):
     x = torch.full((3, 3), start, dtype=torch.float64, requires_grad=True)
     auto = AutoLearningRate(optimizer := MAKERS[name]([x], lr=1.0), 400)
     for _ in range(400):
         optimizer.zero_grad()
         with auto.stepping(optimizer.backward(lambda: x.square().sum() + floor)):
-            assert 0 <= optimizer.param_groups[0]["lr"] <= (0.03 if name == "soaphess" else 10)
+            assert 0 <= optimizer.param_groups[0]["lr"] <= limit
             optimizer.step()
     assert x.square().sum() < 0.05
 

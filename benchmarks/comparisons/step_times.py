@@ -1,7 +1,7 @@
-"""The time of a whole run under each optimizer, relative to that of fused AdamW, the Trainer's default.
+"""The time of a step under each optimizer, relative to that of fused AdamW, the Trainer's default.
 
 A machine's speed drifts by more than these optimizers differ, so whole runs cannot be compared by their seconds. Here
-the trainers take turns, one step each, on the same batches.
+the trainers take turns, one step each, on the same batches. `soaphess` and `sgdhess` also choose their learning rates.
 """
 
 import tempfile
@@ -32,7 +32,7 @@ class _Turns(TrainerCallback):
         self.seconds: list[float] = []
 
     def train(self, trainer: SGDHessMixin) -> float:
-        """The seconds of the whole run. The steps that were not taken count as those after the early ones did."""
+        """The mean seconds of a step in the whole run. Those not taken count as the ones after the early steps did."""
         for printer in (PrinterCallback, ProgressCallback):
             trainer.remove_callback(printer)
         trainer.add_callback(self)
@@ -43,7 +43,7 @@ class _Turns(TrainerCallback):
         self._following.release()
         early, late = self.seconds[:EARLY_STEPS], self.seconds[EARLY_STEPS:]
         early[0] = early[1]  # the first step also pays for the process's own warm-up
-        return sum(early) + mean(late) * (trainer.state.max_steps - EARLY_STEPS)
+        return (sum(early) + mean(late) * (trainer.state.max_steps - EARLY_STEPS)) / trainer.state.max_steps
 
     def on_step_end(self, args: Any, state: Any, control: TrainerControl, **_: Any) -> None:
         self.seconds.append(time.perf_counter() - self._started)
@@ -59,6 +59,7 @@ class _Turns(TrainerCallback):
 
 def relative_times(task: Task, data: Path, optimizers: Sequence[str]) -> dict[str, float]:
     arms = {"adamw": {"optim": "adamw_torch_fused"}} | {name: ARMS[name] for name in optimizers}
+    arms |= {name: arms[name] | {"learning_rate": "auto"} for name in ("soaphess", "sgdhess") if name in arms}
     turns = [Semaphore(int(index == 0)) for index in range(len(arms))]
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(len(arms)) as pool:
         trainers = [task.trainer(data, Path(folder), flags) for flags in arms.values()]
@@ -67,4 +68,5 @@ def relative_times(task: Task, data: Path, optimizers: Sequence[str]) -> dict[st
             for trainer, own, following in zip(trainers, turns, turns[1:] + turns[:1], strict=True)
         ]
         seconds = [run.result() for run in runs]
+    print({name: f"{value:.3f} s a step" for name, value in zip(arms, seconds, strict=True)})
     return {name: round(value / seconds[0], 3) for name, value in zip(arms, seconds, strict=True)}

@@ -195,6 +195,19 @@ TASKS: dict[str, Task] = {
         evaluations=1,
         timed_steps=40,
     ),
+    "distilgpt2_lora": TrainerTask(
+        title="distilgpt2, TED talks, LoRA",
+        customary_rate=LORA_RATE,
+        data="iwslt14",
+        build=partial(trainers.talks_distilgpt2, lora=True),
+        batch_size=4,
+        steps=60,
+        learning_rate=2e-3,
+        arms=["adamw", "adamw:length=1.5", "muon:momentum=0.9"],
+        seeds=(0,),
+        evaluations=1,
+        timed_steps=30,
+    ),
     "banking77_full": TrainerTask(
         title="MiniLM, Banking77, full",
         customary_rate=FULL_RATE,
@@ -298,19 +311,6 @@ SHORT_TASKS: dict[str, Task] = {
         learning_rate=4e-4,
         auto_arms=["soaphess", *_at("adamw", 4e-4)],
     ),
-    "distilgpt2_lora": TrainerTask(
-        title="distilgpt2, TED talks, LoRA",
-        customary_rate=LORA_RATE,
-        data="iwslt14",
-        build=partial(trainers.talks_distilgpt2, lora=True),
-        batch_size=4,
-        steps=60,
-        learning_rate=2e-3,
-        arms=["adamw", "adamw:length=1.5", "adamw:length=2", "muon:momentum=0.9"],
-        auto_arms=["soaphess", *_at("adamw", 2e-3)],
-        evaluations=1,
-        timed_steps=30,
-    ),
 }
 _CHARACTERS, _SCRATCH_RATES = fresh_trainers.characters, (3e-3, 1e-2, 3e-2)
 FRESH_TASKS = {
@@ -345,4 +345,13 @@ FRESH_TASKS = {
         (1e-4, 4e-4, 1.6e-3),
     ),
 }
-TASKS |= SHORT_TASKS | FRESH_TASKS
+
+# The commands train these. They are tasks here only so that `time` can find the steps that take equally long.
+LONG_TASKS = {
+    name: RecipeTask(title=title, data=data, recipe=f"../../docs/results/{name}.yaml", timed=timed, timed_steps=60)
+    for name, title, data, timed in (
+        ("translation_long", "IWSLT'14, BLEU", "iwslt14", ("soaphess", "sgdhess")),
+        ("image_long", "CIFAR-10, accuracy", "cifar10", ("nesterov", "soaphess", "sgdhess")),
+    )
+}
+TASKS |= SHORT_TASKS | FRESH_TASKS | LONG_TASKS

@@ -1,4 +1,4 @@
-# ResNet-20 on all of CIFAR-10, for twenty minutes on two cores with native bf16.
+# ResNet-20 on all of CIFAR-10, for at least 25 minutes on one core with native bf16.
 task: image
 do_train: true
 dataset_name: uoft-cs/cifar10
@@ -20,9 +20,9 @@ logging_steps: 200
 save_steps: 1000
 save_total_limit: 1
 
-# The steps are those that fit in that time. Each rate was the best of three on validation data, in 600 steps.
+# The steps take equally long. Nesterov's learning rate was the best of three on validation data, in 600 steps.
+max_steps: 7240
 optimizers:
-  nesterov: {max_steps: 8300, learning_rate: 0.2, weight_decay: 5e-4}
-  sgdhess: {max_steps: 8080, learning_rate: 0.2, weight_decay: 5e-4, hvp: extrapolate}
-  muon: {max_steps: 7860, learning_rate: 0.0375, weight_decay: 0.05}
-  soaphess: {max_steps: 7480, learning_rate: 0.0375, weight_decay: 0.05, max_side: 1024, rank: 0, hvp: extrapolate}
+  nesterov: {learning_rate: 0.2, weight_decay: 5e-4}
+  sgdhess: {max_steps: 2390, learning_rate: auto, weight_decay: 5e-4}
+  soaphess: {max_steps: 6540, learning_rate: auto, weight_decay: 0.05}

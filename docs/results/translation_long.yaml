@@ -1,4 +1,4 @@
-# A 3+3-layer Transformer on a third of IWSLT'14, for 25 minutes on one core with native bf16.
+# A 3+3-layer Transformer on a third of IWSLT'14, for at least 25 minutes on one core with native bf16.
 task: translation
 do_train: true
 dataset_name: bbaaaa/iwslt14-de-en-preprocess
@@ -31,9 +31,9 @@ logging_steps: 200
 save_steps: 1000
 save_total_limit: 1
 
-# The steps are those that fit in that time. Each rate was the best of three on validation data, in 1,200 steps.
+# The steps take equally long. AdamW's learning rate was the best of three on validation data, in 1,200 steps.
+max_steps: 5600
 optimizers:
-  adamw: {max_steps: 3900, learning_rate: 0.0024, weight_decay: 0.1, adam_beta2: 0.98}
-  sgdhess: {max_steps: 3940, learning_rate: 0.6, weight_decay: 1e-4, hvp: extrapolate}
-  muon: {max_steps: 3790, learning_rate: 0.005, weight_decay: 0.1, adam_beta2: 0.98}
-  soaphess: {max_steps: 3320, learning_rate: 0.005, weight_decay: 0.1, max_side: 1024, rank: 0, hvp: extrapolate}
+  adamw: {learning_rate: 0.0024, weight_decay: 0.1, adam_beta2: 0.98}
+  sgdhess: {max_steps: 2370, learning_rate: auto, weight_decay: 1e-4}
+  soaphess: {max_steps: 4850, learning_rate: auto, weight_decay: 0.1}

@@ -11,8 +11,9 @@ from schedulefree import AdamWScheduleFree
 from transformers import set_seed
 
 from benchmarks.comparisons import records
-from benchmarks.comparisons.tasks import TASKS, Task
+from benchmarks.comparisons.tasks import SEEDS, TASKS, Task
 from hf_sgdhess import DivergenceError, SGDHessMixin
+from hf_sgdhess.compare.results import Runs
 from hf_sgdhess.utils.flags import key_values
 
 _QUIET = {"disable_tqdm": True, "save_strategy": "no", "logging_strategy": "no", "prediction_loss_only": True}
@@ -23,25 +24,32 @@ _SCHEDULE_FREE: dict[str, Any] = {"optim": "adamw", "lr_scheduler_type": "consta
 
 def stored(name: str) -> dict[str, dict[str, Any]]:
     """Return a task's runs by arm. An arm that names no learning rate has "auto", and one that names no seed has 0."""
-    return dict(records.load("auto").get(name, {})) if (records.FOLDER / "auto.json").exists() else {}
+    return dict(records.load("auto").get(name, {}))
+
+
+def runs_of(name: str, arm: str) -> Runs:
+    """Return an arm's stored runs, one for each seed that has run."""
+    known = stored(name)
+    return [known[label] | {"seed": seed} for seed in SEEDS if (label := with_seed(arm, seed)) in known]
 
 
 def with_seed(arm: str, seed: int) -> str:
     return f"{arm}{',' if ':' in arm else ':'}seed={seed}" if seed else arm
 
 
-def run(name: str, data: Path, folder: Path, arms: Sequence[str] = (), seeds: Sequence[int] = (0,)) -> None:
-    """Run those of the arms, by default the task's own, that have no stored result."""
-    for arm in (with_seed(arm, seed) for seed in seeds for arm in arms or TASKS[name].single_arms):
+def run(name: str, data: Path, folder: Path, arms: Sequence[str] = (), seeds: Sequence[int] = ()) -> None:
+    """Run those of the arms and seeds, by default the task's own, that have no stored result."""
+    task = TASKS[name]
+    for arm in (with_seed(arm, seed) for seed in seeds or task.seeds for arm in arms or task.single_arms):
         if arm not in stored(name):
-            result = trained(TASKS[name], data, folder, arm)
+            result = trained(task, data, folder, arm)
             records.update("auto", name, stored(name) | {arm: result})
             print(name, arm, result, flush=True)
 
 
 def trainer_for(task: Task, data: Path, folder: Path, arm: str) -> SGDHessMixin:
     optim, _, text = arm.partition(":")
-    flags = {"optim": optim, "learning_rate": "auto", "seed": 0, "do_eval": True, **_QUIET, **task.single_run_flags}
+    flags = {"optim": optim, "learning_rate": "auto", "seed": 0, "do_eval": True, **_QUIET}
     flags |= {"prodigy": _PRODIGY, "schedulefree": _SCHEDULE_FREE}.get(optim, {}) | key_values(text, arm)
     set_seed(flags["seed"])
     trainer = task.trainer(data, folder, flags)

@@ -1,144 +1,122 @@
 """The tables of docs/results.md, from the stored measurements."""
 
-from collections.abc import Sequence
 from statistics import mean, stdev
 
 from benchmarks.comparisons import auto, records
-from benchmarks.comparisons.tasks import FRESH_TASKS, HEAD_TASKS, LORAPLUS_TASKS, MAIN_TASKS, SHORT_TASKS, TASKS
+from benchmarks.comparisons.tasks import ADAMW_LENGTHS, FRESH_TASKS, LONG_TASKS, MAIN_TASKS, SHORT_TASKS, TASKS
 from hf_sgdhess.compare.arms import ARMS, Arm, ArmOptions
 from hf_sgdhess.compare.factors import Factor, catch_up_factors
 from hf_sgdhess.compare.results import Runs
 from hf_sgdhess.utils import markdown
 
 _SIGNS = {"about": "", "at most": "≤", "more than": ">"}
-_COLUMNS = {
-    "soaphess": "`soaphess`",
-    "soaphess:correction=0": "`correction=0`",
-    "muon": "`muon`",
-    "adamw": "`adamw`",
-    "adamw:length=1.5": "×1.5",
-    "adamw:length=2": "×2",
-}
-# The factor by which each score is multiplied, and its decimal places. A task's test score is the first that it has.
-_TEST_SCORES = {"predict_accuracy": (100, 1), "predict_bleu": (1, 1), "predict_loss": (1, 3)}
 
 
 def all_tables() -> list[str]:
-    papers_arms = [arm for arm in records.finals("cifar10_scratch") if not arm.startswith(records.MAIN_OPTIMIZERS)]
-    return [
-        without_a_search(),
-        beside_fixed_rates(),
-        factors(),
-        _by_task("eval_loss"),
-        _by_task("test"),
-        _by_arm(LORAPLUS_TASKS, ["LoRA+", "sgdhess"]),
-        higher_head_rate(),
-        _by_arm(["cifar10_scratch"], papers_arms),
-    ]
+    return [one_run(), longer_adamw(), long_runs(), beside_fixed_rates(), papers_optimizers(), other_lora_optimizers()]
 
 
-def without_a_search() -> str:
-    """One run with "auto" beside the searched arms, which on a classifier have a higher learning rate for the head."""
+def one_run() -> str:
+    """`soaphess` with "auto" beside the other ways to do without a search, and beside the searched arms."""
     rows = []
     for name in MAIN_TASKS:
-        finals, run = records.finals(f"{name}_head" if f"{name}_head" in TASKS else name), _auto_runs(name)[0]
-        adamw, tuned = (records.mean_loss(finals[arm]) for arm in ("adamw", "soaphess"))
-        share = f"{(adamw - run['eval_loss']) / (adamw - tuned):.0%}" if adamw - tuned > 0.01 else ""
-        searched = [_score(finals[arm], "eval_loss") for arm in ("adamw", "soaphess")]
-        rates = [_peaks(run), f"{finals['soaphess'][0]['learning_rate']:.2g}"]
-        rows.append([TASKS[name].title, f"**{run['eval_loss']:.3f}**", *searched, share, *rates])
-    header = ["task", '"auto"', "tuned `adamw`", "tuned `soaphess`", "lead kept", "chosen peak", "searched peak"]
+        arms = [auto.runs_of(name, arm) for arm in ("soaphess", *TASKS[name].rivals)]
+        arms += [records.finals(name)[arm] for arm in ("adamw", "muon")]
+        best = min(arms, key=records.mean_loss)
+        rows.append([TASKS[name].title, *(f"**{_score(runs)}**" if runs is best else _score(runs) for runs in arms)])
+    without_search = ["customary AdamW", 'AdamW, "auto"', "Prodigy", "schedule-free AdamW"]
+    return markdown.table(["task", '`soaphess`, "auto"', *without_search, "tuned AdamW", "tuned Muon"], rows)
+
+
+def longer_adamw() -> str:
+    """What tuned AdamW needs to reach the loss of `soaphess` with "auto", and what its search costs."""
+    rows = []
+    for name in MAIN_TASKS:
+        finals, factor, ratio = records.finals(name), adamws_factor(name), step_time(name)
+        tries = sum(run["arm"] == "adamw" and run["stage"] == "search" for run in records.load(name)["runs"])
+        losses = [_score(finals[arm]) for arm in ADAMW_LENGTHS[1:]]
+        costs = [bounded(factor), f"{ratio:.2f}", f"**{bounded(factor, ratio)}**", f"{tries / ratio:.1f}"]
+        rows.append([TASKS[name].title, *losses, *costs])
+    header = ["task", "loss at ×1.5", "loss at ×2", "factor in steps", "our step time", "factor in time", "search"]
     return markdown.table(header, rows)
+
+
+def adamws_factor(name: str) -> Factor:
+    """From the seeds that all the arms have, since a seed moves every arm's loss the same way."""
+    finals = records.finals(name)
+    ours = [finals["adamw"][0] | run for run in auto.runs_of(name, "soaphess")]  # they have the same steps
+    arms = {"soaphess": ours} | {arm: finals[arm] for arm in ADAMW_LENGTHS}
+    seeds = set.intersection(*({run["seed"] for run in runs} for runs in arms.values()))
+    runs = [run | {"arm": label} for label, runs in arms.items() for run in runs if run["seed"] in seeds]
+    (found,) = catch_up_factors(runs, [Arm(label, ARMS[label.split(":")[0]], ArmOptions()) for label in arms])
+    return found
+
+
+def step_time(name: str) -> float:
+    return float(records.load("step_times")[name]["soaphess"])
+
+
+def bounded(factor: Factor, step_time: float = 1) -> str:
+    return f"{_SIGNS[factor.bound]}{factor.steps / step_time:.2f}"
+
+
+def long_runs() -> str:
+    rows = []
+    for name, task in LONG_TASKS.items():
+        runs = records.load(name)
+        scores = {optim: run.get("predict_bleu") or 100 * run["predict_accuracy"] for optim, run in runs.items()}
+        cells = {optim: f"{score:.2f}" for optim, score in scores.items()}
+        best, (baseline,) = max(scores, key=scores.__getitem__), runs.keys() - {"soaphess", "sgdhess"}
+        cells[best] = f"**{cells[best]}**"
+        cells = {optim: f"{cell} in {runs[optim]['train_steps']:,} steps" for optim, cell in cells.items()}
+        rows.append([task.title, cells["soaphess"], cells["sgdhess"], f"{cells[baseline]} (`{baseline}`)"])
+    return markdown.table(["test score", '`soaphess`, "auto"', '`sgdhess`, "auto"', "tuned baseline"], rows)
 
 
 def beside_fixed_rates() -> str:
     rows = []
     for name, task in (SHORT_TASKS | FRESH_TASKS).items():
-        run, *others = _auto_runs(name)
+        run, *others = (auto.stored(name)[arm] for arm in task.auto_arms)
         arms = (arm.partition(",")[0].replace(":learning_rate=", " at ") for arm in task.auto_arms[1:])
         fixed = [
             f"{other['eval_loss']:.3f} ({arm.removeprefix('soaphess at ')})"
             for arm, other in zip(arms, others, strict=True)
         ]
-        rows.append([task.title, f"**{run['eval_loss']:.3f}**", _peaks(run), ", ".join(fixed)])
+        peaks = "; head ".join(f"{value:.2g}" for key, value in run.items() if key.startswith("peak_"))
+        rows.append([task.title, f"{run['eval_loss']:.3f}", peaks, ", ".join(fixed)])
     return markdown.table(["task", '"auto"', "chosen peak", "with a fixed learning rate"], rows)
 
 
-def _auto_runs(name: str) -> Runs:
-    return [auto.stored(name)[arm] for arm in TASKS[name].auto_arms]
+def papers_optimizers() -> str:
+    rows = [
+        [markdown.code(arm), f"{runs[0]['learning_rate']:.2g}", _score(runs), _score(runs, "predict_accuracy", 100, 1)]
+        for arm, runs in records.finals("cifar10_scratch").items()
+        if not arm.startswith(("adamw", "muon"))
+    ]
+    runs = auto.runs_of("cifar10_scratch", "sgdhess")
+    rows.append(['`sgdhess`, "auto"', f"{runs[0]['peak_learning_rate']:.2g}", _score(runs), ""])
+    return markdown.table(["arm", "learning rate", "validation loss", "test accuracy"], rows)
 
 
-def _peaks(run: dict[str, float]) -> str:
-    return "; head ".join(f"{value:.2g}" for key, value in run.items() if key.startswith("peak_"))
+def other_lora_optimizers() -> str:
+    one_rate = records.finals("banking77_lora_one_rate")
+    plus = min((records.finals(f"pythia_lora_plus{ratio}")["adamw"] for ratio in (4, 16)), key=records.mean_loss)
+    rows = [
+        ["LoRA+", _score(records.finals("banking77_lora_plus4")["adamw"]), _score(plus)],
+        ["AdamW, with one learning rate for head and body", _score(one_rate["adamw"]), ""],
+        ["`sgdhess`, likewise", _score(one_rate["sgdhess"]), _score(records.finals("pythia_lora")["sgdhess"])],
+        [
+            '`sgdhess`, "auto", `hvp="extrapolate"`',
+            _score(auto.runs_of("banking77_lora", "sgdhess:hvp=extrapolate")),
+            "",
+        ],
+    ]
+    return markdown.table(["arm", "MiniLM, Banking77", "pythia-14m, E2E"], rows)
 
 
-def factors() -> str:
-    """What AdamW needs to reach the loss of SOAPHess, and of Muon."""
-    rows = []
-    for name in MAIN_TASKS:
-        seeds, step_times = TASKS[name].seeds, records.load("step_times")[name]
-        ours = _factor(name, "soaphess", seeds)
-        by_seed = sorted((_factor(name, "soaphess", [seed]) for seed in seeds), key=lambda one: one.steps)
-        extremes = dict.fromkeys(_bounded(one) for one in (by_seed[0], by_seed[-1]))
-        spread = f" ({' to '.join(extremes)})" if len(extremes) > 1 else ""
-        step_time, time = step_times["soaphess"], _bounded(ours, step_times["soaphess"])
-        muons = _bounded(_factor(name, "muon", seeds), step_times["muon"])
-        rows.append([TASKS[name].title, _bounded(ours) + spread, f"{step_time:.2f}", f"**{time}**", muons])
-    return markdown.table(["task", "steps", "step time", "time", "time, for Muon"], rows)
-
-
-def higher_head_rate() -> str:
-    """The validation loss and, in brackets, the test accuracy."""
-    columns = {arm: title for arm, title in _COLUMNS.items() if "correction" not in arm} | {"LoRA+": "LoRA+"}
-    rows = []
-    for name in HEAD_TASKS:
-        finals = records.finals(name)
-        cells = {arm: f"{_score(runs, 'eval_loss')} ({_score(runs, 'test')})" for arm, runs in finals.items()}
-        rows.append([TASKS[name].title.split(", ")[-1], *(cells.get(arm, "") for arm in columns)])
-    return markdown.table(["task", *columns.values()], rows)
-
-
-def _factor(name: str, optimizer: str, seeds: Sequence[int]) -> Factor:
-    finals, labels = records.finals(name), [optimizer, *records.ADAMW_LENGTHS]
-    runs = [run | {"arm": label} for label in labels for run in finals[label] if run["seed"] in seeds]
-    (found,) = catch_up_factors(runs, [Arm(label, ARMS[label.split(":")[0]], ArmOptions()) for label in labels])
-    return found
-
-
-def _bounded(factor: Factor, step_time: float = 1) -> str:
-    return f"{_SIGNS[factor.bound]}{factor.steps / step_time:.2f}"
-
-
-def _by_task(score: str) -> str:
-    rows = []
-    for name in MAIN_TASKS:
-        finals = records.finals(name)
-        rows.append([TASKS[name].title, *(_score(finals[arm], score) for arm in _COLUMNS)])
-    return markdown.table(["task", *_COLUMNS.values()], rows)
-
-
-def _by_arm(names: Sequence[str], arms: Sequence[str]) -> str:
-    """A row for each arm. For each task, its learning rate, validation loss and test score."""
-    rows = []
-    for arm in arms:
-        row = [arm if arm == "LoRA+" else markdown.code(arm)]
-        for name in names:
-            runs = records.finals(name)[arm]
-            row += [_learning_rate(runs), _score(runs, "eval_loss"), _score(runs, "test")]
-        rows.append(row)
-    columns = [column for name in names for column in (f"{TASKS[name].title.split(', ')[1]}: lr", "loss", "test")]
-    return markdown.table(["arm", *columns], rows)
-
-
-def _learning_rate(runs: Runs) -> str:
-    return f"{runs[0]['learning_rate']:.2g}"
-
-
-def _score(runs: Runs, score: str) -> str:
+def _score(runs: Runs, key: str = "eval_loss", scale: float = 1, places: int = 3) -> str:
     """The mean, and for several seeds ± their standard deviation."""
-    if diverged := sum(run["diverged"] for run in runs):
+    if diverged := sum(run["eval_loss"] is None for run in runs):
         return f"{diverged} diverged"
-    key = next(key for key in _TEST_SCORES if key in runs[0]) if score == "test" else score
-    scale, places = _TEST_SCORES.get(key, (1, 3))
     values = [scale * run[key] for run in runs]
     return f"{mean(values):.{places}f}" + (f"±{stdev(values):.{places}f}" if len(values) > 1 else "")

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,11 +19,10 @@ from hf_sgdhess.tasks.trainer import TaskTrainer
 from hf_sgdhess.trainer.arguments import with_values
 
 GRID_FACTOR = 2
-LORAPLUS_TASKS = ("banking77_lora", "pythia_lora")
-LORAPLUS_RATIOS = (4, 16)
-HEAD_TASKS = ("banking77_lora_head", "banking77_full_head")
+SEEDS = (0, 1, 2)
+HEAD_RATIO = 8  # a new classifier wants a higher learning rate than the pretrained weights
 LORA_RATE, FULL_RATE, SCRATCH_RATE = 2e-4, 5e-5, 1e-3  # the QLoRA paper's, Trainer's default, and torch's default
-LARGER_BATCH = "max_tokens=1024,max_steps=62"
+ADAMW_LENGTHS = ("adamw", "adamw:length=1.5", "adamw:length=2")
 OTHER_BETAS = ("adamw:adam_beta2=0.99", "adamw:adam_beta1=0.95,adam_beta2=0.99", "adamw:adam_beta1=0.8")
 
 Results = dict[str, Any]
@@ -36,13 +35,12 @@ class Task:
     Args:
         title: The task's name in tables and plots.
         data: The data set's folder, inside the one that `--data` names.
-        arms: The arms of its comparison.
-        variations: Arms with settings other than the defaults. Each runs once, at its optimizer's best learning rate.
-        seeds: The seeds of the final runs.
+        arms: The arms whose learning rate is searched.
+        variations: AdamW with other betas. Each runs once, at AdamW's best learning rate.
+        seeds: The seeds of each arm. A task whose runs take over five minutes, or that is no main one, has one.
         evaluations: The points on each validation curve.
         customary_rate: The learning rate that people give AdamW on such a task when they do not search.
         auto_arms: The arms of `auto.py`, besides those that a customary learning rate adds.
-        single_run_flags: Settings that all arms of `auto.py` have.
         timed: The optimizers whose step time is measured, besides AdamW.
         timed_steps: How many steps `step_times` measures.
     """
@@ -51,13 +49,12 @@ class Task:
     data: str
     arms: Sequence[str] = ()
     variations: Sequence[str] = OTHER_BETAS
-    seeds: Sequence[int] = (0, 1, 2)
+    seeds: Sequence[int] = SEEDS
     evaluations: int = 2
     customary_rate: float | None = None
     auto_arms: Sequence[str] = ("soaphess",)
-    single_run_flags: dict[str, Any] = field(default_factory=dict)
-    timed: Sequence[str] = ("soaphess", "muon")
-    timed_steps: int = 50
+    timed: Sequence[str] = ("soaphess",)
+    timed_steps: int = 40
 
     @property
     def single_arms(self) -> list[str]:
@@ -129,18 +126,17 @@ class RecipeTask(Task):
         return Path("benchmarks/comparisons", self.recipe)
 
 
-def _arms(*more: str, muon_length: float = 1) -> list[str]:
+def _arms(muon_length: float = 1) -> list[str]:
     """Where Muon's step is the faster one, `muon_length` gives it the time of `soaphess`."""
     longer = "" if muon_length == 1 else f",length={muon_length}"
-    muons = [f"muon:momentum={momentum}{longer}" for momentum in (0.9, 0.95)]
-    return ["soaphess", "soaphess:correction=0", "adamw", "adamw:length=1.5", "adamw:length=2", *muons, *more]
+    return [*ADAMW_LENGTHS, *(f"muon:momentum={momentum}{longer}" for momentum in (0.9, 0.95))]
 
 
+_WITH_ONE_MUON = (*ADAMW_LENGTHS, "muon:momentum=0.9")
 _PAPER = (
     *("sgd", "nesterov", "sgdhess", "sgdhess_extrapolate", "sgdhess_extrapolate:correction=1,start_rate=0.05"),
     *("sgdhess_normalized", "sgdhess_adaptive", "nadam", "adamhess"),
 )
-_TIMED_FROM_SCRATCH = ("soaphess", "muon", "nesterov", "sgdhess", "sgdhess_extrapolate")
 
 TASKS: dict[str, Task] = {
     "banking77_lora": TrainerTask(
@@ -150,11 +146,12 @@ TASKS: dict[str, Task] = {
         build=partial(trainers.banking77, lora=True),
         batch_size=24,
         steps=560,
-        learning_rate=2e-3,
-        arms=_arms("sgdhess:start_rate=0.1"),
+        learning_rate=1e-3,
+        head_ratio=HEAD_RATIO,
+        arms=_WITH_ONE_MUON,
         evaluations=4,
         auto_arms=("soaphess", "sgdhess:hvp=extrapolate"),
-        timed=("soaphess", "muon", "sgdhess"),
+        timed_steps=100,
     ),
     "pythia_lora": TrainerTask(
         title="pythia-14m, E2E, LoRA",
@@ -164,18 +161,16 @@ TASKS: dict[str, Task] = {
         batch_size=8,
         steps=400,
         learning_rate=2e-3,
-        arms=_arms("sgdhess:start_rate=0.025"),
-        timed=("soaphess", "muon", "sgdhess"),
+        arms=[*_arms(), "sgdhess:start_rate=0.025"],
         timed_steps=100,
     ),
-    # The last two arms see the same tokens in a quarter of the steps.
     "t5_lora": RecipeTask(
         title="t5-small, Multi30k, LoRA",
         customary_rate=LORA_RATE,
         data="multi30k",
         recipe="t5_lora.yaml",
-        arms=_arms(*(f"{name}:{LARGER_BATCH},seed_count=1,start_rate=0.004" for name in ("soaphess", "adamw"))),
-        variations=(*OTHER_BETAS[:2], "soaphess:adam_beta1=0.9", "soaphess:adam_beta2=0.95", "soaphess:rank=64"),
+        arms=_arms(),
+        variations=OTHER_BETAS[:2],
     ),
     "smollm2_lora": TrainerTask(
         title="SmolLM2, E2E, LoRA",
@@ -186,14 +181,9 @@ TASKS: dict[str, Task] = {
         steps=80,
         learning_rate=2e-3,
         arms=_arms(muon_length=1.05),
-        variations=(
-            *(f"{name}:per_device_train_batch_size=16,max_steps=20" for name in ("soaphess", "adamw")),
-            "soaphess:adam_beta1=0.9",
-            "adamw:adam_beta1=0.8",
-        ),
+        variations=OTHER_BETAS[2:],
         seeds=(0,),
         evaluations=1,
-        timed_steps=40,
     ),
     "distilgpt2_lora": TrainerTask(
         title="distilgpt2, TED talks, LoRA",
@@ -203,10 +193,8 @@ TASKS: dict[str, Task] = {
         batch_size=4,
         steps=60,
         learning_rate=2e-3,
-        arms=["adamw", "adamw:length=1.5", "muon:momentum=0.9"],
-        seeds=(0,),
+        arms=_WITH_ONE_MUON,
         evaluations=1,
-        timed_steps=30,
     ),
     "banking77_full": TrainerTask(
         title="MiniLM, Banking77, full",
@@ -216,8 +204,8 @@ TASKS: dict[str, Task] = {
         batch_size=128,
         steps=120,
         learning_rate=8e-4,
-        arms=_arms(),
-        variations=("soaphess:adam_beta1=0.9", "soaphess:rank=64", "soaphess:max_side=384"),
+        head_ratio=HEAD_RATIO,
+        arms=_WITH_ONE_MUON,
     ),
     "pythia_full": TrainerTask(
         title="pythia-14m, E2E, full",
@@ -235,11 +223,10 @@ TASKS: dict[str, Task] = {
         customary_rate=SCRATCH_RATE,
         data="cifar10",
         recipe="cifar10_scratch.yaml",
-        arms=_arms(*_PAPER, "nesterov:length=2.6", muon_length=1.1),
+        arms=[*_arms(muon_length=1.1), *_PAPER, "nesterov:length=2.6"],
         auto_arms=("soaphess", "sgdhess"),
-        single_run_flags={"bf16": False},  # on a processor without native bf16, that is many times faster
-        timed=_TIMED_FROM_SCRATCH,
-        timed_steps=400,
+        timed=("soaphess", "nesterov", "sgdhess", "sgdhess_extrapolate"),
+        timed_steps=200,
     ),
     "multi30k_scratch": RecipeTask(
         title="Transformer, Multi30k, scratch",
@@ -247,40 +234,25 @@ TASKS: dict[str, Task] = {
         data="multi30k",
         recipe="multi30k_scratch.yaml",
         arms=_arms(),
-        timed=_TIMED_FROM_SCRATCH,
-        timed_steps=400,
+        timed_steps=200,
     ),
 }
 
 
-def loraplus_name(name: str, ratio: int) -> str:
-    return f"{name}_plus{ratio}"
-
-
-def _with_loraplus(task: Task, ratio: int) -> Task:
-    """An arm cannot give parameters different learning rates, so LoRA+ is a comparison of its own."""
-    assert isinstance(task, TrainerTask)
-    return replace(task, arms=["adamw"], loraplus_ratio=ratio, learning_rate=2 * task.learning_rate / ratio)
-
-
-def _with_higher_head_rate(task: Task, learning_rate: float, *more_arms: str) -> Task:
-    """The classifier starts from random weights, so it may want a higher learning rate than the pretrained ones."""
-    assert isinstance(task, TrainerTask)
-    arms = ["soaphess", "adamw", "muon:momentum=0.9", *more_arms]
-    return replace(task, arms=arms, seeds=(0,), head_ratio=8, learning_rate=learning_rate)
+def _variant(name: str, arms: Sequence[str] = ("adamw",), **changes: Any) -> Task:
+    """An arm cannot give parameters different learning rates, so such a change is a comparison of its own."""
+    return replace(TASKS[name], arms=arms, **changes)
 
 
 MAIN_TASKS = list(TASKS)
 TASKS |= {
-    loraplus_name(name, ratio): _with_loraplus(TASKS[name], ratio)
-    for name in LORAPLUS_TASKS
-    for ratio in LORAPLUS_RATIOS
+    "banking77_lora_one_rate": _variant(
+        "banking77_lora", head_ratio=None, learning_rate=2e-3, arms=["adamw", "sgdhess:start_rate=0.1"]
+    ),
+    "banking77_lora_plus4": _variant("banking77_lora", loraplus_ratio=4, learning_rate=5e-4, seeds=(0,)),
+    "pythia_lora_plus4": _variant("pythia_lora", loraplus_ratio=4, learning_rate=1e-3),
+    "pythia_lora_plus16": _variant("pythia_lora", loraplus_ratio=16, learning_rate=2.5e-4),
 }
-TASKS |= {
-    "banking77_lora_head": _with_higher_head_rate(TASKS["banking77_lora"], 1e-3, "adamw:length=1.5", "adamw:length=2"),
-    "banking77_full_head": _with_higher_head_rate(TASKS["banking77_full"], 8e-4),
-}
-TASKS["banking77_lora_head_plus4"] = _with_loraplus(TASKS["banking77_lora_head"], 4)
 
 
 def _at(optim: str, *rates: float) -> list[str]:
@@ -291,7 +263,7 @@ def _fresh(title: str, data: str, build: Any, batch_size: int, steps: int, rates
     head = ",head_learning_rate=0.02" if data == "banking77" else ""  # a new head needs far more than the body
     arms = ["soaphess", *(arm + head for arm in _at("soaphess", *rates))]
     sizes: dict[str, Any] = {"batch_size": batch_size, "steps": steps, "learning_rate": rates[1]}
-    return TrainerTask(title=title, data=data, build=build, auto_arms=arms, **sizes)
+    return TrainerTask(title=title, data=data, build=build, auto_arms=arms, seeds=(0,), **sizes)
 
 
 # These have no stored search. They are so short that the first steps decide.
@@ -301,6 +273,7 @@ SHORT_TASKS: dict[str, Task] = {
         data="cifar10",
         recipe="../../configs/image_lora.yaml",
         auto_arms=["soaphess", "adamw:learning_rate=0.0003,head_learning_rate=0.0024"],
+        seeds=(0,),
     ),
     "distilgpt2_full": TrainerTask(
         title="distilgpt2, TED talks, full",
@@ -310,6 +283,7 @@ SHORT_TASKS: dict[str, Task] = {
         steps=60,
         learning_rate=4e-4,
         auto_arms=["soaphess", *_at("adamw", 4e-4)],
+        seeds=(0,),
     ),
 }
 _CHARACTERS, _SCRATCH_RATES = fresh_trainers.characters, (3e-3, 1e-2, 3e-2)

@@ -46,7 +46,7 @@ optimizers:
   sgdhess_normalized: {learning_rate: 0.4, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 6, correction: 0.1}
   soap: {learning_rate: 0.01, weight_decay: 0.05}
-  # Ours, from docs/results/image_long.yaml: ResNet-20 for 20 epochs on a linear schedule. Untuned at this length.
+  # Ours: the best of three for ResNet-20, in 600 steps on a linear schedule. Untuned at this length.
   nesterov: {learning_rate: 0.2, warmup_steps: 0.05}
   soaphess: {learning_rate: 0.0375, weight_decay: 0.05, warmup_steps: 0.05}
   muon: {learning_rate: 0.0375, weight_decay: 0.05, warmup_steps: 0.05}

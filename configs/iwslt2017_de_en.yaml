@@ -59,6 +59,6 @@ optimizers:
   sgdhess_normalized: {learning_rate: 0.3, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 3, correction: 0.1}
   soap: {learning_rate: 0.001, weight_decay: 0.1, warmup_steps: 4000}
-  # Twice AdamW's learning rate, as was best in docs/results/translation_long.yaml. Untuned at this size.
+  # Twice AdamW's learning rate, as was best for a model of 3+3 layers. Untuned at this size.
   soaphess: {learning_rate: 0.001, weight_decay: 0.1, warmup_steps: 4000}
   muon: {learning_rate: 0.001, weight_decay: 0.1, adam_beta2: 0.98, warmup_steps: 4000}

@@ -18,7 +18,7 @@ _WHOLE_BASES = ("left_basis", "left_covariance", "right_basis", "right_covarianc
 
 
 def optimizer_state(stored: Stored) -> Stored:
-    """Migrate the state dict of one of our five optimizers."""
+    """Migrate the state dict of one of this package's optimizers."""
     groups, states = stored["param_groups"], stored["state"]
     if groups[0]["format_version"] == 1 and groups[0]["algorithm"] == "soaphess":
         groups = [group | {"rank": 0} for group in groups]
@@ -39,7 +39,7 @@ def with_earlier_keys(stored: Stored, hvp: str) -> Stored:
 
 
 def pickled_optimizer(attributes: Stored) -> Stored:
-    """Migrate the attributes of one of our five optimizers."""
+    """Migrate the attributes of one of this package's optimizers."""
     for options in (attributes["defaults"], *attributes["param_groups"]):
         if "max_side" in options:
             options.setdefault("rank", 0)

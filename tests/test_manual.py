@@ -20,6 +20,7 @@ from tests.hub import published
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
+OWNERS = {"": hf_sgdhess, "optimizer": hf_sgdhess.SGDHess, "auto": hf_sgdhess.AutoLearningRate}
 
 
 def snippets(language):
@@ -32,7 +33,14 @@ def snippets(language):
 
 def test_every_snippet_is_of_a_kind_that_is_checked():
     fences = [fence for page in PAGES for fence in re.findall(r"^```(\w*)\n.*?^```", page.read_text(), re.S | re.M)]
-    assert set(fences) == {"python", "sh", "text", "bibtex"}
+    assert set(fences) == {"python", "diff", "sh", "text", "bibtex"}
+
+
+def test_the_lines_that_the_readme_adds_to_a_script_are_those_of_its_whole_example():
+    readme = (ROOT / "README.md").read_text()
+    changes, example = (re.search(rf"```{kind}\n(.*?)```", readme, re.S)[1] for kind in ("diff", "python"))
+    added = [line[1:].removesuffix(", ...)") for line in changes.splitlines() if line.startswith("+")]
+    assert len(added) == 3 and all(line in example for line in added)
 
 
 @pytest.mark.usefixtures("fresh_accelerate")
@@ -94,7 +102,7 @@ def test_links_lead_to_files_and_headings(page):
 
 def public(name):
     owner, _, method = name.rpartition(".")
-    return getattr(hf_sgdhess.SGDHess if owner else hf_sgdhess, method)
+    return getattr(OWNERS[owner], method)
 
 
 def parameters_of(name):
@@ -117,6 +125,14 @@ def test_the_reference_has_every_public_name_as_it_is():
     for name, parent in PARENTS.items():
         assert parent in [kind.__name__ for kind in public(name).__mro__]
     assert sorted(name for name in [*SIGNATURES, *PARENTS] if "." not in name) == sorted(hf_sgdhess.__all__)
+
+
+def test_the_reference_has_every_method_that_a_public_docstring_names():
+    kinds = [public(name) for name in SIGNATURES if inspect.isclass(public(name)) and name != "SGDHessMixin"]
+    methods = {name for kind in kinds for name in dir(kind) if inspect.isfunction(getattr(kind, name))}
+    texts = " ".join(inspect.getdoc(public(name)) for name in SIGNATURES)
+    named = set(re.findall(r"(?:`|optimizer\.|auto\.)(\w+)[`(]", texts)) & methods - set(dir(torch.optim.Optimizer))
+    assert "stepping" in named and named <= {name.rpartition(".")[2] for name in SIGNATURES}
 
 
 @pytest.mark.parametrize(

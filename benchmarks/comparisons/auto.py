@@ -50,6 +50,7 @@ def run(name: str, data: Path, folder: Path, arms: Sequence[str] = (), seeds: Se
 def trainer_for(task: Task, data: Path, folder: Path, arm: str) -> SGDHessMixin:
     optim, _, text = arm.partition(":")
     flags = {"optim": optim, "learning_rate": "auto", "seed": 0, "do_eval": True, **_QUIET}
+    flags["bf16"] = False  # many processors would emulate it, ten times slower
     flags |= {"prodigy": _PRODIGY, "schedulefree": _SCHEDULE_FREE}.get(optim, {}) | key_values(text, arm)
     set_seed(flags["seed"])
     trainer = task.trainer(data, folder, flags)

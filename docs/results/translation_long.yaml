@@ -1,4 +1,4 @@
-# A 3+3-layer Transformer on a third of IWSLT'14, for at least 25 minutes on one core with native bf16.
+# A 3+3-layer Transformer on a third of IWSLT'14, for at least 25 minutes on one core.
 task: translation
 do_train: true
 dataset_name: bbaaaa/iwslt14-de-en-preprocess
@@ -14,14 +14,12 @@ config_overrides:
   encoder_attention_heads: 4
   decoder_attention_heads: 4
   dropout: 0.1
-attn_implementation: eager  # on a CPU in bf16, faster than SDPA
 bpe_merges: 4000
 num_beams: 5
 bleu_tokenize: none
 bleu_lowercase: true
 per_device_eval_batch_size: 64
 
-bf16: true
 max_tokens: 2048
 label_smoothing_factor: 0.1
 lr_scheduler_type: linear

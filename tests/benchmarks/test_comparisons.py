@@ -7,8 +7,9 @@ import pytest
 import torch
 from transformers import AutoTokenizer
 
-from benchmarks.comparisons import step_times, trainers
-from benchmarks.comparisons.tasks import Task
+from benchmarks.comparisons import __main__ as command
+from benchmarks.comparisons import records, step_times, tables, trainers
+from benchmarks.comparisons.tasks import TASKS, Task, TrainerTask
 from hf_sgdhess import SGDHessTrainingArguments
 from tests.hub import published
 from tests.trainer import zoo
@@ -84,3 +85,37 @@ def test_step_times_takes_turns_and_extends_the_later_steps_to_the_whole_run(tmp
     monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
     times = step_times.relative_times(Tiny(title="", data="", timed_steps=23), tmp_path, ["muon"])
     assert times == {"adamw": 1, "muon": (20 * 3 + 80 * 2) / 100} and order == ["adamw_torch_fused", "muon"] * 23
+
+
+@pytest.mark.slow
+def test_a_repeated_comparison_adds_only_the_missing_seeds_at_the_stored_learning_rate(tmp_path, monkeypatch):
+    def build(data, **settings):
+        args, rows = SGDHessTrainingArguments(**QUIET | {"optim": "adamw"} | settings), zoo.examples("bert", 8)
+        trainer = trainers.Trainer(model=zoo.build("bert"), args=args, train_dataset=rows, eval_dataset=rows)
+        return trainers.Setup(trainer, rows)
+
+    def stored_after(seeds):
+        command.compare("tiny", tmp_path, tmp_path / f"runs-{len(seeds)}", ["adamw"], seeds)
+        return records.load("tiny")["runs"]
+
+    task = TrainerTask(title="", data="", build=build, batch_size=4, steps=2, learning_rate=1e-2)
+    monkeypatch.setitem(TASKS, "tiny", task)
+    monkeypatch.setattr(records, "FOLDER", tmp_path)
+    first, (*kept, added) = stored_after([0]), stored_after([0, 1])
+    assert kept == first and [run["stage"] for run in first].count("final") == 1
+    assert [added[key] for key in ("arm", "stage", "seed")] == ["adamw", "final", 1]
+    assert added["learning_rate"] == first[-1]["learning_rate"]
+
+
+def test_the_factor_compares_only_the_seeds_that_all_arms_have(tmp_path, monkeypatch):
+    """On seed 0 our loss is halfway between those of AdamW's first two lengths. Seed 1 is far easier."""
+    runs = [
+        {"arm": arm, "stage": "final", "seed": seed, "steps": steps, "eval_loss": loss - seed}
+        | {"diverged": False, "seconds": 1}
+        for arm, steps, loss in (("adamw", 100, 3.0), ("adamw:length=1.5", 150, 2.0), ("adamw:length=2", 200, 1.5))
+        for seed in (0, 1)
+    ]
+    monkeypatch.setattr(records, "FOLDER", tmp_path)
+    records.add_runs("tiny", {"format_version": 1, "flags": {}, "machine": {}, "runs": runs})
+    records.update("auto", "tiny", {"soaphess": {"eval_loss": 2.5}})
+    assert tables.adamws_factor("tiny").steps == pytest.approx(1.5**0.5, abs=1e-3)

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.comparisons import tables
-from benchmarks.comparisons.tasks import TASKS
+from benchmarks.comparisons import records, tables
+from benchmarks.comparisons.tasks import LONG_TASKS, TASKS
 from hf_sgdhess.data.yaml_file import read_yaml
 
 ROOT = Path(__file__).parents[1]
@@ -38,16 +38,14 @@ def test_every_arm_had_the_same_search_on_validation_data_and_a_best_learning_ra
         assert min(tried) < final["learning_rate"] == min(tried, key=tried.get) < max(tried)
 
 
-def test_the_table_of_the_long_runs_is_that_of_their_results_and_settings():
-    for task, examples, metric, scale in (("image", 50_000, "accuracy", 100), ("translation", 54_080, "bleu", 1)):
-        settings, runs = read_yaml(ROOT / f"docs/results/{task}_long.yaml")["optimizers"], stored(f"{task}_long")
-        assert runs.keys() == settings.keys()
-        for name, run in runs.items():
-            expected = (name, settings[name]["max_steps"], examples)
-            assert (run["optim"], run["train_steps"], run["train_samples"]) == expected
-        baseline = "nesterov" if task == "image" else "adamw"
-        cells = [f"{scale * runs[name][f'predict_{metric}']:.2f}" for name in ("soaphess", "muon", "sgdhess", baseline)]
-        assert f"| {' | '.join(cells)} (`{baseline}`) |" in prose("docs/results.md")
+@pytest.mark.parametrize("name", LONG_TASKS)
+def test_the_long_runs_have_the_steps_of_their_settings_which_take_equally_long(name):
+    settings, times = read_yaml(ROOT / f"docs/results/{name}.yaml"), stored("step_times")[name]
+    steps = {optim: own.get("max_steps", settings["max_steps"]) for optim, own in settings["optimizers"].items()}
+    durations = [steps[optim] * times[optim] for optim in steps]
+    assert len(durations) == 3 and max(durations) < 1.01 * min(durations)
+    for optim, run in records.load(name).items():
+        assert (run["optim"], run["train_steps"]) == (optim, steps[optim])
 
 
 def test_the_figures_of_the_full_size_run_are_those_of_its_results_and_its_whole_curve():

@@ -3,12 +3,12 @@
 from matplotlib.figure import Figure
 
 from benchmarks.comparisons import records, tables
-from benchmarks.comparisons.tasks import MAIN_TASKS, TASKS
+from benchmarks.comparisons.tasks import TASKS
 
 
 def write_plot() -> None:
     """A bar for each task, from 1 to the factor in time. Bars to the left are tasks on which AdamW is faster."""
-    factors = {name: tables.adamws_factor(name) for name in MAIN_TASKS}
+    factors = {name: tables.adamws_factor(name) for name in tables.tasks_with_factor()}
     times = {name: factor.steps / tables.step_time(name) for name, factor in factors.items()}
     names = sorted(times, key=times.__getitem__)
     figure = Figure(figsize=(7.5, 2.8), layout="constrained")

@@ -33,7 +33,7 @@ def update(file: str, name: str, entry: Any) -> None:
 
 def finals(name: str) -> dict[str, Runs]:
     """The final runs of each searched arm. `muon` is its variant with the lowest validation loss."""
-    arms = finals_by_arm(load(name)["runs"])
+    arms = finals_by_arm(load(name).get("runs", []))
     if muons := [runs for arm, runs in arms.items() if arm.startswith("muon")]:
         arms["muon"] = min(muons, key=mean_loss)
     return {arm.partition("start_rate")[0].rstrip(":,"): runs for arm, runs in arms.items()}

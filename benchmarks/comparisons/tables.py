@@ -21,8 +21,8 @@ def one_run() -> str:
     rows = []
     for name in MAIN_TASKS:
         arms = [auto.runs_of(name, arm) for arm in ("soaphess", *TASKS[name].rivals)]
-        arms += [records.finals(name)[arm] for arm in ("adamw", "muon")]
-        best = min(arms, key=records.mean_loss)
+        arms += [records.finals(name).get(arm, []) for arm in ("adamw", "muon")]
+        best = min(filter(None, arms), key=records.mean_loss, default=None)
         rows.append([TASKS[name].title, *(f"**{_score(runs)}**" if runs is best else _score(runs) for runs in arms)])
     without_search = ["customary AdamW", 'AdamW, "auto"', "Prodigy", "schedule-free AdamW"]
     return markdown.table(["task", '`soaphess`, "auto"', *without_search, "tuned AdamW", "tuned Muon"], rows)
@@ -31,7 +31,7 @@ def one_run() -> str:
 def longer_adamw() -> str:
     """What tuned AdamW needs to reach the loss of `soaphess` with "auto", and what its search costs."""
     rows = []
-    for name in MAIN_TASKS:
+    for name in tasks_with_factor():
         finals, factor, ratio = records.finals(name), adamws_factor(name), step_time(name)
         tries = sum(run["arm"] == "adamw" and run["stage"] == "search" for run in records.load(name)["runs"])
         losses = [_score(finals[arm]) for arm in ADAMW_LENGTHS[1:]]
@@ -39,6 +39,12 @@ def longer_adamw() -> str:
         rows.append([TASKS[name].title, *losses, *costs])
     header = ["task", "loss at ×1.5", "loss at ×2", "factor in steps", "our step time", "factor in time", "search"]
     return markdown.table(header, rows)
+
+
+def tasks_with_factor() -> list[str]:
+    return [
+        name for name in MAIN_TASKS if auto.runs_of(name, "soaphess") and {*ADAMW_LENGTHS} <= {*records.finals(name)}
+    ]
 
 
 def adamws_factor(name: str) -> Factor:
@@ -63,7 +69,8 @@ def bounded(factor: Factor, step_time: float = 1) -> str:
 def long_runs() -> str:
     rows = []
     for name, task in LONG_TASKS.items():
-        runs = records.load(name)
+        if not (runs := records.load(name)):
+            continue
         scores = {optim: run.get("predict_bleu") or 100 * run["predict_accuracy"] for optim, run in runs.items()}
         cells = {optim: f"{score:.2f}" for optim, score in scores.items()}
         best, (baseline,) = max(scores, key=scores.__getitem__), runs.keys() - {"soaphess", "sgdhess"}
@@ -93,8 +100,8 @@ def papers_optimizers() -> str:
         for arm, runs in records.finals("cifar10_scratch").items()
         if not arm.startswith(("adamw", "muon"))
     ]
-    runs = auto.runs_of("cifar10_scratch", "sgdhess")
-    rows.append(['`sgdhess`, "auto"', f"{runs[0]['peak_learning_rate']:.2g}", _score(runs), ""])
+    if runs := auto.runs_of("cifar10_scratch", "sgdhess"):
+        rows.append(['`sgdhess`, "auto"', f"{runs[0]['peak_learning_rate']:.2g}", _score(runs), ""])
     return markdown.table(["arm", "learning rate", "validation loss", "test accuracy"], rows)
 
 
@@ -116,6 +123,8 @@ def other_lora_optimizers() -> str:
 
 def _score(runs: Runs, key: str = "eval_loss", scale: float = 1, places: int = 3) -> str:
     """The mean, and for several seeds ± their standard deviation."""
+    if not runs:
+        return "not run"
     if diverged := sum(run["eval_loss"] is None for run in runs):
         return f"{diverged} diverged"
     values = [scale * run[key] for run in runs]

@@ -158,6 +158,14 @@ def test_extrapolation_under_torch_compile():
     assert hasattr(trainer.model_wrapped, "_orig_mod")
 
 
+def test_soaphess_takes_the_same_steps_under_torch_compile():
+    data, settings = zoo.examples("vit", 12), {"optim": "soaphess", "learning_rate": "auto"}
+    expected = movement(make_trainer(zoo.build("vit"), data, **settings))
+    trainer = make_trainer(zoo.build("vit"), data, torch_compile_backend="aot_eager", **settings)
+    assert relative_gap(movement(trainer), expected) < 1e-6
+    assert hasattr(trainer.model_wrapped, "_orig_mod")
+
+
 @pytest.mark.parametrize("name", zoo.MODELS)
 def test_the_self_check_passes_stock_models_and_leaves_no_trace(name):
     model = zoo.build(name, 0.2, torch.float32).train()

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 import transformers.trainer
 from torch import nn
-from transformers import PrinterCallback, ProgressCallback, get_scheduler
+from transformers import PrinterCallback, ProgressCallback, TrainerCallback, get_scheduler
 
 from hf_sgdhess.tasks.adapters import adapter_config, save_beside_adapter
 from hf_sgdhess.tasks.batches import BatchLoader, default_workers
@@ -29,6 +29,18 @@ _ON_THE_CARD = (
 _LORA = ("r", "lora_alpha", "lora_dropout")
 
 
+class _ScheduleFreeWeights(TrainerCallback):
+    """Puts a schedule-free optimizer's average into the model, to be scored or saved. The next step takes it out."""
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
+        if control.should_evaluate:
+            self.on_epoch_end(args, state, control, **parts)
+
+    def on_epoch_end(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
+        if hasattr(parts["optimizer"], "eval"):
+            parts["optimizer"].eval()
+
+
 class TaskTrainer(SGDHessTrainer):
     def __init__(self, task: Task, settings: Settings) -> None:
         self._task, self._run = task, settings.run
@@ -41,6 +53,7 @@ class TaskTrainer(SGDHessTrainer):
             eval_dataset=task.splits.get("validation"),
             processing_class=task.processor,
             compute_loss_func=task.loss_function,
+            callbacks=[_ScheduleFreeWeights()],
         )
         for printer in (PrinterCallback, ProgressCallback):
             self.remove_callback(printer)

@@ -6,7 +6,10 @@ import shutil
 
 import pytest
 import sentencepiece
+import torch
 import transformers as tf
+from safetensors.torch import load_file
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from hf_sgdhess.cli import main
 from tests.stand_in_hub import TOKEN, USER, StandInHub, point_at
@@ -39,6 +42,24 @@ def test_the_results_have_the_promised_keys(task, trained):
 def test_the_results_record_the_hvp_that_was_used(flags, hvp, corpora, tmp_path):
     run(*tiny("image", corpora, tmp_path), "--max_steps", 1, *flags)
     assert results(tmp_path).get("hvp") == hvp
+
+
+@pytest.mark.parametrize("evaluation", ["no", "steps"])
+def test_a_schedule_free_optimizer_is_scored_and_saved_at_the_mean_of_its_iterates(evaluation, corpora, tmp_path):
+    iterates = []
+
+    def record(optimizer, *_):
+        iterates.extend(state["z"].clone() for state in optimizer.state.values() if state["z"].shape == (3, 16))
+
+    flags = ["--optim", "schedule_free_adamw", "--learning_rate", 0.05, "--max_steps", 4, "--eval_steps", 4]
+    with register_optimizer_step_post_hook(record):
+        run(*tiny("image", corpora, tmp_path), *flags, "--eval_strategy", evaluation, "--do_eval")
+    (saved,) = (weight for weight in load_file(tmp_path / "model.safetensors").values() if weight.shape == (3, 16))
+    assert len(iterates) == 4
+    torch.testing.assert_close(saved, torch.stack(iterates).mean(0))
+    history = json.loads((tmp_path / "trainer_state.json").read_text())["log_history"]
+    expected = [pytest.approx(results(tmp_path)["eval_loss"])] if evaluation == "steps" else []
+    assert [entry["eval_loss"] for entry in history if "eval_loss" in entry] == expected
 
 
 def test_predictions_are_those_of_the_saved_model_in_input_order(trained, corpora):

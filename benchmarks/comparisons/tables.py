@@ -69,7 +69,7 @@ def bounded(factor: Factor, step_time: float = 1) -> str:
 def long_runs() -> str:
     rows = []
     for name, task in LONG_TASKS.items():
-        if not (runs := records.load(name)):
+        if len(runs := records.load(name)) < 3:
             continue
         scores = {optim: run.get("predict_bleu") or 100 * run["predict_accuracy"] for optim, run in runs.items()}
         cells = {optim: f"{score:.2f}" for optim, score in scores.items()}

@@ -21,8 +21,8 @@ save_steps: 1000
 save_total_limit: 1
 
 # The steps take equally long. Nesterov's learning rate was the best of three on validation data, in 600 steps.
-max_steps: 7240
+max_steps: 10300
 optimizers:
   nesterov: {learning_rate: 0.2, weight_decay: 5e-4}
-  sgdhess: {max_steps: 2390, learning_rate: auto, weight_decay: 5e-4}
-  soaphess: {max_steps: 6540, learning_rate: auto, weight_decay: 0.05}
+  sgdhess: {max_steps: 3390, learning_rate: auto, weight_decay: 5e-4}
+  soaphess: {max_steps: 9300, learning_rate: auto, weight_decay: 0.05}

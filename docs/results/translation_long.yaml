@@ -30,8 +30,8 @@ save_steps: 1000
 save_total_limit: 1
 
 # The steps take equally long. AdamW's learning rate was the best of three on validation data, in 1,200 steps.
-max_steps: 3000
+max_steps: 4300
 optimizers:
   adamw: {learning_rate: 0.0024, weight_decay: 0.1, adam_beta2: 0.98}
-  sgdhess: {max_steps: 1150, learning_rate: auto, weight_decay: 1e-4}
-  soaphess: {max_steps: 2770, learning_rate: auto, weight_decay: 0.1}
+  sgdhess: {max_steps: 1640, learning_rate: auto, weight_decay: 1e-4}
+  soaphess: {max_steps: 3960, learning_rate: auto, weight_decay: 0.1}

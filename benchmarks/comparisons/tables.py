@@ -69,14 +69,14 @@ def bounded(factor: Factor, step_time: float = 1) -> str:
 def long_runs() -> str:
     rows = []
     for name, task in LONG_TASKS.items():
-        if len(runs := records.load(name)) < 3:
-            continue
+        runs = records.load(name)
         scores = {optim: run.get("predict_bleu") or 100 * run["predict_accuracy"] for optim, run in runs.items()}
-        cells = {optim: f"{score:.2f}" for optim, score in scores.items()}
-        best, (baseline,) = max(scores, key=scores.__getitem__), runs.keys() - {"soaphess", "sgdhess"}
-        cells[best] = f"**{cells[best]}**"
-        cells = {optim: f"{cell} in {runs[optim]['train_steps']:,} steps" for optim, cell in cells.items()}
-        rows.append([task.title, cells["soaphess"], cells["sgdhess"], f"{cells[baseline]} (`{baseline}`)"])
+        cells = dict.fromkeys(("soaphess", "sgdhess", "baseline"), "not run")
+        for optim, run in runs.items():
+            bold = "**" if scores[optim] == max(scores.values()) else ""
+            cost = f"{run['train_steps']:,} steps, {run['train_runtime'] / 60:.0f} min"
+            cells[optim if optim in cells else "baseline"] = f"{bold}{scores[optim]:.2f}{bold} ({cost})"
+        rows.append([task.title, *cells.values()])
     return markdown.table(["test score", '`soaphess`, "auto"', '`sgdhess`, "auto"', "tuned baseline"], rows)
 
 

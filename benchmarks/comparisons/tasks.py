@@ -53,7 +53,7 @@ class Task:
     evaluations: int = 2
     customary_rate: float | None = None
     auto_arms: Sequence[str] = ("soaphess",)
-    timed: Sequence[str] = ("soaphess",)
+    timed: Sequence[str] = ("soaphess", "muon")
     timed_steps: int = 40
 
     @property
@@ -151,6 +151,7 @@ TASKS: dict[str, Task] = {
         arms=_WITH_ONE_MUON,
         evaluations=4,
         auto_arms=("soaphess", "sgdhess:hvp=extrapolate"),
+        timed=("soaphess", "muon", "sgdhess"),
         timed_steps=100,
     ),
     "pythia_lora": TrainerTask(
@@ -162,6 +163,7 @@ TASKS: dict[str, Task] = {
         steps=400,
         learning_rate=2e-3,
         arms=[*_arms(), "sgdhess:start_rate=0.025"],
+        timed=("soaphess", "muon", "sgdhess"),
         timed_steps=100,
     ),
     "t5_lora": RecipeTask(
@@ -225,7 +227,7 @@ TASKS: dict[str, Task] = {
         recipe="cifar10_scratch.yaml",
         arms=[*_arms(muon_length=1.1), *_PAPER, "nesterov:length=2.6"],
         auto_arms=("soaphess", "sgdhess"),
-        timed=("soaphess", "nesterov", "sgdhess", "sgdhess_extrapolate"),
+        timed=("soaphess", "muon", "nesterov", "sgdhess", "sgdhess_extrapolate"),
         timed_steps=200,
     ),
     "multi30k_scratch": RecipeTask(

@@ -52,10 +52,11 @@ def trainer_for(task: Task, data: Path, folder: Path, arm: str) -> SGDHessMixin:
     flags = {"optim": optim, "learning_rate": "auto", "seed": 0, "do_eval": True, **_QUIET}
     flags["bf16"] = False  # many processors would emulate it, ten times slower
     flags |= {"prodigy": _PRODIGY, "schedulefree": _SCHEDULE_FREE}.get(optim, {}) | key_values(text, arm)
+    bias_correction = flags.pop("use_bias_correction", False)  # Prodigy's, which the trainer does not know
     set_seed(flags["seed"])
     trainer = task.trainer(data, folder, flags)
     if optim == "prodigy":
-        trainer.optimizer_cls_and_kwargs = (Prodigy, {"safeguard_warmup": True})
+        trainer.optimizer_cls_and_kwargs = (Prodigy, {"safeguard_warmup": True, "use_bias_correction": bias_correction})
     elif optim == "schedulefree":
         warmup = trainer.args.get_warmup_steps(trainer.args.max_steps)
         trainer.optimizer_cls_and_kwargs = (AdamWScheduleFree, {"lr": flags["learning_rate"], "warmup_steps": warmup})

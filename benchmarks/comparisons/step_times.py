@@ -2,6 +2,9 @@
 
 A machine's speed drifts by more than these optimizers differ, so whole runs cannot be compared by their seconds. Here
 the trainers take turns, one step each, on the same batches. `soaphess` and `sgdhess` also choose their learning rates.
+
+Run it with the allocator's settings from docs/results.md. Without them, page faults can take half of every step, which
+hides the difference between the optimizers.
 """
 
 import tempfile

@@ -24,6 +24,7 @@ HEAD_RATIO = 8  # a new classifier wants a higher learning rate than the pretrai
 LORA_RATE, FULL_RATE, SCRATCH_RATE = 2e-4, 5e-5, 1e-3  # the QLoRA paper's, Trainer's default, and torch's default
 ADAMW_LENGTHS = ("adamw", "adamw:length=1.5", "adamw:length=2")
 OTHER_BETAS = ("adamw:adam_beta2=0.99", "adamw:adam_beta1=0.95,adam_beta2=0.99", "adamw:adam_beta1=0.8")
+CORRECTED_PRODIGY = "prodigy:use_bias_correction=true"  # for the tasks where Prodigy's advised settings learn little
 
 Results = dict[str, Any]
 
@@ -37,7 +38,7 @@ class Task:
         data: The data set's folder, inside the one that `--data` names.
         arms: The arms whose learning rate is searched.
         variations: AdamW with other betas. Each runs once, at AdamW's best learning rate.
-        seeds: The seeds of each arm. A task whose runs take over five minutes, or that is no main one, has one.
+        seeds: The seeds of each arm. Most tasks that are no main ones have one.
         evaluations: The points on each validation curve.
         customary_rate: The learning rate that people give AdamW on such a task when they do not search.
         auto_arms: The arms of `auto.py`, besides those that a customary learning rate adds.
@@ -150,7 +151,7 @@ TASKS: dict[str, Task] = {
         head_ratio=HEAD_RATIO,
         arms=_WITH_ONE_MUON,
         evaluations=4,
-        auto_arms=("soaphess", "sgdhess:hvp=extrapolate"),
+        auto_arms=("soaphess", "sgdhess:hvp=extrapolate", CORRECTED_PRODIGY),
         timed=("soaphess", "muon", "sgdhess"),
         timed_steps=100,
     ),
@@ -184,7 +185,6 @@ TASKS: dict[str, Task] = {
         learning_rate=2e-3,
         arms=_arms(muon_length=1.05),
         variations=OTHER_BETAS[2:],
-        seeds=(0,),
         evaluations=1,
     ),
     "distilgpt2_lora": TrainerTask(
@@ -235,6 +235,7 @@ TASKS: dict[str, Task] = {
         customary_rate=SCRATCH_RATE,
         data="multi30k",
         recipe="multi30k_scratch.yaml",
+        auto_arms=("soaphess", CORRECTED_PRODIGY),
         arms=_arms(),
         timed_steps=200,
     ),

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.comparisons import records, tables
-from benchmarks.comparisons.tasks import LONG_TASKS, TASKS
+from benchmarks.comparisons import auto, records, tables
+from benchmarks.comparisons.tasks import CORRECTED_PRODIGY, LONG_TASKS, MAIN_TASKS, TASKS
 from hf_sgdhess.data.yaml_file import read_yaml
 
 ROOT = Path(__file__).parents[1]
@@ -25,6 +25,19 @@ def prose(page):
 
 def test_the_tables_are_those_of_the_stored_runs():
     assert [table for table in tables.all_tables() if table not in (ROOT / "docs/results.md").read_text()] == []
+
+
+@pytest.mark.parametrize("name", ["banking77_lora", "multi30k_scratch"])
+def test_the_losses_of_prodigy_with_bias_correction_are_the_stored_ones(name):
+    assert f" to {records.mean_loss(auto.runs_of(name, CORRECTED_PRODIGY)):.2f} " in prose("docs/results.md")
+
+
+def test_muon_has_the_stated_share_of_our_time_on_every_task():
+    shares = []
+    for name in MAIN_TASKS:
+        finals, times = records.finals(name), stored("step_times")[name]
+        shares.append(finals["muon"][0]["steps"] * times["muon"] / (finals["adamw"][0]["steps"] * times["soaphess"]))
+    assert f"at least {math.floor(100 * min(shares))}% of the time" in prose("docs/results.md")
 
 
 @pytest.mark.parametrize("name", [name for name, task in TASKS.items() if task.arms])

@@ -1,46 +1,36 @@
-"""The trainers: `training_step` with the Hessian-vector product, and the hooks around it."""
+"""The trainers, and how they set up a run. `step.py` has their step, and `saving.py` their checkpoints."""
 
-import copy
-import logging
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 from transformers import Seq2SeqTrainer, Trainer, TrainerCallback, TrainingArguments
 
-from hf_sgdhess.curvature.checks.self_check import check_hvp
-from hf_sgdhess.curvature.second_order_mode import UNFUSED_ATTENTION
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
-from hf_sgdhess.trainer import changed_settings, compatibility, optimizer_factory, precision, sharding
+from hf_sgdhess.trainer import changed_settings, compatibility, optimizer_factory, sharding
 from hf_sgdhess.trainer.arguments import is_unset, on_one_gpu, read_learning_rate, with_optimizer
 from hf_sgdhess.trainer.checkpoints import last_complete_checkpoint
 from hf_sgdhess.trainer.diagnostics import Diagnostics
 from hf_sgdhess.trainer.head import arrange_head
 from hf_sgdhess.trainer.learning_rate import Applying, LearningRate, applies_to, wants_auto
-from hf_sgdhess.trainer.loss_weighting import target_counts
-from hf_sgdhess.trainer.loss_weighting.weights import LossWeighting, MicroBatchCount, repeated_loss, without_filler
 from hf_sgdhess.trainer.model_card import card_showing
 from hf_sgdhess.trainer.nonfinite_guard import NonFiniteGuard
 from hf_sgdhess.trainer.optimizer_factory import also_static, optimizer_with_parent_options
 from hf_sgdhess.trainer.registry import AUTO, DEFAULT_OPTIMIZER, OPTIMIZERS, OptimizerInfo
 from hf_sgdhess.trainer.run_state import RunState, optimizer_settings, read_run_state, require_own_state
-from hf_sgdhess.trainer.saving import SavingMixin
+from hf_sgdhess.trainer.step import StepMixin
 from hf_sgdhess.trainer.tokens import without_loading_tokens
 from hf_sgdhess.trainer.weight_files import load_outside_weights, unsaved_weights_frozen
 from hf_sgdhess.trainer.zero import Zero
 from hf_sgdhess.utils.overriding import overridden
 
-logger = logging.getLogger(__name__)
 
-
-class SGDHessMixin(SavingMixin):
+class SGDHessMixin(StepMixin):
     """Adds this package's optimizers to any `Trainer` subclass. It must come first among the bases.
 
     It computes the corrected gradient, weights micro-batches and ranks so that they equal one batch, skips
@@ -78,10 +68,8 @@ class SGDHessMixin(SavingMixin):
         if not self._own_optimizer:
             self.args = with_optimizer(self.args, optim or (None if has_arguments else DEFAULT_OPTIMIZER))
         self._built_from: dict[int, dict[str, Any]] = {}  # the arguments, by the id of the optimizer that they gave
-        self._weighting: LossWeighting | None = None
         self._accumulation = ExitStack()
         self._preparation = ExitStack()
-        self._self_check_due = self._precision_check_due = False
         self._checkpoint: str | None = None
         self._guard = NonFiniteGuard()
         self._run_state, self._diagnostics = RunState(self._guard), Diagnostics(self._guard)
@@ -161,69 +149,6 @@ class SGDHessMixin(SavingMixin):
             self._preparation.enter_context(sharding.shardable(self.model, self.accelerator))
         return created
 
-    def get_batch_samples(self, epoch_iterator: Iterator[Any], num_batches: int, device: torch.device) -> Any:
-        if self.state.global_step >= self.state.max_steps > 0:  # resumed from the last step; Trainer would add one
-            self.control.should_training_stop = True
-            return [], None
-        if self._weighting is None:
-            return super().get_batch_samples(epoch_iterator, num_batches, device)
-        real: list[bool] = []
-        with overridden(self.args, "average_tokens_across_devices", False):
-            batches, count = super().get_batch_samples(
-                without_filler(epoch_iterator, self.accelerator, real), num_batches, device
-            )
-        self._weighting.plan(batches, real)
-        return batches, count
-
-    def training_step(self, model: nn.Module, inputs: dict[str, Any], num_items_in_batch: Any = None) -> Tensor:
-        """Run the parent's step, and hand Accelerate's backward pass the weighted loss with its Hessian term.
-
-        Going through the parent keeps every override of `compute_loss` and `training_step` in force.
-        """
-        optimizer, accelerate_backward = unwrap_optimizer(self.optimizer), self.accelerator.backward
-        weighting = self._weighting if self._weighting is not None and self._weighting.has_next else None
-        observe = self._diagnostics.will_log(self.args, self.state)
-
-        def backward(loss: Tensor, **options: Any) -> None:
-            with nullcontext(loss) if weighting is None else weighting.on_the_loss(loss) as weighted:
-                accelerate_backward(weighted if objective_of is None else objective_of(weighted), **options)
-
-        with ExitStack() as stack:
-            objective_of = None
-            if self.args.device.type == "cpu":  # its fused kernel's gradient is far off where the scores are large
-                stack.enter_context(UNFUSED_ATTENTION)
-            if weighting is not None:
-                stack.enter_context(self._as_whole_step())
-                count = stack.enter_context(weighting.micro_batch())
-                num_items_in_batch = None if num_items_in_batch is None else count
-            if isinstance(optimizer, CorrectedOptimizer):
-                self._prepare_for(optimizer, inputs, num_items_in_batch)
-                self._accumulation.enter_context(optimizer.accumulating())
-                stack.callback(self._end_accumulation_unless_safe)
-                objective_of = stack.enter_context(optimizer.micro_batch(self.accelerator.scaler, observe))
-            if self._precision_check_due or (weighting is not None and weighting.needs_first_loss):
-                stack.enter_context(
-                    overridden(self, "compute_loss", partial(self._examined_loss, weighting, self.compute_loss))
-                )
-            stack.enter_context(overridden(self.accelerator, "backward", backward))
-            loss = super().training_step(model, inputs, num_items_in_batch)
-
-        if observe and self.accelerator.sync_gradients and isinstance(optimizer, CorrectedOptimizer):
-            self._diagnostics.values = optimizer.gradient_diagnostics()
-        loss = loss if weighting is None else weighting.weighted(loss)
-        self._learning_rate.add_loss(loss)
-        return loss
-
-    def compute_loss(self, model: nn.Module, inputs: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
-        if self.label_smoother is not None or self.compute_loss_func is not None:
-            inputs = target_counts.with_decoder_inputs(self._bare_model(), inputs)
-        return super().compute_loss(model, inputs, *args, **kwargs)
-
-    def prediction_step(self, *args: Any, **kwargs: Any) -> Any:
-        # Otherwise the loss of a model that ignores num_items_in_batch is multiplied by the number of ranks.
-        with overridden(self.args, "average_tokens_across_devices", False):
-            return super().prediction_step(*args, **kwargs)
-
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         self._diagnostics.add_to(logs, self.state)
         self._learning_rate.add_to(logs)
@@ -248,17 +173,6 @@ class SGDHessMixin(SavingMixin):
             return kind.algorithm, options.get("hvp", OptimizerInfo(kind, 0).defaults.get("hvp", "exact"))
         return getattr(kind, "__name__", str(kind)), None
 
-    def _end_accumulation_unless_safe(self) -> None:
-        """Restore the weights, unless the next micro-batch follows before any of the user's code can read them."""
-        stops = self.control.should_epoch_stop or self.control.should_training_stop
-        is_wrapped = getattr(self.training_step, "__func__", None) is not SGDHessMixin.training_step
-        has_substep_callback = any(
-            getattr(callback.on_substep_end, "__func__", None) is not TrainerCallback.on_substep_end
-            for callback in self.callback_handler.callbacks
-        )
-        if not self.is_in_train or self.accelerator.sync_gradients or stops or is_wrapped or has_substep_callback:
-            self._accumulation.close()
-
     def _begin_run(self) -> None:
         """Set up one run. By now `model_init` has built the model, and a trial has set its arguments."""
         self._preparation.close()
@@ -266,81 +180,7 @@ class SGDHessMixin(SavingMixin):
         self._guard.accelerator = self.accelerator
         compatibility.check_setup(self, self._run_state.name, hvp)
         compatibility.check_16_bit_weights(self, self._run_state.name, self._own_optimizer)
-        options = vars(self.args) if self._own_optimizer else optimizer_factory.chosen_options(self.args)
-        self._self_check_due = hvp == "exact" and bool(options.get("check_hvp"))
-        self._precision_check_due = options.get("check_hvp") is not False and precision.needs_check(self)
-        if hvp == "exact":
-            compatibility.use_pytorch_layers(self.model)
-        # With check_hvp=True the whole model is tested, which makes the tests of single functions redundant.
-        if (
-            isinstance(optimizer := unwrap_optimizer(self.optimizer), CorrectedOptimizer)
-            and options.get("check_hvp") is not None
-        ):
-            optimizer.check_hvp = False
-        guess = target_counts.LabelCounter(
-            target_counts.shifts_labels(self._bare_model(), smoothed=self.label_smoother is not None)
-        )
-        weights_itself = getattr(self, "loss_is_scaled_for_ga", None) or (self.is_deepspeed_enabled and not self._zero)
-        params = [] if self._zero else parameters_of(optimizer)  # DeepSpeed keeps their gradients elsewhere
-        self._replace_weighting(None if weights_itself else LossWeighting(self.accelerator, params, guess))
-
-    def _replace_weighting(self, weighting: LossWeighting | None) -> None:
-        if self._weighting is not None:
-            self._weighting.close()
-        self._weighting = weighting
-
-    def _examined_loss(
-        self,
-        weighting: LossWeighting | None,
-        compute_loss: Callable[..., Any],
-        model: nn.Module,
-        inputs: Any,
-        *args: Any,
-        **kwargs: Any,
-    ) -> Any:
-        """`compute_loss` for the first micro-batch. It also checks the precision, and infers the loss's divisor."""
-
-        def loss_of(batch: Any) -> Tensor:
-            result = compute_loss(self.model, batch, *args, **kwargs)
-            return result[0] if isinstance(result, tuple) else result
-
-        batch = copy.copy(inputs)  # Trainer pops the labels
-        if self._precision_check_due:
-            self._precision_check_due = False
-            precision.refuse_noisy_product(self, loss_of, batch)
-        result = compute_loss(model, inputs, *args, **kwargs)
-        if weighting is not None:
-            weighting.read(
-                result[0] if isinstance(result, tuple) else result, partial(repeated_loss, loss_of, self.model, batch)
-            )
-        return result
-
-    @contextmanager
-    def _as_whole_step(self) -> Iterator[None]:
-        """Keep the parent from scaling the loss for accumulation and ranks."""
-        if not hasattr(self, "current_gradient_accumulation_steps"):
-            raise RuntimeError("This transformers divides the loss in a way that we do not know. Upgrade hf-sgdhess.")
-        with (
-            overridden(self.args, "average_tokens_across_devices", False),
-            overridden(
-                self.args, "gradient_accumulation_steps", MicroBatchCount(self.args.gradient_accumulation_steps)
-            ),
-            overridden(self, "current_gradient_accumulation_steps", 1),
-        ):
-            yield
-
-    def _prepare_for(self, optimizer: CorrectedOptimizer, inputs: dict[str, Any], count: Any) -> None:
-        if optimizer.hvp == "extrapolate":
-            sharding.reshard(self.model)
-        elif self._self_check_due:
-            self._self_check_due = False
-            error = check_hvp(
-                self.model,
-                self._prepare_inputs(inputs),
-                lambda model, batch: self.compute_loss(model, batch, num_items_in_batch=count),
-                fast_rules=optimizer.fast_rules,
-            )
-            logger.info("check_hvp passed: the product differs from finite differences by %.1e.", error)
+        self._begin_steps(hvp, vars(self.args) if self._own_optimizer else optimizer_factory.chosen_options(self.args))
 
 
 class _RunHooks(TrainerCallback):

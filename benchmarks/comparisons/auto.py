@@ -1,6 +1,7 @@
 """Single runs without a search: with `learning_rate="auto"`, at a fixed learning rate, or by another package's rule."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -12,14 +13,19 @@ from transformers import set_seed
 
 from benchmarks.comparisons import records
 from benchmarks.comparisons.tasks import SEEDS, TASKS, Task
-from hf_sgdhess import DivergenceError, SGDHessMixin
+from hf_sgdhess import DivergenceError, SGDHessMixin, SGDHessTrainingArguments
 from hf_sgdhess.compare.results import Runs
-from hf_sgdhess.utils.flags import key_values
+from hf_sgdhess.utils.flags import Flags, key_values
 
 _QUIET = {"disable_tqdm": True, "save_strategy": "no", "logging_strategy": "no", "prediction_loss_only": True}
 # As their authors advise. Prodigy did worse without the warm-up, and schedule-free AdamW has its own.
 _PRODIGY: dict[str, Any] = {"optim": "adamw", "learning_rate": 1.0, "lr_scheduler_type": "cosine"}
 _SCHEDULE_FREE: dict[str, Any] = {"optim": "adamw", "lr_scheduler_type": "constant"}
+
+
+@dataclass
+class _ProdigyOptions:
+    use_bias_correction: bool = False
 
 
 def stored(name: str) -> dict[str, dict[str, Any]]:
@@ -51,8 +57,10 @@ def trainer_for(task: Task, data: Path, folder: Path, arm: str) -> SGDHessMixin:
     optim, _, text = arm.partition(":")
     flags = {"optim": optim, "learning_rate": "auto", "seed": 0, "do_eval": True, **_QUIET}
     flags["bf16"] = False  # many processors would emulate it, ten times slower
-    flags |= {"prodigy": _PRODIGY, "schedulefree": _SCHEDULE_FREE}.get(optim, {}) | key_values(text, arm)
-    bias_correction = flags.pop("use_bias_correction", False)  # Prodigy's, which the trainer does not know
+    known = Flags([SGDHessTrainingArguments, *([_ProdigyOptions] if optim == "prodigy" else [])])
+    flags |= {"prodigy": _PRODIGY, "schedulefree": _SCHEDULE_FREE}.get(optim, {})
+    flags |= known.checked(key_values(text, f"arm {arm}"), f"arm {arm}")
+    bias_correction = flags.pop("use_bias_correction", False)
     set_seed(flags["seed"])
     trainer = task.trainer(data, folder, flags)
     if optim == "prodigy":

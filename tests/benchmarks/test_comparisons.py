@@ -8,9 +8,10 @@ import torch
 from transformers import AutoTokenizer
 
 from benchmarks.comparisons import __main__ as command
-from benchmarks.comparisons import records, step_times, tables, trainers
+from benchmarks.comparisons import auto, records, step_times, tables, trainers
 from benchmarks.comparisons.tasks import TASKS, Task, TrainerTask
-from hf_sgdhess import SGDHessTrainingArguments
+from hf_sgdhess import SGDHessTrainingArguments, UsageError
+from hf_sgdhess.trainer.arguments import with_values
 from tests.hub import published
 from tests.trainer import zoo
 from tests.trainer.running import QUIET
@@ -85,6 +86,30 @@ def test_step_times_takes_turns_and_extends_the_later_steps_to_the_whole_run(tmp
     monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
     times = step_times.relative_times(Tiny(title="", data="", timed_steps=23), tmp_path, ["muon"])
     assert times == {"adamw": 1, "muon": (20 * 3 + 80 * 2) / 100} and order == ["adamw_torch_fused", "muon"] * 23
+
+
+class WithoutData(Task):
+    def trainer(self, data, output_dir, flags):
+        args = with_values(SGDHessTrainingArguments(**QUIET), flags)
+        return trainers.Trainer(model=zoo.build("bert"), args=args)
+
+
+@pytest.mark.parametrize("arm", ["adamw:use_bias_correction=true", "soaphess:lerning_rate=1", "prodigy:d_coef=2"])
+def test_a_single_run_refuses_a_key_that_would_have_no_effect(arm, tmp_path):
+    with pytest.raises(UsageError, match=f"arm {arm}: unknown key"):
+        auto.trainer_for(WithoutData(title="", data=""), tmp_path, tmp_path, arm)
+
+
+@pytest.mark.parametrize(("text", "expected"), [("", False), (":use_bias_correction=true", True)])
+def test_prodigy_gets_its_own_option(text, expected, tmp_path):
+    trainer = auto.trainer_for(WithoutData(title="", data=""), tmp_path, tmp_path, f"prodigy{text}")
+    assert trainer.create_optimizer().param_groups[0]["use_bias_correction"] is expected
+
+
+def test_every_stored_single_run_names_only_keys_that_are_known(tmp_path):
+    arms = {arm for name in TASKS for arm in auto.stored(name)}
+    seeds = {auto.trainer_for(WithoutData(title="", data=""), tmp_path, tmp_path, arm).args.seed for arm in arms}
+    assert seeds == {0, 1, 2}
 
 
 @pytest.mark.slow

@@ -32,6 +32,12 @@ def test_the_losses_of_prodigy_with_bias_correction_are_the_stored_ones(name):
     assert f" to {records.mean_loss(auto.runs_of(name, CORRECTED_PRODIGY)):.2f} " in prose("docs/results.md")
 
 
+@pytest.mark.parametrize("name", MAIN_TASKS)
+def test_every_arm_of_a_main_task_has_three_seeds(name):
+    arms = records.finals(name) | {f"single {arm}": auto.runs_of(name, arm) for arm in TASKS[name].single_arms}
+    assert {arm: sorted(run["seed"] for run in runs) for arm, runs in arms.items()} == dict.fromkeys(arms, [0, 1, 2])
+
+
 def test_muon_has_the_stated_share_of_our_time_on_every_task():
     shares = []
     for name in MAIN_TASKS:

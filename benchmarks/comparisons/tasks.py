@@ -38,7 +38,7 @@ class Task:
         data: The data set's folder, inside the one that `--data` names.
         arms: The arms whose learning rate is searched.
         variations: AdamW with other betas. Each runs once, at AdamW's best learning rate.
-        seeds: The seeds of each arm. A task whose runs take over five minutes, or that is no main one, has one.
+        seeds: The seeds of each arm. Every main task has three.
         evaluations: The points on each validation curve.
         customary_rate: The learning rate that people give AdamW on such a task when they do not search.
         auto_arms: The arms of `auto.py`, besides those that a customary learning rate adds.
@@ -185,7 +185,6 @@ TASKS: dict[str, Task] = {
         learning_rate=2e-3,
         arms=_arms(muon_length=1.05),
         variations=OTHER_BETAS[2:],
-        seeds=(0,),
         evaluations=1,
     ),
     "distilgpt2_lora": TrainerTask(

@@ -6,13 +6,14 @@ from typing import Any
 
 from huggingface_hub import EvalResult, ModelCardData
 
+from hf_sgdhess import __version__
 from hf_sgdhess.tasks.adapters import adapter_config
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.utils import markdown
 from hf_sgdhess.utils.markdown import code
 
 _SPLITS = {"eval": "validation", "predict": "test"}
-_PACKAGES = ("hf-sgdhess", "transformers", "torch", "datasets")
+_PACKAGES = ("transformers", "torch", "datasets")
 
 
 def model_card(
@@ -44,6 +45,7 @@ def model_card(
         for s in scores
     ]
     packages = [*_PACKAGES, "peft"] if kinds else _PACKAGES
+    versions = ", ".join(f"{package} {metadata.version(package)}" for package in packages)
     sections = [
         f"---\n{header.to_yaml()}\n---",
         f"# {code(name)}",
@@ -54,7 +56,7 @@ def model_card(
         *(["## Scores", markdown.table(["split", "metric", "value", "signature"], rows).rstrip()] if scores else []),
         "## Training",
         "\n".join(f"- {key}: {value}" for key, value in training.items()),
-        f"Trained with {', '.join(f'{package} {metadata.version(package)}' for package in packages)}.",
+        f"Trained with hf-sgdhess {__version__}, {versions}.",  # a checkout that is not installed has no metadata
     ]
     return "\n\n".join(sections)
 

@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+from importlib import metadata
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from huggingface_hub import ModelCard
 from PIL import Image
 from transformers import AutoModelForSeq2SeqLM
 
+from hf_sgdhess import __version__
 from hf_sgdhess.cli import COMMANDS, main
 from hf_sgdhess.compare.plots import write_plots
 from hf_sgdhess.compare.report import markdown_table
@@ -118,6 +120,17 @@ def test_the_card_is_true_and_its_snippet_runs(trained, task, capsys, monkeypatc
     monkeypatch.chdir(trained[task])
     exec(re.search("```python\n(.*?)```", card.text, re.S)[1], {})
     assert capsys.readouterr().out.strip()
+
+
+def test_a_checkout_that_is_not_installed_writes_a_card_with_its_version(corpora, tmp_path, monkeypatch):
+    def without_ours(name, installed=metadata.Distribution.from_name):
+        if name.replace("_", "-") == "hf-sgdhess":
+            raise metadata.PackageNotFoundError(name)
+        return installed(name)
+
+    monkeypatch.setattr(metadata.Distribution, "from_name", without_ours)
+    run(*tiny("translation", corpora, tmp_path), "--max_steps", 1)
+    assert f"Trained with hf-sgdhess {__version__}, transformers " in (tmp_path / "README.md").read_text()
 
 
 def test_a_fine_tuned_models_card_names_its_origin_and_a_run_prints_no_raw_logs(trained, corpora, tmp_path, capsys):

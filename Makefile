@@ -25,13 +25,17 @@ test-newest:
 	"$(NEWEST)/bin/python" -m pip list | grep -E '^(torch|transformers|accelerate|datasets|peft|trl) '
 	"$(NEWEST)/bin/python" $(PYTEST)
 
-# What `python -m benchmarks.gpu` needs on a machine that has torch and no network. DATA holds the folder multi30k.
-# On that machine: pip install --no-deps --target gpu-bundle/site gpu-bundle/wheels/*
+# What `python -m benchmarks.gpu` needs on a machine that has torch and no network. DATA holds the folder multi30k,
+# and GPU_PYTHON is that machine's version of Python.
+# On that machine: pip install --no-index --no-deps --target gpu-bundle/site gpu-bundle/wheels/*
+GPU_PYTHON ?= 3.12
 BUNDLED := transformers accelerate peft trl datasets evaluate huggingface_hub pytorch_optimizer langcodes sacremoses \
 	sacrebleu portalocker colorama tabulate ruamel.yaml httpx2 httpcore2 truststore dill multiprocess \
-	pytest pluggy iniconfig hypothesis sortedcontainers
+	pytest pytest-xdist execnet pluggy iniconfig hypothesis sortedcontainers
 gpu-bundle: .venv/.installed
-	$(BIN)/python -m pip download --quiet --no-deps --constraint constraints.txt --dest $@/wheels $(BUNDLED)
+	rm -rf $@/wheels $@/site
+	$(BIN)/python -m pip download --quiet --no-deps --only-binary :all: --python-version $(GPU_PYTHON) \
+		--constraint constraints.txt --dest $@/wheels $(BUNDLED)
 	$(BIN)/hf download EleutherAI/pythia-14m config.json model.safetensors --local-dir $@/pythia-14m
 	$(if $(DATA),cp -R "$(DATA)/multi30k" $@/)
 	git describe --always --dirty > $@/commit

@@ -6,19 +6,23 @@ import torch
 import torch.nn.functional as F
 from accelerate import Accelerator
 
+from tests.devices import DEVICE
 from tests.optim import problem
 
 STEPS = 4
+LOOP_DEVICE = "cuda" if DEVICE == "cuda" else "cpu"  # the frameworks do not know every device
 
 
 def parts_of(step, count, rank=0, ranks=1):
-    return list(zip(*(tensor.chunk(count * ranks)[rank::ranks] for tensor in problem.batch(step)), strict=True))
+    batch = problem.batch(step, LOOP_DEVICE)
+    return list(zip(*(tensor.chunk(count * ranks)[rank::ranks] for tensor in batch), strict=True))
 
 
 def with_accelerate(name, hvp, scale=None):
-    accelerator, model = Accelerator(cpu=True, gradient_accumulation_steps=2), problem.network()
+    accelerator = Accelerator(cpu=LOOP_DEVICE == "cpu", gradient_accumulation_steps=2)
+    model = problem.network(LOOP_DEVICE)
     if scale is not None:  # what fp16 sets up on a GPU
-        accelerator.scaler = torch.amp.GradScaler("cpu", init_scale=scale)
+        accelerator.scaler = torch.amp.GradScaler(LOOP_DEVICE, init_scale=scale)
     model, optimizer = accelerator.prepare(model, problem.OPTIMIZERS[name](model.parameters(), hvp=hvp))
     for step in range(STEPS):
         for inputs, labels in parts_of(step, 2, accelerator.process_index, accelerator.num_processes):
@@ -36,7 +40,7 @@ def with_lightning(name, hvp, scale=None, **options):
     class Manual(lightning.LightningModule):
         def __init__(self):
             super().__init__()
-            self.network, self.automatic_optimization = problem.network(), False
+            self.network, self.automatic_optimization = problem.network("cpu"), False
 
         def configure_optimizers(self):
             return problem.OPTIMIZERS[name](self.parameters(), hvp=hvp)
@@ -49,7 +53,8 @@ def with_lightning(name, hvp, scale=None, **options):
             optimizer.step()
 
     if scale is not None:
-        options["plugins"] = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=scale))
+        scaler = torch.amp.GradScaler(LOOP_DEVICE, init_scale=scale)
+        options["plugins"] = MixedPrecision("16-mixed", LOOP_DEVICE, scaler)
     return fitted(Manual(), range(STEPS), **options)
 
 
@@ -59,7 +64,7 @@ def with_automatic_lightning(make_optimizer):
     class Automatic(lightning.LightningModule):
         def __init__(self):
             super().__init__()
-            self.network = problem.network()
+            self.network = problem.network("cpu")
 
         def configure_optimizers(self):
             return make_optimizer(self.parameters())
@@ -76,7 +81,8 @@ def fitted(model, batches, **options):
 
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
     with tempfile.TemporaryDirectory() as folder:
-        trainer = lightning.Trainer(accelerator="cpu", max_epochs=1, default_root_dir=folder, **quiet, **options)
+        options = {"accelerator": LOOP_DEVICE, "devices": 1, **quiet, **options}
+        trainer = lightning.Trainer(max_epochs=1, default_root_dir=folder, **options)
         trainer.fit(model, batches)
     return problem.flat(model)
 

@@ -28,12 +28,12 @@ def wave(count, rate, phase):
     return torch.sin(torch.arange(count, dtype=torch.float64) ** 2 * rate + phase)
 
 
-def network():
+def network(device=DEVICE):
     model = nn.Sequential(nn.Linear(4, 5), nn.Tanh(), nn.Linear(5, 3)).double()
     with torch.no_grad():
         for index, param in enumerate(model.parameters(), start=1):
             param.copy_(0.5 * wave(param.numel(), 0.7, index).view_as(param))
-    return model.to(DEVICE)
+    return model.to(device)
 
 
 def batch(step, device=DEVICE):

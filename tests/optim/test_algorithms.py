@@ -98,7 +98,7 @@ def test_extrapolation_differs_from_exact_by_the_square_of_the_step(name):
             model = network()
             train(model, OPTIMIZERS[name](model.parameters(), lr=lr, hvp=hvp), range(2))
             gradients.append(torch.cat([param.grad.flatten() for param in model.parameters()]))
-        return (gradients[0] - gradients[1]).norm()
+        return float((gradients[0] - gradients[1]).norm())
 
     assert gap(1e-3) / gap(1e-4) == pytest.approx(100, rel=0.1)
 
@@ -122,4 +122,5 @@ def test_d_is_the_step_that_each_group_really_took():
     after = train(model, optimizer, [2], schedule)
     train(model, optimizer, [3])
     g, hessian = derivatives(after, 3)
-    same(torch.cat([param.grad.flatten() for param in model.parameters()]), g + 0.9 * hessian @ (after - before))
+    corrected = torch.cat([param.grad.flatten() for param in model.parameters()]).cpu()
+    same(corrected, g + 0.9 * hessian @ (after - before))

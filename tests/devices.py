@@ -2,11 +2,13 @@
 
 import os
 
+import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 DEVICE = os.environ.get("TEST_DEVICE", "cpu")
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
 class OnDevice(TorchFunctionMode):

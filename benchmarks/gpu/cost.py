@@ -1,132 +1,184 @@
-"""Part 2: the time and memory of a step, through the trainer and under bf16."""
+"""Part 2: the time and memory of a step under bf16, in our trainer and in the stock one."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
-from statistics import mean
-from typing import Any
+from statistics import mean, median
+from typing import Any, NamedTuple
 
 import torch
-from torch.profiler import profile
-from transformers import TrainerCallback, TrainerState
+from torch.autograd import DeviceType
+from torch.profiler import ProfilerActivity, profile
+from transformers import Trainer, TrainerCallback, TrainerState, TrainingArguments
 
 from benchmarks.gpu import models
 from benchmarks.gpu.setting import Setting
 from hf_sgdhess import SGDHessTrainer, SGDHessTrainingArguments
+from hf_sgdhess.optim.soaphess import EARLY_STEPS
 
-# The model, one step's examples, and the number of micro-batches.
-Workload = tuple[Any, list[dict[str, torch.Tensor]], int]
+_WARM_UP, _TIMED = 5, 10  # steps. `soaphess` refreshes its bases in one of ten
 
-_ADAM_ARMS = {
-    "adamw": {"optim": "adamw_torch_fused", "learning_rate": 1e-5},
-    "soaphess": {"optim": "soaphess", "learning_rate": "auto"},
-    "muon": {"optim": "muon", "learning_rate": 1e-5},
-}
-_SGD_ARMS = {
-    "sgd": {"optim": "sgd", "momentum": 0.9, "learning_rate": 1e-4},
+
+class Workload(NamedTuple):
+    model: Any
+    examples: list[dict[str, torch.Tensor]]  # of one step
+    micro_batches: int = 1
+
+
+def _stock(kind: type, options: dict[str, Any], model: Any, arguments: dict[str, Any], **given: Any) -> Trainer:
+    return Trainer(model, TrainingArguments(**arguments), optimizer_cls_and_kwargs=(kind, options), **given)
+
+
+def _ours(options: dict[str, Any], model: Any, arguments: dict[str, Any], **given: Any) -> Trainer:
+    return SGDHessTrainer(model, SGDHessTrainingArguments(**arguments, **options), **given)
+
+
+_ARMS = {
+    "stock adamw": partial(_stock, torch.optim.AdamW, {"lr": 1e-5, "fused": True}),
+    "adamw": partial(_ours, {"optim": "adamw_torch_fused", "learning_rate": 1e-5}),  # in float32 on 16-bit weights
+    "soaphess": partial(_ours, {"optim": "soaphess", "learning_rate": "auto"}),
+    "muon": partial(_ours, {"optim": "muon", "learning_rate": 1e-5}),
+    "stock sgd": partial(_stock, torch.optim.SGD, {"lr": 1e-4, "momentum": 0.9}),
     **{
-        hvp: {"optim": "sgdhess", "hvp": hvp, "learning_rate": 1e-4, "check_hvp": False}
+        hvp: partial(_ours, {"optim": "sgdhess", "hvp": hvp, "learning_rate": 1e-4, "check_hvp": False})
         for hvp in ("exact", "extrapolate")
     },
 }
 
 
 class _Clock(TrainerCallback):
-    """Times the passes and the update of each step, and profiles the update of the last two."""
+    """Times each step and its update. It profiles the last two steps, and makes the last one refresh the bases."""
 
     def __init__(self, setting: Setting) -> None:
-        self._now, self._profiling = setting.now, ExitStack()
-        self.times: dict[int, tuple[float, float]] = {}
+        self._setting = setting
+        self._profiling = ExitStack()
+        self._profile: Any = None
+        self.step_ms: list[float] = []
+        self.update_ms: list[float] = []
         self.profiles: list[dict[str, Any]] = []
 
-    def on_step_begin(self, *_: Any, **__: Any) -> None:
-        self._start = self._now()
+    def on_train_begin(self, *_: Any, **__: Any) -> None:
+        self._step_start = self._setting.now()
 
-    def on_pre_optimizer_step(self, args: Any, state: TrainerState, *_: Any, **__: Any) -> None:
-        self._middle = self._now()
-        self._profile = self._profiling.enter_context(profile()) if state.global_step + 2 >= state.max_steps else None
+    def on_pre_optimizer_step(self, *_: Any, **__: Any) -> None:
+        self._update_start = self._setting.now()
 
-    def on_optimizer_step(self, args: Any, state: TrainerState, *_: Any, **__: Any) -> None:
-        self.times[state.global_step + 1] = self._middle - self._start, self._now() - self._middle
+    def on_step_end(self, args: Any, state: TrainerState, *_: Any, optimizer: Any, **__: Any) -> None:
+        now = self._setting.now()
+        self.step_ms.append(1000 * (now - self._step_start))
+        self.update_ms.append(1000 * (now - self._update_start))
+        self._step_start = now
         self._profiling.close()
         if self._profile is not None:
-            events = self._profile.key_averages()
-            slowest = sorted(events, key=lambda event: (event.self_device_time_total, event.self_cpu_time_total))[-8:]
-            self.profiles.append(
-                {
-                    "launches": sum(event.count for event in events if "LaunchKernel" in event.key),
-                    "synchronisations": sum(event.count for event in events if "StreamSynchronize" in event.key),
-                    "slowest_ms": {event.key[:60]: round(event.self_device_time_total / 1000, 2) for event in slowest},
-                }
-            )
+            self.profiles.append(_summary(self._profile))
+        left = state.max_steps - state.global_step
+        if left in (1, 2):
+            activity = ProfilerActivity.CUDA if self._setting.device == "cuda" else ProfilerActivity.CPU
+            self._profile = self._profiling.enter_context(profile(activities=[activity]))
+        if left == 1:
+            for group in optimizer.param_groups:
+                group["refresh_interval"] = 1
 
 
-def _measured(build: Callable[[Setting], Workload], arm: dict[str, Any], setting: Setting) -> dict[str, Any]:
-    """Steps 21 to 40 are timed, and 30 and 40 of them refresh the bases. So does the last, 50."""
-    model, examples, parts = build(setting)
-    steps, timed = (4, range(1, 3)) if setting.tiny else (50, range(21, 41))
-    batch = {"per_device_train_batch_size": len(examples) // parts, "gradient_accumulation_steps": parts}
-    args = SGDHessTrainingArguments(**setting.arguments(max_steps=steps, bf16=not setting.tiny, **batch, **arm))
-    metrics = SGDHessTrainer(model, args, train_dataset=examples * steps, callbacks=[clock := _Clock(setting)]).train()
-
-    def milliseconds(part: int, chosen: Any) -> float:
-        return round(1000 * mean([clock.times[step][part] for step in chosen] or [0]), 2)
-
+def _summary(profiled: Any) -> dict[str, Any]:
+    events = profiled.key_averages()
+    kernels = [event for event in events if event.device_type == DeviceType.CUDA]
+    slowest = sorted(kernels, key=lambda event: event.self_device_time_total, reverse=True)[:6]
     return {
-        "step_ms": milliseconds(0, timed) + milliseconds(1, timed),
-        "passes_ms": milliseconds(0, timed),
-        "update_ms": milliseconds(1, [step for step in timed if step % 10]),
-        "update_with_refresh_ms": milliseconds(1, [step for step in timed if not step % 10]),
-        "peak_gib": round(torch.cuda.max_memory_allocated() / 2**30, 2) if setting.device == "cuda" else None,
-        "skipped_steps": metrics.metrics["skipped_steps"],
-        **dict(zip(("ordinary_profile", "refresh_profile"), clock.profiles, strict=True)),
+        "kernels": sum(event.count for event in kernels),
+        "busy_ms": round(sum(event.self_device_time_total for event in kernels) / 1000, 1),
+        "waits": sum(event.count for event in events if "StreamSynchronize" in event.key),
+        "slowest_ms": [[event.key[:70], round(event.self_device_time_total / 1000, 1)] for event in slowest],
     }
 
 
-def _llama(
-    size: str, dtype: torch.dtype, tokens: int, setting: Setting, length: int = 2048, part: str = ""
-) -> Workload:
-    model = models.llama(setting, size, dtype)
-    if part == "LoRA":
-        from peft import LoraConfig, get_peft_model
+def _measured(build: Callable[[Setting], Workload], arm: str, setting: Setting) -> dict[str, Any]:
+    """Time ten steps after the warm-up. For `soaphess` that lasts through the early steps, which all refresh."""
+    model, examples, micro_batches = build(setting)
+    warm_up = EARLY_STEPS if arm == "soaphess" else _WARM_UP
+    timed = slice(1, 3) if setting.tiny else slice(warm_up, warm_up + _TIMED)
+    steps = timed.stop + 2
+    arguments = setting.arguments(
+        max_steps=steps,
+        bf16=not setting.tiny,
+        per_device_train_batch_size=len(examples) // micro_batches,
+        gradient_accumulation_steps=micro_batches,
+    )
+    clock = _Clock(setting)
+    metrics = _ARMS[arm](model, arguments, train_dataset=examples * steps, callbacks=[clock]).train().metrics
+    result = {
+        "step_ms": round(mean(clock.step_ms[timed]), 1),
+        "update_ms": round(median(clock.update_ms[timed]), 1),
+        "timed_steps_ms": [round(each, 1) for each in clock.step_ms[timed]],
+        "peak_gib": round(torch.cuda.max_memory_allocated() / 2**30, 2) if setting.device == "cuda" else None,
+        "skipped_steps": metrics.get("skipped_steps"),
+        "profile": clock.profiles[0],
+    }
+    if arm == "soaphess":
+        early = clock.update_ms[timed.start // 2 : timed.start]
+        result |= {"update_with_refresh_ms": round(median(early), 1), "refresh_profile": clock.profiles[1]}
+    return result
 
-        model = get_peft_model(model, LoraConfig(r=16, target_modules="all-linear"))
-    elif part:
-        model.requires_grad_(False).model.layers[-8:].requires_grad_()
-    parts = max(1, tokens // 8192)
-    return model, models.texts(parts, 8) if setting.tiny else models.texts(tokens // length, length), parts
+
+def _texts(setting: Setting, count: int, length: int) -> list[dict[str, torch.Tensor]]:
+    return models.texts(2, 8) if setting.tiny else models.texts(count, length)
 
 
-def _resnet(setting: Setting) -> Workload:
-    return models.resnet20(setting), models.images(2, 8) if setting.tiny else models.images(128, 32), 1
+def _images(setting: Setting, count: int, side: int) -> list[dict[str, torch.Tensor]]:
+    return models.images(2, 32) if setting.tiny else models.images(count, side)
+
+
+def _llama_1b(dtype: torch.dtype, count: int, length: int, setting: Setting) -> Workload:
+    return Workload(models.llama(setting, "1B", dtype), _texts(setting, count, length))
+
+
+def _llama_1b_accumulated(setting: Setting) -> Workload:
+    return Workload(models.llama(setting, "1B"), 4 * _texts(setting, 4, 2048), micro_batches=4)
+
+
+def _llama_8b_lora(setting: Setting) -> Workload:
+    from peft import LoraConfig, get_peft_model
+
+    model = get_peft_model(models.llama(setting, "8B", torch.bfloat16), LoraConfig(r=16, target_modules="all-linear"))
+    return Workload(model, _texts(setting, 1, 2048))
+
+
+def _llama_8b_layers(setting: Setting) -> Workload:
+    model = models.llama(setting, "8B", torch.bfloat16).requires_grad_(False)
+    model.model.layers[-8:].requires_grad_()
+    return Workload(model, _texts(setting, 1, 2048))
+
+
+def _resnet20(setting: Setting) -> Workload:
+    return Workload(models.resnet20(setting), _images(setting, 256, 32))
 
 
 def _transformer(setting: Setting) -> Workload:
-    return models.iwslt_transformer(setting), models.texts(2, 8) if setting.tiny else models.texts(128, 32), 1
+    return Workload(models.iwslt_transformer(setting), _texts(setting, 128, 32))
 
 
-def _llama_1b(tokens: int) -> dict[str, Any]:
-    dtypes = {"float32": torch.float32, "bf16": torch.bfloat16}
-    return {
-        f"Llama-1B, {name}, {tokens} tokens": partial(_llama, "1B", dtype, tokens) for name, dtype in dtypes.items()
-    }
+def _bert(setting: Setting) -> Workload:
+    return Workload(models.bert(setting), _texts(setting, 32, 128))
 
 
+def _vit(setting: Setting) -> Workload:
+    return Workload(models.vit(setting), _images(setting, 64, 224))
+
+
+_ADAM = ("stock adamw", "soaphess")
+_SGD = ("stock sgd", "exact", "extrapolate")
 # The most telling come first, in case the time runs out.
-_WORKLOADS: list[tuple[dict[str, Any], dict[str, Any]]] = [
-    (_llama_1b(8192), _ADAM_ARMS),
-    ({"ResNet-20": _resnet, "IWSLT Transformer": _transformer}, _SGD_ARMS),
-    (
-        {f"Llama-8B, {part}": partial(_llama, "8B", torch.bfloat16, 2048, part=part) for part in ("LoRA", "8 layers")},
-        _ADAM_ARMS,
-    ),
-    (_llama_1b(2048), _ADAM_ARMS),
-    ({f"Llama-1B, length {n}": partial(_llama, "1B", torch.float32, 2048, length=n) for n in (512, 2048)}, _SGD_ARMS),
-    (_llama_1b(32768), _ADAM_ARMS),
-]
-ITEMS = {
-    f"{name}: {label}": partial(_measured, build, arm)
-    for workloads, arms in _WORKLOADS
-    for name, build in workloads.items()
-    for label, arm in arms.items()
+_WORKLOADS: dict[str, tuple[Callable[[Setting], Workload], tuple[str, ...]]] = {
+    "Llama-1B, float32, 8192 tokens": (partial(_llama_1b, torch.float32, 4, 2048), (*_ADAM, "adamw", "muon")),
+    "Llama-1B, bf16, 8192 tokens": (partial(_llama_1b, torch.bfloat16, 4, 2048), (*_ADAM, "adamw", "muon")),
+    "ResNet-20": (_resnet20, (*_SGD, *_ADAM)),
+    "IWSLT Transformer": (_transformer, (*_SGD, *_ADAM)),
+    "BERT-base": (_bert, _ADAM),
+    "Llama-8B, LoRA": (_llama_8b_lora, (*_ADAM, "muon")),
+    "Llama-1B, float32, 2048 tokens": (partial(_llama_1b, torch.float32, 1, 2048), (*_SGD, *_ADAM)),
+    "ViT-base": (_vit, (*_SGD, *_ADAM)),
+    "Llama-8B, 8 layers": (_llama_8b_layers, _ADAM),
+    "Llama-1B, float32, 4 × 512 tokens": (partial(_llama_1b, torch.float32, 4, 512), _SGD),
+    "Llama-1B, float32, 32768 tokens": (_llama_1b_accumulated, _ADAM),
 }
+ITEMS = {f"{name}: {arm}": partial(_measured, build, arm) for name, (build, arms) in _WORKLOADS.items() for arm in arms}

@@ -4,7 +4,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import AutoModelForCausalLM, LlamaConfig, MarianConfig, MarianMTModel
+from transformers import (
+    AutoModelForCausalLM,
+    BertConfig,
+    BertForTokenClassification,
+    LlamaConfig,
+    MarianConfig,
+    MarianMTModel,
+    ViTConfig,
+    ViTForImageClassification,
+)
 
 from benchmarks.gpu.setting import Setting
 from hf_sgdhess.tasks.image.resnet import CifarResNetConfig, CifarResNetForImageClassification
@@ -34,7 +43,24 @@ def iwslt_transformer(setting: Setting) -> Any:
     sizes = {"layers": layers, "attention_heads": 4, "ffn_dim": 2 * width}
     stacks = {f"{stack}_{name}": size for stack in ("encoder", "decoder") for name, size in sizes.items()}
     tokens = {"vocab_size": 256 if setting.tiny else 10_000, "pad_token_id": 1, "decoder_start_token_id": 1}
-    return MarianMTModel(MarianConfig(d_model=width, **tokens, **stacks))
+    with torch.device(setting.device):
+        return MarianMTModel(MarianConfig(d_model=width, **tokens, **stacks))
+
+
+def bert(setting: Setting) -> Any:
+    with torch.device(setting.device):
+        return BertForTokenClassification(BertConfig(num_labels=256, **_encoder_sizes(setting)))
+
+
+def vit(setting: Setting) -> Any:
+    side = 32 if setting.tiny else 224
+    with torch.device(setting.device):
+        return ViTForImageClassification(ViTConfig(num_labels=10, image_size=side, **_encoder_sizes(setting)))
+
+
+def _encoder_sizes(setting: Setting) -> dict[str, int]:
+    """A configuration's own sizes are those of the base model."""
+    return dict(zip(_SIZES[:4], _LLAMAS["tiny"], strict=False)) if setting.tiny else {}
 
 
 def texts(count: int, length: int) -> list[dict[str, Tensor]]:

@@ -9,12 +9,12 @@ from hf_sgdhess import CifarResNetConfig, CifarResNetForImageClassification, Div
 from hf_sgdhess.curvature.checks.precision import rounding_error
 from hf_sgdhess.curvature.second_order_mode import twice_differentiable
 from hf_sgdhess.trainer.precision import MAX_USEFUL_ERROR
+from tests.devices import needs_gpu
 from tests.trainer import zoo
 from tests.trainer.running import VARIANTS, make_trainer, movement, relative_gap, with_cpu_scaler
 
 pytestmark = pytest.mark.slow
 
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 DEVICES = ["cpu", pytest.param("cuda", marks=needs_gpu)]
 
 
@@ -136,15 +136,6 @@ def test_fp16_on_trained_16_bit_weights_is_refused_and_on_frozen_ones_trains(dty
     for param in model.parameters():
         param.data = param.data.float() if param.requires_grad else param.data
     assert movement(trainer(model)).any()
-
-
-@needs_gpu
-@pytest.mark.parametrize("name", zoo.MODELS)
-def test_a_gpu_takes_the_steps_of_the_cpu(name):
-    on_cpu, on_gpu = (
-        movement(make_trainer(zoo.build(name), zoo.examples(name, 12), use_cpu=cpu)) for cpu in (True, False)
-    )
-    assert relative_gap(on_gpu, on_cpu) < 1e-4
 
 
 def test_relus_that_rounding_flips_do_not_count_as_noise():

@@ -15,7 +15,7 @@ import pytest
 import torch
 from huggingface_hub import HfApi
 from PIL import Image
-from transformers import Trainer
+from transformers import Trainer, TrainingArguments
 
 from hf_sgdhess.cli import main
 from hf_sgdhess.tasks.image.scoring import ImageScorer
@@ -186,6 +186,16 @@ def test_a_run_never_starts_again_in_silence(capsys):
     assert "--save_only_model" in refusal(capsys, *TRAIN, "--save_only_model")
 
 
+@pytest.fixture(params=[1, 2], ids=["one_device", "an_idle_second_gpu"])
+def visible_devices(request, monkeypatch):
+    def with_count(args, set_up=TrainingArguments.__post_init__):
+        set_up(args)
+        args._n_gpu = request.param  # what transformers sets without a launcher
+
+    monkeypatch.setattr(TrainingArguments, "__post_init__", with_count)
+
+
+@pytest.mark.usefixtures("visible_devices")
 def test_sigterm_saves_at_the_end_of_the_step_and_leaves_the_run_unfinished(capsys):
     words, usual = [*TRAIN, "--enable_jit_checkpoint"], signal.getsignal(signal.SIGTERM)
     with at_step(2, lambda: os.kill(os.getpid(), signal.SIGTERM)):
@@ -223,6 +233,7 @@ def test_a_failed_write_is_one_message_and_keeps_the_old_model(error, capsys):
     assert results(OUT)["resumed_from_step"] == 2
 
 
+@pytest.mark.usefixtures("visible_devices")
 def test_a_failed_upload_is_repeated_alone_and_takes_only_the_runs_files(tmp_path, monkeypatch, capsys):
     write(OUT, {"private.txt": "mine"})
     with StandInHub() as hub:

@@ -60,7 +60,8 @@ def step_in_float32(owner: Optimizer, inner: Optimizer, step: Callable[[list[Ten
             copies = dict(zip(params, _float32_copies(params, weights), strict=True))
             inner.param_groups, inner.state = [group | {"params": list(copies.values())}], defaultdict(dict)
             for param, copy in copies.items():  # an empty state tells an optimizer to create its own
-                inner.state[copy] = {key: value for key, value in owner.state[param].items() if key != "remainder"}
+                state = {key: value for key, value in owner.state[param].items() if key != "remainder"}
+                inner.state[copy] = {key: _laid_out_like(copy, value) for key, value in state.items()}
             step(params)
             for param, copy in copies.items():
                 owner.state[param].update(inner.state[copy])
@@ -78,6 +79,11 @@ def _float32_copies(params: list[Tensor], weights: Weights) -> list[Tensor]:
         if is_sharded(param):
             copy = zeros_for(param) if is_rounded(param) else param.detach()
             copy_([copy], [values])
-        copy.requires_grad_().grad = param.grad.to(working_dtype(param))  # type: ignore[union-attr]
+        copy.requires_grad_().grad = _laid_out_like(copy, param.grad.to(working_dtype(param)))  # type: ignore[union-attr]
         copies.append(copy)
     return copies
+
+
+def _laid_out_like(copy: Tensor, value: Any) -> Any:
+    """A fused kernel pairs entries by their place in memory, and the copy of a `channels_last` weight is contiguous."""
+    return value.contiguous() if isinstance(value, Tensor) and copy.is_contiguous() else value

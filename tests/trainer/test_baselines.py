@@ -12,6 +12,7 @@ from transformers import default_data_collator
 
 from hf_sgdhess import DivergenceError, SGDHessTrainer, SGDHessTrainingArguments, UsageError
 from hf_sgdhess.optim import muon
+from hf_sgdhess.optim.float32_steps import Float32Steps
 from hf_sgdhess.trainer.registry import OPTIMIZERS
 from tests.trainer import zoo
 from tests.trainer.running import QUIET, make_trainer, movement, relative_gap, weights
@@ -146,6 +147,21 @@ def test_a_baseline_on_bf16_weights_resumes_to_the_same_bits(name, tmp_path):
 
     whole = movement(trainer(save_strategy="steps", save_steps=2))
     assert torch.equal(movement(trainer(), resume_from_checkpoint=tmp_path / "checkpoint-2"), whole)
+
+
+@pytest.mark.parametrize("is_resumed", [False, True], ids=["new", "from_torchs_own_state"])
+def test_fused_adamw_moves_each_entry_of_a_channels_last_weight_by_its_own_gradient(is_resumed):
+    torch.manual_seed(0)
+    weight = torch.zeros(4, 4, 3, 3).to(torch.bfloat16, memory_format=torch.channels_last).requires_grad_()
+    weight.grad = torch.randn_like(weight)
+    optimizer = Float32Steps([weight], torch.optim.AdamW, lr=0.01, fused=True)
+    if is_resumed:
+        stock = torch.optim.AdamW([weight], lr=0.01, fused=True)
+        stock.step()
+        optimizer.load_state_dict(stock.state_dict())
+    optimizer.step()
+    expected = -0.01 * (1 + is_resumed) * weight.grad.sign()  # Adam's step while the gradient stays the same
+    torch.testing.assert_close(weight.detach(), expected, rtol=0.03, atol=0)
 
 
 @pytest.mark.filterwarnings("error:The weights are")

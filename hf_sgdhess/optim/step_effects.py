@@ -75,7 +75,10 @@ def measure(
     point, gradient = _point(optimizer, params, sample), sample.of([param.grad for param in params])
     loss, clipping = (_number(value, point) for value in (loss, clipped_by))
     if dist.is_available() and dist.is_initialized():
-        loss = loss.to("cpu" if dist.get_backend() == "gloo" else torch.accelerator.current_accelerator() or "cpu")
+        if dist.get_backend() == "gloo":
+            loss = loss.cpu()
+        elif loss.is_cpu:  # the weights are offloaded
+            loss = loss.to(torch.accelerator.current_accelerator() or "cpu")
         dist.all_reduce(loss)
         loss = loss.to(point.device) / dist.get_world_size()
     has_moved = last_point is not None and last_point.shape == point.shape

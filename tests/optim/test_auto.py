@@ -2,6 +2,7 @@
 
 import io
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -188,3 +189,14 @@ def test_the_sample_is_small_and_estimates_a_sum_whose_terms_depend_on_row_and_c
     assert float(sample.total(sample.of(tensors))) == pytest.approx(
         float(sum(tensor.sum() for tensor in tensors)), rel=0.03
     )
+
+
+def test_the_ranks_sum_their_losses_on_the_device_of_the_weights():
+    """Without `set_device`, the current device of every rank is the first GPU, and NCCL refuses that."""
+    weight = torch.ones(2, 2, device="meta", requires_grad=True)
+    weight.grad = torch.ones_like(weight)
+    all_reduce = mock.Mock()
+    group = {"is_initialized": lambda: True, "get_backend": lambda: "nccl", "get_world_size": lambda: 2}
+    with mock.patch.multiple(torch.distributed, all_reduce=all_reduce, **group):
+        AutoLearningRate(SOAPHess([weight], lr=1.0), total_steps=10).measure(1.0, 1.0)
+    assert all_reduce.call_args.args[0].device == weight.device

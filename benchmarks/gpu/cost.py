@@ -16,7 +16,9 @@ from benchmarks.gpu.setting import Setting
 from hf_sgdhess import SGDHessTrainer, SGDHessTrainingArguments
 from hf_sgdhess.optim.soaphess import EARLY_STEPS
 
-_WARM_UP, _TIMED = 5, 10  # steps. `soaphess` refreshes its bases in one of ten
+_TIMED = 10  # steps. `soaphess` refreshes its bases in one of ten
+# Our first steps cost more: `soaphess` refreshes in each, and a trainer checks a learning rate that is written.
+_WARM_UPS = {"soaphess": EARLY_STEPS, "exact": 12, "extrapolate": 12}
 
 
 class Workload(NamedTuple):
@@ -93,9 +95,8 @@ def _summary(profiled: Any) -> dict[str, Any]:
 
 
 def _measured(build: Callable[[Setting], Workload], arm: str, setting: Setting) -> dict[str, Any]:
-    """Time ten steps after the warm-up. For `soaphess` that lasts through the early steps, which all refresh."""
     model, examples, micro_batches = build(setting)
-    warm_up = EARLY_STEPS if arm == "soaphess" else _WARM_UP
+    warm_up = _WARM_UPS.get(arm, 5)
     timed = slice(1, 3) if setting.tiny else slice(warm_up, warm_up + _TIMED)
     steps = timed.stop + 2
     arguments = setting.arguments(

@@ -150,6 +150,48 @@ def test_an_output_that_the_stand_in_does_not_know_is_refused():
         optimizer.backward(lambda: outputs()[0].sum())
 
 
+def later_kernel(bonus):
+    """trl's kernel as a later release might have it: with `vocab_size`, and an option that we have never seen."""
+
+    class Later(torch.autograd.Function):
+        @staticmethod
+        def forward(
+            ctx, hidden, weight, bias, targets, temperature, final_logit_softcapping, logit_scale, outputs,
+            vocab_size=None, first_bonus=bonus,
+        ):  # fmt: skip
+            with torch.enable_grad():
+                ctx.inputs = [each.detach().requires_grad_() for each in (weight, bias)]
+                logits = (hidden @ ctx.inputs[0].T + ctx.inputs[1])[:, :vocab_size]
+                logits = logits + first_bonus * (torch.arange(logits.shape[1]) == 0)
+                ctx.output = logits.log_softmax(-1)[range(len(targets)), targets]
+            return ctx.output.detach(), *[None] * 5
+
+        @staticmethod
+        def backward(ctx, grad, *_):
+            return None, *torch.autograd.grad(ctx.output, ctx.inputs, grad), *[None] * 6
+
+    Later.__module__, _, Later.__qualname__ = trl_head.KERNEL.rpartition(".")
+    torch.manual_seed(0)
+    hidden, head = torch.randn(5, 4), torch.nn.Linear(4, 9)
+    arguments = (hidden, head.weight, head.bias, torch.arange(5), 1.0, None, 1.0, ("log_probs",), 6)
+    return SGDHess(head.parameters()), lambda: Later.apply(*arguments)[0]
+
+
+def test_a_padded_head_scores_only_its_vocabulary_and_a_new_option_without_effect_is_no_obstacle():
+    optimizer, scores = later_kernel(bonus=0.0)
+    expected = scores()
+    with optimizer.micro_batch():
+        actual = scores()
+    assert "Chunked" not in actual.grad_fn.name() and "Later" not in actual.grad_fn.name()
+    torch.testing.assert_close(actual, expected)
+
+
+def test_a_new_option_that_changes_the_scores_is_refused():
+    optimizer, scores = later_kernel(bonus=1.0)
+    with pytest.raises(UsageError, match="replacement.*differs"):
+        optimizer.backward(lambda: scores().sum())
+
+
 @pytest.mark.parametrize("drift", [lambda x: 1.1 * x, lambda x: x + 0.1 * (x - x.detach())], ids=["value", "gradient"])
 def test_a_stand_in_that_has_drifted_is_refused(drift, monkeypatch):
     monkeypatch.setattr(trl_head, "widen", drift)

@@ -15,7 +15,6 @@ from torch import Tensor
 from hf_sgdhess.curvature.rules.base import widen
 
 KERNEL = "trl.kernels.chunked_logprob.ChunkedLogProbFunction"
-_ONLY_FOR_SPEED = {"chunk_size"}
 _STATISTICS = ("entropy", "log_sum_sq_probs", "mean_logits", "is_top1")
 
 
@@ -24,14 +23,14 @@ class UnknownOption(Exception):
 
 
 def stand_in(kernel: Any) -> Callable[..., tuple[Tensor | None, ...]]:
-    """Takes the kernel's arguments, with the kernel's defaults."""
+    """Takes the kernel's arguments and defaults. It ignores unknown ones, so the caller must compare the two."""
     signature, known = inspect.signature(kernel.forward), inspect.signature(_scores).parameters
 
     def run(*args: Any, **kwargs: Any) -> tuple[Tensor | None, ...]:
         call = signature.bind(None, *args, **kwargs)
         call.apply_defaults()
         options = dict(list(call.arguments.items())[1:])
-        unknown = {*options} - {*known} - _ONLY_FOR_SPEED | {*options["outputs"]} - {"log_probs", *_STATISTICS}
+        unknown = {*options["outputs"]} - {"log_probs", *_STATISTICS}
         if unknown:
             raise UnknownOption(", ".join(sorted(unknown)))
         return _scores(**{name: value for name, value in options.items() if name in known})
@@ -50,7 +49,11 @@ def _scores(
     outputs: tuple[str, ...],
     support_ids: Tensor | None = None,
     score_ids: Tensor | None = None,
+    vocab_size: int | None = None,
 ) -> tuple[Tensor | None, ...]:
+    if vocab_size is not None:  # the head is padded beyond it
+        weight = weight[:vocab_size]
+        bias = None if bias is None else bias[:vocab_size]
     logits = widen(F.linear(hidden, weight.to(hidden.dtype), None if bias is None else bias.to(hidden.dtype)))
     if (cap := final_logit_softcapping) is not None:
         logits = (logits * (logit_scale / cap)).tanh() * (cap / temperature)

@@ -48,9 +48,23 @@ def test_checkpointing_changes_no_step_although_backward_runs_in_the_gpus_thread
     assert relative_gap(trained(gradient_checkpointing=True), trained()) < 1e-6
 
 
+@pytest.mark.parametrize("switch", ["tf32=True", "the older switch"])
+def test_tf32_does_not_reach_the_exact_product(switch):
+    expected = moved("vit", torch.float32, use_cpu=False)
+    try:
+        if switch == "the older switch":
+            torch.set_float32_matmul_precision("high")
+        found = moved("vit", torch.float32, use_cpu=False, tf32=switch == "tf32=True" or None)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+        for setting in (torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+            setting.fp32_precision = "none"
+    assert relative_gap(found, expected) < 1e-5
+
+
 @pytest.mark.parametrize(("optim", "hvp"), [("sgdhess", "extrapolate"), ("soaphess", "lookahead")])
 def test_inductor_takes_the_steps_of_eager_mode(optim, hvp):
-    options = {"optim": optim, "hvp": hvp, "use_cpu": False, "tf32": False}
+    options = {"optim": optim, "hvp": hvp, "use_cpu": False}
     compiled = moved("llama", torch.float32, torch_compile=True, **options)
     assert relative_gap(compiled, moved("llama", torch.float32, **options)) < 1e-2
 

@@ -103,7 +103,8 @@ class SavingMixin(_Base):
             changed_buffers(self._unwrapped_model())
 
     def _saves_an_adapter(self) -> bool:
-        return hasattr(self._unwrapped_model(), "get_base_model") and not self.is_deepspeed_enabled
+        model = self._unwrapped_model()
+        return hasattr(model, "get_base_model") or getattr(model, "_hf_peft_config_loaded", False)
 
     def _unwrapped_model(self) -> nn.Module:
         return self.accelerator.unwrap_model(self.model, keep_torch_compile=False)

@@ -91,9 +91,15 @@ def complete_adapter(model: Any, folder: Path, should_save: bool) -> None:
     """Add what training changed in the base model to a saved adapter, where peft loads it. Every rank must call it."""
     changing = {name: param for name, param in model.named_parameters() if param.requires_grad} | changed_buffers(model)
     adapters = set(model.peft_config)  # an adapter's own tensors have its name in theirs
-    of_the_base = {name: whole(value) for name, value in changing.items() if adapters.isdisjoint(name.split("."))}
-    adapter = model.active_adapters[0]
-    path = folder / ("" if adapter == "default" else adapter) / ADAPTER_SAFE_WEIGHTS_NAME
+    prefix = ""
+    if isinstance(model, PreTrainedModel):  # after `add_adapter`. transformers saves under the names of peft's wrapper
+        prefix = "base_model.model."
+    elif model.active_adapters[0] != "default":
+        folder /= model.active_adapters[0]
+    of_the_base = {
+        prefix + name: _gathered(value) for name, value in changing.items() if adapters.isdisjoint(name.split("."))
+    }
+    path = folder / ADAPTER_SAFE_WEIGHTS_NAME
     if not (should_save and of_the_base and path.is_file()):
         return
     with safe_open(path, "pt") as file:
@@ -101,6 +107,16 @@ def complete_adapter(model: Any, folder: Path, should_save: bool) -> None:
     if lacking:
         added = {name: of_the_base[name].detach().cpu().contiguous() for name in lacking}
         _save_atomically(load_file(path) | added, path, metadata)
+
+
+def _gathered(tensor: Tensor) -> Tensor:
+    """The whole of a tensor that FSDP or DeepSpeed's stage 3 has divided among the ranks."""
+    if not hasattr(tensor, "ds_id"):
+        return whole(tensor)
+    from deepspeed import zero
+
+    with zero.GatheredParameters([tensor]):
+        return tensor.detach().to("cpu", copy=True)
 
 
 def save_outside_weights(model: nn.Module, optimizer: Optimizer, checkpoint: Path) -> None:

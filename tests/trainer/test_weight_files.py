@@ -118,6 +118,22 @@ def test_weights_that_were_unfrozen_beside_an_adapter_are_saved_with_it(tmp_path
     )
 
 
+def test_weights_that_were_unfrozen_beside_an_adapter_from_add_adapter_are_saved_with_it(tmp_path):
+    def base(folder="base"):
+        return tf.BertForSequenceClassification.from_pretrained(tmp_path / folder).eval()
+
+    zoo.build("bert", dtype=torch.float32).save_pretrained(tmp_path / "base")
+    model, data = base(), zoo.examples("bert", 8)
+    model.add_adapter(LoraConfig(r=2))
+    model.classifier.requires_grad_(True)
+    trainer = make_trainer(model, data)
+    trainer.train()
+    trainer.save_model(tmp_path / "saved")
+    batch = tf.default_data_collator(data)
+    for loaded in (PeftModel.from_pretrained(base(), tmp_path / "saved"), base("saved")):
+        assert torch.equal(loaded(**batch).logits, model.eval()(**batch).logits)
+
+
 def test_an_adapter_that_is_all_that_changed_is_saved_as_peft_saves_it(tmp_path):
     (model := zoo.build("lora")).base_model.model.register_buffer("constant", torch.ones(3))
     make_trainer(model, zoo.examples("lora", 4), output_dir=tmp_path, **SAVING).train()

@@ -2,12 +2,14 @@
 
 import os
 import sys
+from pathlib import Path
 
 import pytest
 import torch
+from peft import PeftModel
 
 from tests.launching import finish, free_port, start
-from tests.trainer import zero_ranks
+from tests.trainer import zero_ranks, zoo
 from tests.trainer.running import movement, relative_gap, weights
 
 pytestmark = pytest.mark.slow
@@ -36,6 +38,13 @@ def test_it_takes_the_steps_of_one_process(ranks, name, stage):
 @every_run
 def test_resuming_gives_the_same_bits(ranks, name, stage):
     assert torch.equal(*ranks[1][name, stage])
+
+
+@pytest.mark.parametrize("stage", zero_ranks.STAGES)
+def test_a_weight_that_was_trained_beside_an_adapter_is_saved_with_it(ranks, stage):
+    folder = Path(ranks[0]["folder"], f"lora{stage}", "checkpoint-4")
+    loaded = PeftModel.from_pretrained(zoo.build("llama", dtype=torch.float32), folder)
+    assert torch.equal(weights(loaded), ranks[0]["lora", stage][0])
 
 
 @pytest.mark.parametrize("cause", ["offloads the optimizer", "names an optimizer"])

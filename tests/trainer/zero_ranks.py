@@ -27,6 +27,8 @@ STAGES = range(4)
 
 def model_of(name):
     (model := zoo.build(RUNS[name][0], dtype=RUNS[name][1])).name_or_path = "someone/model"
+    if name == "lora":
+        model.base_model.model.model.norm.requires_grad_(True)  # no part of the adapter
     return model
 
 
@@ -41,7 +43,8 @@ def under_zero(name, stage, folder, resume=None, extra=None, **options):
     AcceleratorState._reset_state()
     sizes = ("train_micro_batch_size_per_gpu", "train_batch_size", "gradient_accumulation_steps", "gradient_clipping")
     small = dict.fromkeys(("reduce_bucket_size", "allgather_bucket_size"), 1000) | {
-        "stage3_param_persistence_threshold": 10
+        "stage3_param_persistence_threshold": 10,
+        "stage3_gather_16bit_weights_on_model_save": True,
     }
     config = {
         **dict.fromkeys(sizes, "auto"),
@@ -80,5 +83,6 @@ if __name__ == "__main__":
     offloading = {"zero_optimization": {"stage": 2, "offload_optimizer": {"device": "cpu"}}}
     results["offloads the optimizer"] = refusal(folder, extra=offloading)
     results["names an optimizer"] = refusal(folder, extra={"optimizer": {"type": "AdamW"}})
+    results["folder"] = str(folder)
     torch.save(results, folder / f"rank{dist.get_rank()}.pt")
     _leave_process_group()

@@ -36,15 +36,23 @@ OPTIONS = {
         "exact": {"optim": "soaphess", "hvp": "exact", "max_side": 0, "rank": 2},
         "adamhess": {"optim": "adamhess", "hvp": "lookahead"},
     },
+    "53bde79": {"defaults": {"optim": "soaphess"}, "sgdhess": {"optim": "sgdhess", "hvp": "exact"}},
 }
 RUNS = [(release, name) for release, runs in OPTIONS.items() for name in runs]
-STOP = {"0.1.0": 3, "3a342fe": 23, "f3412b9": 23}
-STEPS = {"0.1.0": 7, "3a342fe": 32, "f3412b9": 32}
+STOP = {"0.1.0": 3, "3a342fe": 23, "f3412b9": 23, "53bde79": 23}
+STEPS = {"0.1.0": 7, "3a342fe": 32, "f3412b9": 32, "53bde79": 32}
 SHARDED = {
     ("3a342fe", "sharded_state_dict"): "soaphess",
     ("3a342fe", "full_state_dict"): "soaphess",
     ("f3412b9", "sharded_state_dict"): "soaphess",
     ("f3412b9", "sharded_state_dict-muon"): "muon",
+    ("53bde79", "sharded_state_dict"): "soaphess",
+}
+# Runs of 53bde79 whose learning rate was being chosen.
+AUTO = {
+    "auto-soaphess": {"optim": "soaphess", "learning_rate": None},
+    "auto-sgdhess": {"optim": "sgdhess", "learning_rate": None},
+    "auto-muon": {"optim": "muon", "learning_rate": "auto"},
 }
 BASELINES = [("muon", "float32"), *((name, "bfloat16") for name in ("muon", "soap", "adamw", "nesterov", "adahessian"))]
 

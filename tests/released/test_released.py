@@ -62,10 +62,10 @@ def test_no_state_makes_a_plain_backward_loop_raise(release, name):
     assert not torch.equal(problem.flat(model), before)
 
 
-@pytest.mark.parametrize("release", ["3a342fe", "f3412b9"])
+@pytest.mark.parametrize("release", ["3a342fe", "f3412b9", "53bde79"])
 def test_a_pickled_optimizer(release):
     model, optimizer = torch.load(runs.ROOT / release / "pickled.pt", weights_only=False)
-    assert optimizer.hvp == {"3a342fe": "extrapolate", "f3412b9": "lookahead"}[release]
+    assert optimizer.hvp == ("extrapolate" if release == "3a342fe" else "lookahead")
     assert_takes_the_right_step(model, optimizer, stored_loop(release, "defaults")["optimizer"], runs.STOP[release])
     SOAPHess(copy.deepcopy(optimizer.param_groups), 0.1).load_state_dict(optimizer.state_dict())
 
@@ -112,6 +112,19 @@ def test_a_state_through_torch_distributed_checkpoint_which_merges_it_with_the_n
 def test_a_trainers_checkpoint(release, name, tmp_path):
     trainer = runs.trainer(release, tmp_path, **runs.OPTIONS[release].get(name, {"optim": name}))
     resuming.assert_continues(release, name, resuming.resumed(trainer, runs.ROOT / release / name))
+
+
+@pytest.mark.parametrize("name", runs.AUTO)
+@pytest.mark.parametrize("rate_is_left_out", [False, True])
+def test_a_checkpoint_in_the_middle_of_an_auto_run_goes_on_choosing(name, rate_is_left_out, tmp_path):
+    checkpoint = runs.ROOT / "53bde79" / name
+    stored = resuming.stored_optimizer(checkpoint)
+    options = runs.AUTO[name] | ({"learning_rate": None} if rate_is_left_out else {})
+    trainer = runs.trainer("53bde79", tmp_path, **options)
+    seen = resuming.resumed(trainer, checkpoint)
+    oracle.assert_loaded_whole(stored, seen["states"])
+    before, after = (state["param_groups"][0]["auto_lr"] for state in (stored, trainer.optimizer.state_dict()))
+    assert after["steps"] == before["steps"] + 1 and after["peak"] == pytest.approx(before["peak"], rel=0.2)
 
 
 @every_run

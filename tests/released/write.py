@@ -40,9 +40,8 @@ def whole_states(release):
             if (name, dtype) == ("defaults", "float64"):
                 torch.save((model, optimizer), folder / "pickled.pt")
     torch.save(loops, folder / "loops.pt")
-    checkpoint(release, "muon", optim="muon")
-    (trainer := runs.adapter_trainer("muon", "float32")).train()
-    torch.save({("muon", "float32"): {"optimizer": trainer.optimizer.state_dict()}}, folder / "baselines.pt")
+    for name, options in runs.AUTO.items():
+        checkpoint(release, name, **options)
 
 
 def layouts(release):

@@ -15,7 +15,7 @@ from hf_sgdhess.arithmetic.tensors import whole
 from hf_sgdhess.optim.soaphess import SOAPHess
 from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments
 from hf_sgdhess.trainer.mixin import SGDHessTrainer
-from hf_sgdhess.trainer.sharding import reshard
+from hf_sgdhess.trainer.repairs.sharding import reshard
 
 STEPS, ROWS_PER_RANK, VOCABULARY = 4, 4, 32
 MOMENTUM, CORRECTION = 0.9, 0.5

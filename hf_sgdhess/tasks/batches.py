@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader
 from transformers import TrainingArguments
 
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.trainer.loss_weighting.target_counts import IGNORED_LABEL
+from hf_sgdhess.trainer.repairs.loss_weighting.target_counts import IGNORED_LABEL
 
 Rows = dict[str, list[Any]]
 Collate = Callable[[Rows, np.random.Generator], dict[str, torch.Tensor]]

@@ -17,7 +17,7 @@ from hf_sgdhess.tasks.models import NOTES_KEY, ModelArguments, write_notes
 from hf_sgdhess.tasks.pretrained import LoadedModel, Pretrained, model_line
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments
-from hf_sgdhess.trainer.weight_files import unsaved_weights_frozen
+from hf_sgdhess.trainer.repairs.weight_files import unsaved_weights_frozen
 
 
 @dataclass

@@ -15,7 +15,7 @@ from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.trainer.compatibility import check_setup
 from hf_sgdhess.trainer.mixin import SGDHessTrainer
 from hf_sgdhess.trainer.optimizer_factory import nominal_learning_rate
-from hf_sgdhess.trainer.sharding import whole_state_dict
+from hf_sgdhess.trainer.repairs.sharding import whole_state_dict
 from hf_sgdhess.utils.overriding import overridden
 
 _ON_THE_CARD = (

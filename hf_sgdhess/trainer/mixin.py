@@ -12,7 +12,7 @@ from transformers import Seq2SeqTrainer, Trainer, TrainerCallback, TrainingArgum
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
-from hf_sgdhess.trainer import changed_settings, compatibility, optimizer_factory, sharding
+from hf_sgdhess.trainer import changed_settings, compatibility, optimizer_factory
 from hf_sgdhess.trainer.arguments import is_unset, on_one_gpu, read_learning_rate, with_optimizer
 from hf_sgdhess.trainer.checkpoints import last_complete_checkpoint
 from hf_sgdhess.trainer.diagnostics import Diagnostics
@@ -22,10 +22,11 @@ from hf_sgdhess.trainer.model_card import card_showing
 from hf_sgdhess.trainer.nonfinite_guard import NonFiniteGuard
 from hf_sgdhess.trainer.optimizer_factory import also_static, optimizer_with_parent_options
 from hf_sgdhess.trainer.registry import AUTO, DEFAULT_OPTIMIZER, OPTIMIZERS, OptimizerInfo
+from hf_sgdhess.trainer.repairs import sharding
+from hf_sgdhess.trainer.repairs.tokens import without_loading_tokens
+from hf_sgdhess.trainer.repairs.weight_files import load_outside_weights, unsaved_weights_frozen
 from hf_sgdhess.trainer.run_state import RunState, optimizer_settings, read_run_state, require_own_state
 from hf_sgdhess.trainer.step import StepMixin
-from hf_sgdhess.trainer.tokens import without_loading_tokens
-from hf_sgdhess.trainer.weight_files import load_outside_weights, unsaved_weights_frozen
 from hf_sgdhess.trainer.zero import Zero
 from hf_sgdhess.utils.overriding import overridden
 

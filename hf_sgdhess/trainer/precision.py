@@ -15,7 +15,7 @@ from hf_sgdhess.curvature.checks.precision import rounding_error
 from hf_sgdhess.errors import UsageError, abridged
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
-from hf_sgdhess.trainer.loss_weighting.weights import as_evaluation
+from hf_sgdhess.trainer.repairs.loss_weighting.weights import as_evaluation
 from hf_sgdhess.utils.modules import batch_norms
 
 MAX_USEFUL_ERROR = 0.35  # docs/support.md has the errors of published models, and of the paper's

@@ -16,12 +16,18 @@ from hf_sgdhess.curvature.second_order_mode import UNFUSED_ATTENTION
 from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
-from hf_sgdhess.trainer import compatibility, precision, sharding
+from hf_sgdhess.trainer import compatibility, precision
 from hf_sgdhess.trainer.diagnostics import Diagnostics
 from hf_sgdhess.trainer.learning_rate import LearningRate
-from hf_sgdhess.trainer.loss_weighting import target_counts
-from hf_sgdhess.trainer.loss_weighting.weights import LossWeighting, MicroBatchCount, repeated_loss, without_filler
-from hf_sgdhess.trainer.saving import SavingMixin
+from hf_sgdhess.trainer.repairs import sharding
+from hf_sgdhess.trainer.repairs.loss_weighting import target_counts
+from hf_sgdhess.trainer.repairs.loss_weighting.weights import (
+    LossWeighting,
+    MicroBatchCount,
+    repeated_loss,
+    without_filler,
+)
+from hf_sgdhess.trainer.repairs.saving import SavingMixin
 from hf_sgdhess.utils.overriding import overridden
 
 logger = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from hf_sgdhess import SGDHess
 from hf_sgdhess.cli import main
 from hf_sgdhess.curvature.rules.normalization import BatchNorm
 from hf_sgdhess.doctor import checks, costs
-from hf_sgdhess.trainer.loss_weighting.weights import LossWeighting
+from hf_sgdhess.trainer.repairs.loss_weighting.weights import LossWeighting
 
 pytestmark = pytest.mark.slow
 

@@ -19,7 +19,7 @@ from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.translation.text_form import look_tokenized
 from hf_sgdhess.tasks.translation.tokenizer import check_unknown_tokens
 from hf_sgdhess.tasks.translation.translator import Translator, token_limit
-from hf_sgdhess.trainer.loss_weighting.target_counts import IGNORED_LABEL
+from hf_sgdhess.trainer.repairs.loss_weighting.target_counts import IGNORED_LABEL
 
 _SAMPLE = 1000
 

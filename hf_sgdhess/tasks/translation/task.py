@@ -30,7 +30,7 @@ from hf_sgdhess.tasks.translation.text_form import TextForm
 from hf_sgdhess.tasks.translation.tokenizer import load_tokenizer, train_bpe
 from hf_sgdhess.tasks.translation.translator import encoder_inputs, position_limit
 from hf_sgdhess.trainer.arguments import Seq2SeqSGDHessTrainingArguments
-from hf_sgdhess.trainer.loss_weighting.target_counts import IGNORED_LABEL
+from hf_sgdhess.trainer.repairs.loss_weighting.target_counts import IGNORED_LABEL
 from hf_sgdhess.utils.markdown import code
 
 _SNIPPET = """\

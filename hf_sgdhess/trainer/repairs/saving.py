@@ -15,9 +15,9 @@ from hf_sgdhess import migrations
 from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.optim.loading import Float32State
 from hf_sgdhess.trainer.checkpoints import has_optimizer, read_optimizer
-from hf_sgdhess.trainer.sharding import state_by_name
-from hf_sgdhess.trainer.tokens import keep_tokens_out_of_files
-from hf_sgdhess.trainer.weight_files import (
+from hf_sgdhess.trainer.repairs.sharding import state_by_name
+from hf_sgdhess.trainer.repairs.tokens import keep_tokens_out_of_files
+from hf_sgdhess.trainer.repairs.weight_files import (
     changed_buffers,
     complete_adapter,
     load_outside_weights,

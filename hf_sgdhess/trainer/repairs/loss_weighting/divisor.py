@@ -10,7 +10,7 @@ import torch
 from accelerate import Accelerator
 from torch import Tensor
 
-from hf_sgdhess.trainer.loss_weighting.target_counts import (
+from hf_sgdhess.trainer.repairs.loss_weighting.target_counts import (
     IGNORED_LABEL,
     LabelCounter,
     TargetCounter,

@@ -17,8 +17,8 @@ from torch.autograd.graph import get_gradient_edge
 from hf_sgdhess.arithmetic.tensors import gradients_of
 from hf_sgdhess.curvature.method import versions_of
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.trainer.loss_weighting.divisor import RepeatedLoss, infer_loss_divisor
-from hf_sgdhess.trainer.loss_weighting.target_counts import LabelCounter, TargetCounter, is_table, rows_of
+from hf_sgdhess.trainer.repairs.loss_weighting.divisor import RepeatedLoss, infer_loss_divisor
+from hf_sgdhess.trainer.repairs.loss_weighting.target_counts import LabelCounter, TargetCounter, is_table, rows_of
 from hf_sgdhess.utils.modules import restored_modes
 
 

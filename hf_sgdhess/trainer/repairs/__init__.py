@@ -1,0 +1,1 @@
+"""What the stock `Trainer` gets wrong for any optimizer. tests/trainer/test_upstream_faults.py shows each fault."""

@@ -48,6 +48,10 @@ def refuse_newer_format(what: object, stored: int, newest_known: int) -> None:
         )
 
 
+def no_second_derivative(cause: str, fix: str) -> UsageError:
+    return UsageError(f'hvp="exact" needs second derivatives, and {cause} has none. {fix}, or set hvp="extrapolate".')
+
+
 def did_you_mean(word: str, valid: Iterable[str]) -> str:
     close = difflib.get_close_matches(word, list(valid), n=1)
     return f" Did you mean {close[0]!r}?" if close else ""

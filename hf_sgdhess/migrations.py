@@ -1,7 +1,7 @@
 """Turns what earlier releases stored into today's formats, on loading. No other module knows an older format."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from hf_sgdhess.arithmetic.tensors import whole
+from hf_sgdhess.utils.files import matching
 
 Stored = dict[str, Any]
 
@@ -31,8 +32,12 @@ def optimizer_state(stored: Stored) -> Stored:
 
 
 def with_earlier_keys(stored: Stored, hvp: str) -> Stored:
-    """Add the unused key `lookahead` where format 2 had it. torch.distributed.checkpoint loads only equal keys."""
-    groups, looks_ahead = stored["param_groups"], hvp == "lookahead"
+    """Add the key `lookahead` where releases stored it.
+
+    We never read it. But torch's `set_optimizer_state_dict` raises on a stored key that a new state dict lacks.
+    """
+    groups = stored["param_groups"]
+    looks_ahead = hvp == "lookahead"
     if not looks_ahead and "rank" not in groups[0]:
         return stored
     return stored | {"param_groups": [group | {"lookahead": looks_ahead} for group in groups]}
@@ -137,12 +142,12 @@ def run_record(folder: Path, record: Stored | None, results: Sequence[str], mode
     files = []
     with suppress(OSError, ValueError, TypeError):
         if "format_version" in json.loads((folder / "all_results.json").read_bytes()):
-            files = _matching(folder, results)
+            files = matching(folder, results)
     if record is None:
         return {"files": files}
     stage = "scored" if files else "training"
-    checkpoints = [name for name in _matching(folder, ["checkpoint-*"]) if name.partition("-")[2].isdecimal()]
-    files += _matching(folder, model)
+    checkpoints = [name for name in matching(folder, ["checkpoint-*"]) if name.partition("-")[2].isdecimal()]
+    files += matching(folder, model)
     if "README.md" in files and b"hf_sgdhess" not in (folder / "README.md").read_bytes():
         files.remove("README.md")
     complete = [name for name in checkpoints if (folder / name / "trainer_state.json").exists()]
@@ -151,11 +156,7 @@ def run_record(folder: Path, record: Stored | None, results: Sequence[str], mode
 
 def comparison_record(folder: Path, record: Stored | None, files: Sequence[str]) -> Stored:
     """Return the record of a comparison's folder. Format 1 did not list the `files`, for which these are patterns."""
-    return {} if record is None else record | {"files": _matching(folder, files)}
-
-
-def _matching(folder: Path, patterns: Iterable[str]) -> list[str]:
-    return sorted({path.relative_to(folder).as_posix() for pattern in patterns for path in folder.glob(pattern)})
+    return {} if record is None else record | {"files": matching(folder, files)}
 
 
 def _without(entries: Stored, names: Sequence[str]) -> Stored:

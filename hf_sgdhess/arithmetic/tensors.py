@@ -36,6 +36,11 @@ def gradients_of(params: Sequence[Tensor]) -> list[Tensor]:
     return [param.grad for param in params if param.grad is not None]
 
 
+def versions_of(tensors: Sequence[Tensor]) -> list[tuple[int, int]]:
+    """Return what changes when one of the tensors is replaced or written to."""
+    return [(id(tensor), tensor._version) for tensor in tensors]
+
+
 def refuse_sparse(grads: Sequence[Tensor]) -> None:
     if any(grad.is_sparse for grad in grads):
         raise UsageError("Sparse gradients are not supported. Build embeddings with sparse=False.")

@@ -10,8 +10,9 @@ from typing import Any
 
 from hf_sgdhess import migrations
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.tasks.run_folder import RunFolder, matching
+from hf_sgdhess.tasks.run_folder import RunFolder
 from hf_sgdhess.trainer.registry import OPTION_NAMES
+from hf_sgdhess.utils.files import matching
 
 _DIGESTS = {"fingerprints": "another checkpoint or adapter", "data": "other data"}
 _REPORT = ("results.json", "results.md", "loss_by_step.png", "loss_by_time.png", "rate_sensitivity.png")

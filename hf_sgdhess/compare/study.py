@@ -15,6 +15,7 @@ from hf_sgdhess.errors import UsageError
 from hf_sgdhess.trainer.optimizer_factory import default_learning_rate, options_of
 from hf_sgdhess.trainer.presets import Preset, overlaid
 from hf_sgdhess.trainer.registry import AUTO, OPTIMIZERS, OPTION_NAMES
+from hf_sgdhess.utils.flags import as_key_values, key_values
 
 _TIMED_TRIES = 3
 _LENGTHS = ("max_steps", "num_train_epochs")
@@ -158,8 +159,8 @@ def _without_overrides(values: dict[str, Any], arm: Arm) -> dict[str, Any]:
     beaten = {*arm.flags, *(["momentum"] if "adam_beta1" in arm.flags else [])}
     values = {key: value for key, value in values.items() if key in arm.flags or key not in beaten}
     if values.get("optim_args") and "optim_args" not in arm.flags:
-        entries = values["optim_args"].split(",")
-        values["optim_args"] = ",".join(entry for entry in entries if entry.partition("=")[0].strip() not in beaten)
+        entries = key_values(values["optim_args"], "optim_args")
+        values["optim_args"] = as_key_values({key: value for key, value in entries.items() if key not in beaten})
     return values
 
 

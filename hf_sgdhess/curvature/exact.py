@@ -9,13 +9,14 @@ from torch import Tensor
 
 from hf_sgdhess.arithmetic.tensors import gradients_of, is_sharded, scaled
 from hf_sgdhess.arithmetic.weights import vectors_of
-from hf_sgdhess.curvature.checks.audit import DerivativeAudit, explaining_missing_derivatives, no_second_derivative
+from hf_sgdhess.curvature.checks.audit import DerivativeAudit, explaining_missing_derivatives
 from hf_sgdhess.curvature.checks.nonfinite import NonFiniteHvpWatch
 from hf_sgdhess.curvature.graph import nodes_of
 from hf_sgdhess.curvature.hvp import directional_derivative, gradient_and_product, surrogate_loss, unscaled
 from hf_sgdhess.curvature.method import HvpMethod, MicroBatchContext, Objective, StepSum
 from hf_sgdhess.curvature.second_order_mode import twice_differentiable
 from hf_sgdhess.curvature.torch_private import gradient_hooks
+from hf_sgdhess.errors import no_second_derivative
 
 _PASSES_AFTER_A_FAULT = 20
 

@@ -1,4 +1,4 @@
-"""The base class of the methods that compute u = g + H v. They are given v, and know nothing of the update rule."""
+"""The base class of the methods that compute u = g + H v. They are given v, and know nothing of the update."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -17,12 +17,14 @@ from hf_sgdhess.arithmetic.tensors import (
     gradients_of,
     in_chunks,
     refuse_sparse,
+    versions_of,
     working_dtype,
     zeros_for,
 )
 from hf_sgdhess.arithmetic.weights import Move, Weights
 from hf_sgdhess.curvature.uncorrected_grads import UncorrectedGradients
 from hf_sgdhess.errors import UsageError
+from hf_sgdhess.utils.private_names import needing_private_names
 
 Objective = Callable[[Tensor], Tensor]
 _ELEMENTS_PER_MESSAGE = 2**23
@@ -102,6 +104,11 @@ class HvpMethod:
     @contextmanager
     def micro_batch(self, context: MicroBatchContext) -> Iterator[Objective]:
         """Wrap one forward and backward pass. Yields `objective`: call `objective(loss).backward()` in the block."""
+        with needing_private_names(f'hvp="{self.name}"', "choose another hvp"), self._tracked(context) as objective:
+            yield objective
+
+    @contextmanager
+    def _tracked(self, context: MicroBatchContext) -> Iterator[Objective]:
         pending, self._pending = self._pending, None
         before = versions_of(gradients_of(context.params))
         # If the scaler skips a step, `take_step` is not called. A cleared `.grad` then marks the start of the next.
@@ -181,7 +188,3 @@ class HvpMethod:
     def _grad_includes_correction(self, context: MicroBatchContext) -> bool:
         """Whether `.grad` holds a Hessian term on top of the gradient that was computed."""
         return False
-
-
-def versions_of(grads: list[Tensor]) -> list[tuple[int, int]]:
-    return [(id(grad), grad._version) for grad in grads]

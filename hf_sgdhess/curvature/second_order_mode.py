@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from hf_sgdhess.arithmetic.attention import UNFUSED_ATTENTION
 from hf_sgdhess.arithmetic.precision import IEEE_CONVOLUTIONS, IEEE_PRODUCTS
 from hf_sgdhess.curvature.activation_hooks import CalledOnce
 from hf_sgdhess.curvature.rules import RULES, TORCH_FIXES, Phase, match
@@ -27,25 +28,17 @@ _BACKWARD = {Tensor.backward, torch.autograd.backward, torch.autograd.grad}
 
 
 @contextmanager
-def _switched(*switches: tuple[str, str, bool]) -> Iterator[None]:
-    """Set switches of `torch._C`, each given by the names of its getter and setter."""
+def _without_cudnn_and_onednn() -> Iterator[None]:
+    """Their recurrent layers cannot be trusted with a second derivative."""
     with ExitStack() as undo:
-        for getter, setter, value in switches:
-            undo.callback(getattr(torch._C, setter), getattr(torch._C, getter)())
-            getattr(torch._C, setter)(value)
+        for name in ("cudnn", "mkldnn"):
+            enable = getattr(torch._C, f"_set_{name}_enabled")
+            undo.callback(enable, getattr(torch._C, f"_get_{name}_enabled")())
+            enable(False)
         yield
 
 
-# The recurrent layers of cuDNN and oneDNN cannot be trusted with a second derivative.
-_RNN_SWITCHES = [(f"_get_{name}_enabled", f"_set_{name}_enabled", False) for name in ("cudnn", "mkldnn")]
-# Not through `sdpa_kernel`, which in torch 2.16 must be left by the thread that entered it.
-_ATTENTION_SWITCHES = [
-    (f"_get_{name}_sdp_enabled", f"_set_sdp_use_{name}", name == "math")
-    for name in ("math", "flash", "mem_efficient", "cudnn", "overrideable")
-]
-_UNFUSED_RNN = SharedSetting(lambda: _switched(*_RNN_SWITCHES))
-# A global setting and not a rule, since it must also reach TorchScript and the threads of DataParallel.
-UNFUSED_ATTENTION = SharedSetting(lambda: _switched(*_ATTENTION_SWITCHES))
+_UNFUSED_RNN = SharedSetting(_without_cudnn_and_onednn)
 _INTERCEPTED_FUNCTIONS = SharedSetting(lambda: intercepting_functions(_current_interceptor))
 
 

@@ -13,7 +13,6 @@ from torch.optim.optimizer import ParamsT
 
 from hf_sgdhess.arithmetic.tensors import Factor, zeros_for
 from hf_sgdhess.arithmetic.weights import Move
-from hf_sgdhess.curvature.exact import SeparateHvp
 from hf_sgdhess.optim.baselines import library_class
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.float32_steps import step_in_float32
@@ -30,7 +29,7 @@ class WholeBatchAdaHessian(CorrectedOptimizer):
 
     algorithm = "adahessian"
     _takes_complex = False
-    _methods = {"exact": SeparateHvp}
+    _methods = {"exact": "exact.SeparateHvp"}
 
     def __init__(
         self,
@@ -43,9 +42,10 @@ class WholeBatchAdaHessian(CorrectedOptimizer):
         seed: Count = 0,
         fast_rules: bool = True,
     ) -> None:
-        super().__init__(locals() | {"hvp": "exact"})
-        for options in (self.defaults, *self.param_groups):
-            options.update(self._inner.defaults | options)
+        options = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay, "seed": seed}
+        super().__init__(params, options, "exact", fast_rules)
+        for entries in (self.defaults, *self.param_groups):
+            entries.update(self._inner.defaults | entries)
 
     @cached_property
     def _inner(self) -> Any:

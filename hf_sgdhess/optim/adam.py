@@ -20,13 +20,13 @@ from hf_sgdhess.arithmetic.tensors import (
     zeros_for,
 )
 from hf_sgdhess.arithmetic.weights import Move, Weights
-from hf_sgdhess.optim.base import Group, Rule
+from hf_sgdhess.optim.base import BaseOptimizer, Group
 
 MOMENTS = ("exp_avg", "exp_avg_sq")
 _MAX_REVERSIBLE_SHARE = 0.75  # above it, taking g out of the numerator would magnify rounding
 
 
-class AdamRule(Rule):
+class AdamBase(BaseOptimizer):
     """AdamW, whose step may give the newest gradient a share γ of its own.
 
     m = β₁ m + (1 − β₁) g,   v = β₂ v + (1 − β₂) g²

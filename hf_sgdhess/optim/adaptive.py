@@ -53,7 +53,7 @@ class AdaptiveSGDHess(CorrectedOptimizer):
     algorithm = "sgdhess_adaptive"
     _needs_gradient_norm = True
     _initial_progress = {"last_scale": 1.0, "older_squares": 0.0, "newest_square": 0.0, "last_lr": 0.0}
-    _computed = {"newest_square": 1, "older_squares": 2, "last_scale": 3}
+    _tensor_from_step = {"newest_square": 1, "older_squares": 2, "last_scale": 3}
     _new_state = staticmethod(Momentum.new_state)
 
     def __init__(
@@ -71,7 +71,16 @@ class AdaptiveSGDHess(CorrectedOptimizer):
         fast_rules: bool = True,
     ) -> None:
         correction = 1.0 if correction is None else correction
-        super().__init__(locals())
+        options = {
+            "lr": lr,
+            "momentum": momentum,
+            "weight_decay": weight_decay,
+            "offset": offset,
+            "alpha_scale": alpha_scale,
+            "correction": correction,
+            "max_momentum_norm": max_momentum_norm,
+        }
+        super().__init__(params, options, hvp, fast_rules)
 
     def _coefficient(self) -> Factor:
         options = self.param_groups[0]
@@ -97,7 +106,7 @@ class AdaptiveSGDHess(CorrectedOptimizer):
     def step_diagnostics(self) -> dict[str, float]:
         return {**super().step_diagnostics(), "effective_learning_rate": float(self._last_lr())}
 
-    def _as_computed(self, value: float) -> Tensor:
+    def _progress_tensor(self, value: float) -> Tensor:
         first = next(iter(self.state))
         return torch.tensor(value, dtype=_sum_dtype(first), device=first.device)
 

@@ -1,4 +1,4 @@
-"""An ordinary torch optimizer: the step, the parameter groups and their checks. A subclass adds the update rule."""
+"""An ordinary torch optimizer: the step, the parameter groups and their checks. A subclass adds the update."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
@@ -13,12 +13,13 @@ from hf_sgdhess.arithmetic.tensors import global_norm, gradients_of, refuse_spar
 from hf_sgdhess.arithmetic.weights import Weights
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.loading import Float32State
-from hf_sgdhess.optim.validation import ranges_of, require_agreement
+from hf_sgdhess.optim.validation import checked_options, require_agreement
+from hf_sgdhess.utils.private_names import needing_private_names
 
 Group = dict[str, Any]
 
 
-class Rule(Float32State):
+class BaseOptimizer(Float32State):
     """A subclass defines a parameter's initial state (`_new_state`) and the update (`_update`)."""
 
     algorithm: ClassVar[str]
@@ -28,7 +29,7 @@ class Rule(Float32State):
 
     def __init__(self, params: ParamsT, defaults: Group) -> None:
         self._is_being_built = True
-        super().__init__(params, defaults)
+        super().__init__(params, checked_options(type(self), defaults))
         self._is_being_built = False
 
     def _new_state(self, param: Tensor, group: Group) -> dict[str, Any]:
@@ -46,7 +47,7 @@ class Rule(Float32State):
         with torch.enable_grad():
             loss = None if closure is None else closure()
         # Lightning steps inside its autocast region, where the state's own products would be rounded.
-        with torch.no_grad(), without_autocast():
+        with needing_private_names(self.algorithm, "choose another optimizer"), torch.no_grad(), without_autocast():
             self._check_options()  # schedulers write to the groups
             refuse_sparse(gradients := gradients_of(parameters_of(self)))
             if self._is_asked_to_allocate():
@@ -70,9 +71,8 @@ class Rule(Float32State):
             raise
 
     def _check_options(self) -> None:
-        ranges = ranges_of(type(self))  # type: ignore[arg-type]
         for group in self.param_groups:
-            group.update({name: ranges[name].checked(name, group[name]) for name in ranges if name in group})
+            group.update(checked_options(type(self), group))
         require_agreement(self.param_groups, self._shared_options)
 
     def _create_missing_state(self) -> None:

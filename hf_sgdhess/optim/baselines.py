@@ -14,7 +14,7 @@ from hf_sgdhess.optim.validation import (
     LearningRate,
     NotNegative,
     PositiveCount,
-    options_among,
+    checked_options,
 )
 
 
@@ -45,7 +45,8 @@ class SOAP(Float32Steps):
         refresh_interval: PositiveCount = 10,
         max_side: Count = 1024,
     ) -> None:
-        options = options_among(locals())
+        options = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
+        options = checked_options(type(self), options | {"refresh_interval": refresh_interval, "max_side": max_side})
         rotation = {
             "precondition_frequency": options.pop("refresh_interval"),
             "max_precondition_dim": options.pop("max_side"),

@@ -1,30 +1,38 @@
-"""The layer that feeds an update rule the corrected gradient u = g + c H d in place of g, and our stored format.
+"""The layer that feeds an optimizer the corrected gradient u = g + c H d in place of g, and our stored format.
 
 With `hvp="exact"` or `"extrapolate"`, `backward` leaves u in `.grad`, and a hook before each step makes sure that
 nothing else is there. With `"lookahead"` the plain gradient is u already, so there is no method and no hook.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, ClassVar
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.amp import GradScaler
+from torch.optim.optimizer import ParamsT
 from torch.utils.hooks import RemovableHandle
 
 from hf_sgdhess.arithmetic.tensors import Factor, global_norm, is_zero
 from hf_sgdhess.arithmetic.weights import Move, Weights
-from hf_sgdhess.curvature import METHODS
-from hf_sgdhess.curvature.method import HvpMethod, MicroBatchContext, Objective, PendingStep
 from hf_sgdhess.errors import UsageError, refuse_newer_format
 from hf_sgdhess.migrations import OPTIMIZER_FORMAT, optimizer_state, pickled_optimizer, with_earlier_keys
-from hf_sgdhess.optim.base import Group, Rule
+from hf_sgdhess.optim.base import BaseOptimizer, Group
 from hf_sgdhess.optim.integrations import backward_pass_of, forward_backward_through_accelerate
-from hf_sgdhess.optim.validation import options_among
+from hf_sgdhess.utils.private_names import needing_private_names
+
+if TYPE_CHECKING:
+    from hf_sgdhess.curvature.method import HvpMethod, Objective, PendingStep
+
+# Each method's class in `curvature/`, which is imported only if one is chosen.
+METHODS: dict[str, str | None] = {"exact": "exact.Exact", "extrapolate": "extrapolate.Extrapolate"}
 
 
-class CorrectedOptimizer(Rule):
+class CorrectedOptimizer(BaseOptimizer):
     """A subclass defines c (`_coefficient`) and the last step d (`_last_step`).
 
     Attributes:
@@ -32,20 +40,22 @@ class CorrectedOptimizer(Rule):
         check_hvp: Whether `hvp="exact"` tests each custom autograd function against finite differences.
     """
 
-    _methods: ClassVar[dict[str, type[HvpMethod] | None]] = dict(METHODS)
+    _methods: ClassVar[dict[str, str | None]] = METHODS
     _initial_progress: ClassVar[dict[str, Any]] = {}  # state that belongs to no parameter, kept in the first group
-    _computed: ClassVar[dict[str, int]] = {}  # its entries that become tensors, and the step at which each does
+    _tensor_from_step: ClassVar[dict[str, int]] = {}  # those of its entries that become tensors, and at which step
     _needs_gradient_norm: ClassVar[bool] = False
 
     _method: HvpMethod | None
     _hooks: tuple[RemovableHandle, ...]
     _pending: PendingStep  # during a step
 
-    def __init__(self, arguments: dict[str, Any]) -> None:
-        """`arguments` are the `locals()` of a subclass's constructor, whose signature declares the options."""
-        super().__init__(arguments["params"], options_among(arguments))
-        self._method, self._hooks = None, ()
-        self.fast_rules, self.check_hvp, self.hvp = arguments["fast_rules"], True, arguments["hvp"]
+    def __init__(self, params: ParamsT, options: Group, hvp: str, fast_rules: bool) -> None:
+        super().__init__(params, options)
+        self._method = None
+        self._hooks = ()
+        self.fast_rules = fast_rules
+        self.check_hvp = True
+        self.hvp = hvp
 
     def _coefficient(self) -> Factor:
         raise NotImplementedError
@@ -73,8 +83,10 @@ class CorrectedOptimizer(Rule):
         for hook in self._hooks:
             hook.remove()
         self._method, self._hooks = None, ()
-        if (kind := self._methods[name]) is not None:
-            self._method = kind()
+        if (place := self._methods[name]) is not None:
+            module, _, kind = place.partition(".")
+            with needing_private_names(f'hvp="{name}"', "choose another hvp"):
+                self._method = getattr(import_module(f"hf_sgdhess.curvature.{module}"), kind)()
             self._hooks = self.register_step_pre_hook(_before_step), self.register_step_post_hook(_after_step)
             forward_backward_through_accelerate()
         self._adapt_state()
@@ -119,6 +131,8 @@ class CorrectedOptimizer(Rule):
         """
         if self._method is None:
             return nullcontext(lambda loss: loss)
+        from hf_sgdhess.curvature.method import MicroBatchContext
+
         self._check_options()  # schedulers write to the groups
         self._settle_loaded_state()
         self._method.fast_rules, self._method.checks = self.fast_rules, self.check_hvp
@@ -199,9 +213,11 @@ class CorrectedOptimizer(Rule):
         """Return the state in the types that later steps give it: torch.distributed.checkpoint loads into these."""
         stored = super().state_dict()
         group = stored["param_groups"][0]
-        plain = [name for name in self._computed if not isinstance(group["progress"][name], Tensor)]
+        plain = [name for name in self._tensor_from_step if not isinstance(group["progress"][name], Tensor)]
         if any(self.state.values()):
-            group["progress"] = group["progress"] | {name: self._as_computed(group["progress"][name]) for name in plain}
+            group["progress"] = group["progress"] | {
+                name: self._progress_tensor(group["progress"][name]) for name in plain
+            }
         return with_earlier_keys(stored, self.hvp)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -211,9 +227,9 @@ class CorrectedOptimizer(Rule):
         self._adapt_state()
         steps, group = max((state.get("step", 0) for state in self.state.values()), default=0), self.param_groups[0]
         group["progress"] = dict(group.get("progress", {}))  # torch.distributed.checkpoint drops an empty one
-        for name, first_step in self._computed.items():
+        for name, first_step in self._tensor_from_step.items():
             value = float(group["progress"][name])
-            group["progress"][name] = value if steps < first_step else self._as_computed(value)
+            group["progress"][name] = value if steps < first_step else self._progress_tensor(value)
 
     def _require_own_state(self, saved_group: Group) -> None:
         guess = "an Adam-like optimizer" if "betas" in saved_group else "SGD or another first-order optimizer"
@@ -224,7 +240,7 @@ class CorrectedOptimizer(Rule):
             )
         refuse_newer_format("This optimizer state", saved_group["format_version"], OPTIMIZER_FORMAT)
 
-    def _as_computed(self, value: float) -> Tensor:
+    def _progress_tensor(self, value: float) -> Tensor:
         raise NotImplementedError
 
     def __getstate__(self) -> dict[str, Any]:

@@ -37,7 +37,10 @@ def forward_backward_through_accelerate() -> None:
 
     Around other optimizers the property raises `AttributeError`, so they look as they did.
     """
-    from accelerate.optimizer import AcceleratedOptimizer
+    try:
+        from accelerate.optimizer import AcceleratedOptimizer
+    except ImportError:  # the optimizers need only torch
+        return
 
     if not hasattr(AcceleratedOptimizer, "backward"):
         AcceleratedOptimizer.backward = property(

@@ -11,7 +11,7 @@ from torch.optim.optimizer import ParamsT
 from hf_sgdhess import migrations
 from hf_sgdhess.arithmetic.precision import cpu_has_bfloat16
 from hf_sgdhess.arithmetic.tensors import gradients_of, grouped, in_chunks, shard_of, whole, widened, zeros_for
-from hf_sgdhess.optim.adam import AdamRule
+from hf_sgdhess.optim.adam import AdamBase
 from hf_sgdhess.optim.base import Group, parameters_of
 from hf_sgdhess.optim.matrix_layout import is_stack
 from hf_sgdhess.optim.validation import (
@@ -19,7 +19,6 @@ from hf_sgdhess.optim.validation import (
     Fraction,
     LearningRate,
     NotNegative,
-    options_among,
 )
 
 _QUINTIC, _ITERATIONS = (3.4445, -4.7750, 2.0315), 5
@@ -27,7 +26,7 @@ _ADAMW_STEP_SIZE = 0.2  # the root mean square of AdamW's steps, over the learni
 _MAX_STACK, _MIN_STACKS = 2**24, 16  # they bound the temporaries, in entries and as a share of the model
 
 
-class Muon(AdamRule):
+class Muon(AdamBase):
     """Muon with Nesterov momentum on the hidden matrices, and AdamW on all other parameters.
 
     Muon's steps are scaled to the size of AdamW's, so one learning rate and one weight decay serve both.
@@ -57,7 +56,8 @@ class Muon(AdamRule):
         embeddings_and_heads: Collection[Tensor] = (),
     ) -> None:
         self._outer = frozenset(embeddings_and_heads)
-        super().__init__(params, options_among(locals()))
+        options = {"lr": lr, "momentum": momentum, "betas": betas, "eps": eps, "weight_decay": weight_decay}
+        super().__init__(params, options)
 
     def add_param_group(self, param_group: Group) -> None:
         super().add_param_group(param_group)
@@ -68,7 +68,7 @@ class Muon(AdamRule):
         group["is_hidden"] = [p.ndim > 1 and 1 < len(p) < p.numel() and p not in self._outer for p in group["params"]]
 
     def _create_missing_state(self) -> None:
-        """From a parameter's first step on, its state says which rule it gets."""
+        """From a parameter's first step on, its state says which of the two updates it gets."""
         for group in self.param_groups:
             if len(group["is_hidden"]) != len(group["params"]):  # the user has moved some to another group
                 self._sort_parameters(group)

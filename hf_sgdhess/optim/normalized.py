@@ -43,7 +43,7 @@ class NormalizedSGDHess(CorrectedOptimizer):
     algorithm = "sgdhess_normalized"
     _shared_options = ("momentum", "correction")
     _initial_progress = {"last_scale": 1.0}
-    _computed = {"last_scale": 1}
+    _tensor_from_step = {"last_scale": 1}
     _new_state = staticmethod(Momentum.new_state)
 
     def __init__(
@@ -58,7 +58,8 @@ class NormalizedSGDHess(CorrectedOptimizer):
         fast_rules: bool = True,
     ) -> None:
         correction = 1.0 if correction is None else correction
-        super().__init__(locals())
+        options = {"lr": lr, "momentum": momentum, "weight_decay": weight_decay, "correction": correction}
+        super().__init__(params, options, hvp, fast_rules)
 
     def _coefficient(self) -> Factor:
         options = self.param_groups[0]
@@ -73,7 +74,7 @@ class NormalizedSGDHess(CorrectedOptimizer):
         norm = momentum.norm()
         momentum.descend(torch.where(norm == 0, 0.0, 1 / norm))
 
-    def _as_computed(self, value: float) -> Tensor:
+    def _progress_tensor(self, value: float) -> Tensor:
         """Return the value as a tensor of the type that the momentum's norm has."""
         buffers = [state["momentum_buffer"] for state in filter(None, self.state.values())]
         is_wide = any(buffer.real.dtype == torch.float64 for buffer in buffers)

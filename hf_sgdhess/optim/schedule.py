@@ -4,6 +4,7 @@ from torch import Tensor
 from torch.optim.lr_scheduler import LRScheduler
 
 from hf_sgdhess.errors import UsageError
+from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.optim.sgdhess import SGDHess
 from hf_sgdhess.optim.validation import POSITIVE
 
@@ -29,7 +30,7 @@ class CubeRootSchedule(LRScheduler):
     """
 
     def __init__(self, optimizer: SGDHess, alpha_scale: float, last_epoch: int = -1) -> None:
-        if not isinstance(getattr(optimizer, "optimizer", optimizer), SGDHess):  # Accelerate wraps optimizers
+        if not isinstance(unwrap_optimizer(optimizer), SGDHess):
             raise UsageError(f"CubeRootSchedule is a schedule for SGDHess, got {type(optimizer).__name__}.")
         POSITIVE.checked("alpha_scale", alpha_scale)
         rates = {float(group.get("initial_lr", group["lr"])) for group in optimizer.param_groups}

@@ -65,7 +65,15 @@ class SGDHess(CorrectedOptimizer):
         hvp: str = "exact",
         fast_rules: bool = True,
     ) -> None:
-        super().__init__(locals())
+        options = {
+            "lr": lr,
+            "momentum": momentum,
+            "dampening": dampening,
+            "weight_decay": weight_decay,
+            "correction": correction,
+            "max_momentum_norm": max_momentum_norm,
+        }
+        super().__init__(params, options, hvp, fast_rules)
 
     def _coefficient(self) -> Factor:
         options = self.param_groups[0]

@@ -13,10 +13,9 @@ from hf_sgdhess.arithmetic.precision import IEEE_PRODUCTS
 from hf_sgdhess.arithmetic.tensors import grouped, in_chunks, local_gradient, scale_
 from hf_sgdhess.arithmetic.weights import Weights, is_rounded
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.optim.adamhess import AdamHess
+from hf_sgdhess.optim.adamhess import CorrectedAdam
 from hf_sgdhess.optim.base import Group, parameters_of
 from hf_sgdhess.optim.collectives import Coroutine, run_together
-from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.eigenbases import Blocks, Eigenbases, unstacked
 from hf_sgdhess.optim.matrix_layout import SIDES, MatrixLayout, is_rotated, log_summary, new_rotation_state, placed
 from hf_sgdhess.optim.validation import (
@@ -38,7 +37,7 @@ _MAX_STACK, _MAX_BASES_TOGETHER = 2**24, 2**22  # entries. They bound the tempor
 _MAX_STACKED, _MAX_STACKED_ON_CPU = 2**21, 2**18  # a larger matrix goes alone, since stacking copies it
 
 
-class SOAPHess(AdamHess):
+class SOAPHess(CorrectedAdam):
     """`AdamHess` in the eigenbases of each weight matrix's gradient covariances.
 
     With U the corrected gradient as a matrix, T its rotation on both sides, and T* the rotation back:
@@ -93,7 +92,17 @@ class SOAPHess(AdamHess):
         fast_rules: bool = True,
     ) -> None:
         correction = 0.3 if correction is None else correction
-        CorrectedOptimizer.__init__(self, locals())
+        options = {
+            "lr": lr,
+            "betas": betas,
+            "eps": eps,
+            "weight_decay": weight_decay,
+            "correction": correction,
+            "refresh_interval": refresh_interval,
+            "max_side": max_side,
+            "rank": rank,
+        }
+        super().__init__(params, options, hvp, fast_rules)
 
     def _update(self) -> None:
         if self._was_given_matrices and not any(param.ndim > 1 for param in parameters_of(self)):

@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 from hf_sgdhess.arithmetic.sampling import Sample
 from hf_sgdhess.arithmetic.tensors import Factor, global_norm, gradients_of
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.optim.adam import AdamRule
+from hf_sgdhess.optim.adam import AdamBase
 from hf_sgdhess.optim.base import Group, parameters_of
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.sgdhess import SGDHess
@@ -53,7 +53,7 @@ def is_adam_like(optimizer: Optimizer) -> bool:
 
 
 def require_measurable(optimizer: Optimizer) -> None:
-    kinds = (AdamRule, SGDHess, torch.optim.Adam, torch.optim.AdamW, torch.optim.SGD)
+    kinds = (AdamBase, SGDHess, torch.optim.Adam, torch.optim.AdamW, torch.optim.SGD)
     if not isinstance(optimizer, kinds) and not isinstance(vars(optimizer).get("_inner"), kinds):
         raise UsageError(
             f"The learning rate of {type(optimizer).__name__} cannot be chosen automatically. Set one, or use "

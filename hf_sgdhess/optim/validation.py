@@ -71,10 +71,10 @@ def ranges_of(kind: type) -> dict[str, Range | AtLeast | Pair]:
     return {name: hint.__metadata__[0] for name, hint in hints.items() if hasattr(hint, "__metadata__")}
 
 
-def options_among(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Return the checked options among the `locals()` of an optimizer's constructor."""
-    ranges = ranges_of(arguments["self"].__class__)
-    return {name: ranges[name].checked(name, value) for name, value in arguments.items() if name in ranges}
+def checked_options(kind: type, options: dict[str, Any]) -> dict[str, Any]:
+    """Return those of the options for which the optimizer's class declares a range, once they have passed it."""
+    ranges = ranges_of(kind)
+    return {name: ranges[name].checked(name, value) for name, value in options.items() if name in ranges}
 
 
 def require_agreement(groups: Sequence[dict[str, Any]], names: Sequence[str]) -> None:

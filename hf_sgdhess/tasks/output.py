@@ -13,8 +13,8 @@ from hf_sgdhess import migrations
 from hf_sgdhess.errors import UsageError, explained
 from hf_sgdhess.tasks.adapters import ADAPTER_CONFIG_NAME, CHANGES_NAME
 from hf_sgdhess.tasks.models import WEIGHT_FILES
-from hf_sgdhess.tasks.run_folder import RunFolder, matching
-from hf_sgdhess.utils.files import read_versioned, write_json
+from hf_sgdhess.tasks.run_folder import RunFolder
+from hf_sgdhess.utils.files import matching, read_versioned, write_json
 
 FORMAT_VERSION = 1  # of the results
 RESULTS_NAME, CARD_NAME = "all_results.json", "README.md"

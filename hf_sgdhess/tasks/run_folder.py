@@ -17,7 +17,7 @@ import torch.distributed as dist
 from filelock import FileLock, Timeout
 
 from hf_sgdhess.errors import UsageError, explained, listed, refuse_newer_format
-from hf_sgdhess.utils.files import write_json
+from hf_sgdhess.utils.files import matching, write_json
 
 FORMAT_VERSION = 2
 Record = dict[str, Any]
@@ -229,11 +229,6 @@ class RunFolder:
             del self.record["replaced"]
             self._update()
         shutil.rmtree(drafts, ignore_errors=True)
-
-
-def matching(folder: Path, patterns: Iterable[str]) -> list[str]:
-    """The names of what the folder holds of these."""
-    return sorted({path.relative_to(folder).as_posix() for pattern in patterns for path in folder.glob(pattern)})
 
 
 def _digest(path: Path) -> str | None:

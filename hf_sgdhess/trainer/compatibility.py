@@ -11,8 +11,7 @@ from transformers import PreTrainedModel, Trainer
 
 from hf_sgdhess.arithmetic.tensors import is_sharded
 from hf_sgdhess.arithmetic.weights import is_rounded
-from hf_sgdhess.curvature.checks.audit import no_second_derivative
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.errors import UsageError, no_second_derivative
 from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.optim.loading import Float32State

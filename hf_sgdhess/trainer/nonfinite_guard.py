@@ -68,8 +68,7 @@ class NonFiniteGuard(TrainerCallback):
         if self._skipping:
             for param in params:  # Trainer clears only those of the model
                 param.grad = None
-            inside_accelerates = getattr(optimizer, "optimizer", optimizer)
-            self.without_step.enter_context(overridden(inside_accelerates, "step", lambda *_, **__: None))
+            self.without_step.enter_context(overridden(unwrap_optimizer(optimizer), "step", lambda *_, **__: None))
 
     def on_optimizer_step(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, optimizer: Any, **_: Any

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 from transformers import TrainerCallback
 
+from hf_sgdhess.arithmetic.attention import UNFUSED_ATTENTION
 from hf_sgdhess.curvature.checks.self_check import check_hvp
-from hf_sgdhess.curvature.second_order_mode import UNFUSED_ATTENTION
 from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer

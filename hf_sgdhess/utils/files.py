@@ -1,17 +1,30 @@
 """Output folders, and the versioned JSON files in them."""
 
 import json
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from hf_sgdhess.errors import UsageError, refuse_newer_format
 
 
-def write_json(path: Path, content: Any) -> None:
-    """Write atomically, so that a reader sees the whole file or none of it."""
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a draft to write, which then replaces the file. So a reader sees the whole file or none of it."""
     draft = path.with_name(f".{path.name}.partial")
-    draft.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+    yield draft
     draft.replace(path)
+
+
+def write_json(path: Path, content: Any) -> None:
+    with replacing(path) as draft:
+        draft.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+
+
+def matching(folder: Path, patterns: Iterable[str]) -> list[str]:
+    """Return the names of the folder's files that match one of the patterns."""
+    return sorted({path.relative_to(folder).as_posix() for pattern in patterns for path in folder.glob(pattern)})
 
 
 def read_versioned(path: Path, version: int, fix: str = "Delete it, or choose another --output_dir.") -> dict[str, Any]:

@@ -183,6 +183,11 @@ def key_values(given: dict[str, Any] | str | None, flag: str) -> dict[str, Any]:
     return {key.strip(): _literal(value.strip()) for key, value in (entry.split("=", 1) for entry in entries)}
 
 
+def as_key_values(mapping: dict[str, Any]) -> str:
+    """The inverse of `key_values`."""
+    return ",".join(f"{key}={value}" for key, value in mapping.items())
+
+
 def _literal(text: str) -> Any:
     try:
         return json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))

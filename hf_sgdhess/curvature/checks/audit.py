@@ -14,7 +14,7 @@ from hf_sgdhess.curvature.checks.functions import EVERY_OUTPUT, FunctionArgument
 from hf_sgdhess.curvature.graph import used_outputs
 from hf_sgdhess.curvature.rules import trl_head
 from hf_sgdhess.curvature.torch_private import function_of
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.errors import UsageError, no_second_derivative
 
 _KNOWN_KERNELS = {
     r"torch\._functorch": ("torch.compile", "Train without torch.compile"),
@@ -33,10 +33,6 @@ _TRUSTED = ("hf_sgdhess.", "torch.distributed.", "torch.nn.parallel.", "torch.ut
 # An extension's C++ function, and a weight norm that ran outside the mode, and so without our fix.
 _UNTRUSTED_NODES = re.compile(r"CppNode|WeightNormInterface")
 _MISSING_DERIVATIVE = re.compile(r"derivative for .* is not implemented|once_differentiable|double backward", re.I)
-
-
-def no_second_derivative(cause: str, fix: str) -> UsageError:
-    return UsageError(f'hvp="exact" needs second derivatives, and {cause} has none. {fix}, or set hvp="extrapolate".')
 
 
 class DerivativeAudit:

@@ -25,6 +25,7 @@ def _with_a_weight(norm: Callable[..., Tensor], signature: inspect.Signature, *a
 
 _NORMS: tuple[Callable[..., Tensor], ...] = (F.layer_norm, F.batch_norm, F.instance_norm)
 TORCH_FIXES: dict[Callable[..., Any], Callable[..., Tensor]] = {
-    torch._weight_norm: _weight_norm,
-    **{norm: partial(_with_a_weight, norm, inspect.signature(norm)) for norm in _NORMS},
+    norm: partial(_with_a_weight, norm, inspect.signature(norm)) for norm in _NORMS
 }
+if hasattr(torch, "_weight_norm"):  # under another name it is not fixed, and the audit refuses its node
+    TORCH_FIXES[torch._weight_norm] = _weight_norm

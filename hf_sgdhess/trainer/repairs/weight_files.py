@@ -19,15 +19,15 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from transformers import PreTrainedModel
-from transformers.conversion_mapping import get_model_conversion_mapping
-from transformers.modeling_utils import LoadStateDictConfig
 from transformers.utils import ADAPTER_SAFE_WEIGHTS_NAME, SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME
 
 from hf_sgdhess.arithmetic.tensors import is_sharded, whole
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.base import parameters_of
+from hf_sgdhess.utils.files import replacing
 from hf_sgdhess.utils.modules import restored_tensors
 from hf_sgdhess.utils.overriding import overridden
+from hf_sgdhess.utils.private_names import needing_private_names
 
 OUTSIDE_WEIGHTS_NAME = "sgdhess_outside_weights.safetensors"
 _first_checksums: WeakKeyDictionary[nn.Module, dict[str, int]] = WeakKeyDictionary()
@@ -106,7 +106,8 @@ def complete_adapter(model: Any, folder: Path, should_save: bool) -> None:
         lacking, metadata = of_the_base.keys() - file.keys(), file.metadata()
     if lacking:
         added = {name: of_the_base[name].detach().cpu().contiguous() for name in lacking}
-        _save_atomically(load_file(path) | added, path, metadata)
+        with replacing(path) as draft:
+            save_file(load_file(path) | added, draft, metadata)
 
 
 def _gathered(tensor: Tensor) -> Tensor:
@@ -123,7 +124,8 @@ def save_outside_weights(model: nn.Module, optimizer: Optimizer, checkpoint: Pat
     """Save the trained weights that are no part of the model, such as a classifier that belongs to the loss."""
     if outside := _outside(model, optimizer):
         tensors = {name: param.detach().cpu().contiguous() for name, param in outside.items()}
-        _save_atomically(tensors, checkpoint / OUTSIDE_WEIGHTS_NAME)
+        with replacing(checkpoint / OUTSIDE_WEIGHTS_NAME) as draft:
+            save_file(tensors, draft)
 
 
 @torch.no_grad()
@@ -145,11 +147,6 @@ def _outside(model: nn.Module, optimizer: Optimizer) -> dict[str, Tensor]:
     }
 
 
-def _save_atomically(tensors: dict[str, Tensor], path: Path, metadata: dict[str, str] | None = None) -> None:
-    save_file(tensors, draft := path.with_suffix(".partial"), metadata)
-    draft.replace(path)
-
-
 def _never_saved(model: nn.Module) -> set[Tensor]:
     return {
         param
@@ -168,11 +165,15 @@ def _whole_model_files(checkpoint: Path) -> list[Path]:
     return []
 
 
+@needing_private_names("Loading a checkpoint's weights", "load them with from_pretrained and start a new run")
 def _under_their_own_names(model: PreTrainedModel, files: list[Path]) -> dict[str, Tensor]:
     """Read the files with the loader of `from_pretrained`, which renames, joins and transposes what it must.
 
     That loader puts new parameters into the model, so the ones that the optimizer knows are put back afterwards.
     """
+    from transformers.conversion_mapping import get_model_conversion_mapping
+    from transformers.modeling_utils import LoadStateDictConfig
+
     saved = {name.removeprefix("_orig_mod."): tensor for path in files for name, tensor in load_file(path).items()}
     used, usual = getattr(model, "_weight_conversions", None), get_model_conversion_mapping(model)
     known = [conversion.source_patterns for conversion in usual]

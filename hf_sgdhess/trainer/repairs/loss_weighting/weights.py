@@ -14,8 +14,7 @@ from accelerate import Accelerator
 from torch import Tensor, nn
 from torch.autograd.graph import get_gradient_edge
 
-from hf_sgdhess.arithmetic.tensors import gradients_of
-from hf_sgdhess.curvature.method import versions_of
+from hf_sgdhess.arithmetic.tensors import gradients_of, versions_of
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.trainer.repairs.loss_weighting.divisor import RepeatedLoss, infer_loss_divisor
 from hf_sgdhess.trainer.repairs.loss_weighting.target_counts import LabelCounter, TargetCounter, is_table, rows_of

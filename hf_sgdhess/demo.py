@@ -49,6 +49,7 @@ def _train(training: Passages, validation: Passages, **settings: Any) -> dict[st
     with tempfile.TemporaryDirectory() as scratch:
         args = SGDHessTrainingArguments(
             scratch,
+            log_level="error",
             **settings,
             seed=0,
             max_steps=_STEPS,

@@ -141,7 +141,7 @@ def _run(task_name: str, values: dict[str, Any], quiet: bool, deadline: float) -
         warnings.simplefilter("ignore")
         logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as scratch:
-        settings = build_settings(TASKS[task_name], {**values, "output_dir": scratch})
+        settings = build_settings(TASKS[task_name], {**values, "output_dir": scratch, "log_level": "error"})
         task = prepare(TASKS[task_name], settings)
         result = measured_training(TaskTrainer(task, settings), deadline) | {f"eval_{task.metric}": None}
         result["peak_memory_mib"] = result["peak_memory_mib"] or _peak_of_the_process_mib()

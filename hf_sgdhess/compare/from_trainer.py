@@ -28,11 +28,10 @@ from hf_sgdhess.compare.study import Study
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.float32_steps import Float32Steps
 from hf_sgdhess.optim.integrations import unwrap_optimizer
-from hf_sgdhess.trainer import optimizer_factory
 from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments, with_values
 from hf_sgdhess.trainer.mixin import SGDHessMixin
 from hf_sgdhess.trainer.presets import Preset
-from hf_sgdhess.trainer.registry import OPTIMIZERS, OPTION_NAMES, is_borrowed
+from hf_sgdhess.trainer.registry import OPTIMIZERS, OPTION_NAMES, field_defaults, has_own_field, optimizer_name
 from hf_sgdhess.utils.flags import Flags
 from hf_sgdhess.utils.modules import restored_modes
 
@@ -116,7 +115,7 @@ def _check(trainer: SGDHessMixin, test_dataset: Any) -> None:
         raise UsageError("The trainer has several evaluation sets. Set eval_dataset to the one that is to choose.")
     if isinstance(test_dataset, dict | str) or (isinstance(test_dataset, Sized) and not len(test_dataset)):
         raise UsageError("test_dataset must be one data set, in the form of eval_dataset, and not empty.")
-    if trainer._own_optimizer:
+    if trainer._is_passed_in:
         raise UsageError(
             "compare_optimizers builds each optimizer itself, from its arms. Build the trainer without optimizers or "
             "optimizer_cls_and_kwargs."
@@ -135,25 +134,19 @@ def _check_arm(arm: Arm) -> None:
 
 def _preset_of(args: TrainingArguments) -> Preset:
     """Return what the user set. Optimizers with the same default learning rate as theirs start from their value."""
-    name = optimizer_factory.optimizer_name(args.optim)
-    chosen = {
-        key: getattr(args, key)
-        for key in _PER_RUN
-        if hasattr(args, key) and not optimizer_factory.is_filled_in(args, key) and not is_borrowed(args, key)
-    }
+    name = optimizer_name(args.optim)
+    chosen = {key: getattr(args, key) for key in _PER_RUN if hasattr(args, key) and not has_own_field(args, key)}
     values = {key: getattr(value, "value", value) for key, value in chosen.items() if value != _DEFAULTS[key]}
     alike = [
-        other
-        for other in OPTIMIZERS
-        if optimizer_factory.default_learning_rate(other) == optimizer_factory.default_learning_rate(name)
+        other for other in OPTIMIZERS if field_defaults(other)["learning_rate"] == field_defaults(name)["learning_rate"]
     ]
     written = {key: values[key] for key in ("learning_rate",) if key in values}
     return Preset({**values, "optim": name}, dict.fromkeys(alike, written))
 
 
 def _arguments(args: TrainingArguments, values: dict[str, Any]) -> TrainingArguments:
-    values = {**_DEFAULTS, "push_to_hub": False, **values}
-    if is_borrowed(args, "rank") and (rank := values.pop("rank")) is not None:
+    values = {**_DEFAULTS, "push_to_hub": False, "log_level": "error", **values}
+    if has_own_field(args, "rank") and (rank := values.pop("rank")) is not None:
         values["optim_args"] = f"rank={rank},{values['optim_args'] or ''}"
     return with_values(args, values)
 

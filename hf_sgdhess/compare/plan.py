@@ -7,8 +7,7 @@ from transformers import TrainingArguments
 
 from hf_sgdhess.compare.arms import PRESENT, Arm, parse_arms
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.trainer.learning_rate import obstacle_to_auto, wants_auto
-from hf_sgdhess.trainer.optimizer_factory import optimizer_name
+from hf_sgdhess.trainer.plan import obstacle_to_auto, plan_of
 from hf_sgdhess.trainer.registry import AUTO
 from hf_sgdhess.utils.flags import Flags, build
 from hf_sgdhess.utils.options import option, require_positive
@@ -49,7 +48,8 @@ def planned(given: dict[str, Any], args: TrainingArguments, flags: Flags) -> tup
         args: The present settings.
         flags: The training flags that an arm can set.
     """
-    present = {"optim": optimizer_name(args.optim), "learning_rate": AUTO if wants_auto(args) else args.learning_rate}
+    run = plan_of(args)
+    present = {"optim": run.name, "learning_rate": AUTO if run.is_auto else run.fields["learning_rate"]}
     if "arms" not in given:
         ours, adamw = "soaphess:learning_rate=auto", "adamw:start_rate=auto"
         if obstacle_to_auto(args):

@@ -12,9 +12,8 @@ from hf_sgdhess.compare.plan import CompareArguments
 from hf_sgdhess.compare.results import Runs, losses_by_rate
 from hf_sgdhess.compare.runner import Runner, Trial
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.trainer.optimizer_factory import default_learning_rate, options_of
 from hf_sgdhess.trainer.presets import Preset, overlaid
-from hf_sgdhess.trainer.registry import AUTO, OPTIMIZERS, OPTION_NAMES
+from hf_sgdhess.trainer.registry import AUTO, OPTIMIZERS, OPTION_NAMES, field_defaults, options_of
 from hf_sgdhess.utils.flags import as_key_values, key_values
 
 _TIMED_TRIES = 3
@@ -60,8 +59,7 @@ class Study:
             if start and head and "head_learning_rate" not in arm.flags:  # the search moves both together
                 values["head_learning_rate"] = float(f"{head * (rate or start) / start:.3g}")
         if not start or (start == AUTO and arm.is_searched):
-            start = default_learning_rate(name)
-        start = start if start == AUTO else float(repr(start))  # an argument class's own default would count as unset
+            start = field_defaults(name)["learning_rate"]
         return values | {"learning_rate": rate or start}
 
     def values(

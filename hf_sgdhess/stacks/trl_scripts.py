@@ -1,28 +1,52 @@
 """Runs one of trl's own scripts with this package's optimizers."""
 
 import argparse
-import runpy
-import sys
-import tempfile
+import os
+from functools import partialmethod
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from hf_sgdhess.data.yaml_file import read_yaml
-from hf_sgdhess.errors import UsageError, explained
-from hf_sgdhess.trainer.arguments import read_learning_rate
+from hf_sgdhess.errors import UsageError, did_you_mean, explained
+from hf_sgdhess.trainer.arguments import with_optimizer
 from hf_sgdhess.trainer.mixin import SGDHessMixin
-from hf_sgdhess.trainer.optimizer_factory import optimizer_name
-from hf_sgdhess.trainer.registry import AUTO, OPTION_NAMES
+from hf_sgdhess.trainer.registry import OPTION_NAMES, optimizer_name
+from hf_sgdhess.utils.flags import as_key_values, key_values
 from hf_sgdhess.utils.overriding import overridden
 
 TRAINERS = {"sft": "SFTTrainer", "dpo": "DPOTrainer"}
-_OURS = ("optim", "optim_args", "learning_rate", *OPTION_NAMES)  # trl's parser would refuse these or their values
+_IN_OPTIM_ARGS = ("learning_rate", *OPTION_NAMES)  # trl's parser would refuse these or their values
+_OURS = ("optim", "optim_args", *_IN_OPTIM_ARGS)
 
 
 def run_script(argv: list[str]) -> None:
     """`argv` is the script's name, and then trl's flags and ours."""
+    flags, trls_flags = _our_parser().parse_known_args(argv)
+    with explained("trl cannot be imported", "Install it: pip install trl.", ImportError):
+        import trl
+
+    config = read_yaml(Path(flags.config)) if "config" in flags else {}
+    ours = {name: config.pop(name) for name in _OURS if name in config} | vars(flags)
+    if "optim" not in ours:
+        raise UsageError("Name the optimizer: add `optim: soaphess` to the configuration, or give --optim soaphess.")
+    optim = optimizer_name(ours["optim"])
+    options = {name: ours[name] for name in _IN_OPTIM_ARGS if ours.get(name) is not None}
+    config["optim_args"] = as_key_values(options | key_values(ours.get("optim_args"), "optim_args")) or None
+
+    script = import_module(f"trl.scripts.{flags.script}")
+    script_args, training_args, *others = _parsed_by_trl(script.make_parser(), config, trls_flags)
+    written = {*config, *map(_key_of, trls_flags)}
+    training_args = with_optimizer(training_args, optim, written)
+
+    name = TRAINERS[flags.script]
+    with_name = {"__init__": partialmethod(SGDHessMixin.__init__, optim=optim)}
+    kind = type(name, (SGDHessMixin, getattr(trl, name)), with_name)
+    with overridden(trl, name, kind), overridden(script, name, kind):  # an older script imports it as it loads
+        script.main(script_args, training_args, *others)
+
+
+def _our_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "hf-sgdhess trl", epilog="All other flags are trl's: see trl sft --help.", add_help=False, allow_abbrev=False
     )
@@ -31,27 +55,24 @@ def run_script(argv: list[str]) -> None:
     for name in ("config", *_OURS):
         spellings = dict.fromkeys((f"--{name}", f"--{name.replace('_', '-')}"))
         parser.add_argument(*spellings, dest=name, default=argparse.SUPPRESS, metavar="X")
-    flags, trls_flags = parser.parse_known_args(argv)
-    with explained("trl cannot be imported", "Install it: pip install trl.", ImportError):
-        import trl
+    return parser
 
-    config = read_yaml(Path(flags.config)) if "config" in flags else {}
-    ours = {name: config.pop(name) for name in _OURS if name in config} | vars(flags)
-    if "optim" not in ours:
-        raise UsageError("Name the optimizer: add `optim: soaphess` to the configuration, or give --optim soaphess.")
-    optim, rate = optimizer_name(ours["optim"]), read_learning_rate(ours.get("learning_rate"))
-    options = [f"{name}={ours[name]}" for name in OPTION_NAMES if name in ours]
-    if optim_args := ",".join(filter(None, [*options, ours.get("optim_args")])):
-        config["optim_args"] = optim_args
-    config |= {} if rate in (None, AUTO) else {"learning_rate": rate}
 
-    def __init__(self: Any, *given: Any, args: Any, **others: Any) -> None:
-        args.learning_rate = AUTO if rate == AUTO else args.learning_rate
-        SGDHessMixin.__init__(self, *given, args=args, optim=optim, **others)
+def _parsed_by_trl(parser: Any, config: dict[str, Any], words: list[str]) -> list[Any]:
+    """Return the script's arguments. trl's own command would hand any that are left over to a launcher."""
+    variables = config.pop("env", None) or {}
+    if not isinstance(variables, dict):
+        raise UsageError("env must hold environment variables, each written as `NAME: value`.")
+    os.environ.update({name: str(value) for name, value in variables.items()})
+    unknown = parser.set_defaults_with_config(**config)
+    known, rest = parser.parse_known_args(words)  # before building the arguments, which joins the ranks
+    for key in map(_key_of, [*unknown, *rest][:1]):
+        raise UsageError(
+            f"trl's script has no setting {key!r}.{did_you_mean(key, [*vars(known), *_OURS])} If it is for a launcher, "
+            "give it to that, as in: accelerate launch --num_processes 2 -m hf_sgdhess trl sft --config FILE"
+        )
+    return list(parser.parse_args_into_dataclasses(words))
 
-    name = TRAINERS[flags.script]
-    kind = type(name, (SGDHessMixin, getattr(trl, name)), {"__init__": __init__})
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "config.yaml")).write_text(yaml.safe_dump(config), encoding="utf-8")
-        with overridden(trl, name, kind), overridden(sys, "argv", [flags.script, "--config", str(path), *trls_flags]):
-            runpy.run_module(f"trl.scripts.{flags.script}", run_name="__main__")
+
+def _key_of(flag: str) -> str:
+    return flag.lstrip("-").partition("=")[0].replace("-", "_")

@@ -1,36 +1,43 @@
 """A task's trainer whose checkpoints are written, recorded and deleted through the run's folder."""
 
 import signal
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from accelerate.utils import gather_object
-from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from hf_sgdhess.tasks.run_folder import RunFolder
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.trainer import TaskTrainer
 from hf_sgdhess.utils.overriding import overridden
+from hf_sgdhess.utils.private_names import require_private_method
 
 
 class FolderTrainer(TaskTrainer):
     def __init__(self, task: Task, settings: Settings, folder: RunFolder) -> None:
-        self._folder, self._limit = folder, settings.training.save_total_limit
-        # transformers' own saves in the middle of a step, on each rank at another time, and then ends as if finished.
-        with overridden(settings.training, "enable_jit_checkpoint", False):
-            super().__init__(task, settings)
-        self._hooks = _Hooks(self)
+        args = settings.training
+        self._folder = folder
+        self._limit = args.save_total_limit
+        self._stops_on_sigterm = args.enable_jit_checkpoint
+        # We do both ourselves. Trainer would delete any folder named checkpoint-*. And it would save in the middle of a
+        # step, on each rank at another time, and then end as if it had finished.
+        args.save_total_limit = None
+        args.enable_jit_checkpoint = False
+        require_private_method(Trainer, "_save_checkpoint", "Saving checkpoints", "use the trainer in a script")
+        if args.push_to_hub:
+            require_private_method(Trainer, "_push_from_checkpoint", "--push_to_hub", "leave it out")
+        super().__init__(task, settings)
+        self._hooks = _Hooks(self, self._stops_on_sigterm)
         self.add_callback(self._hooks)
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
-        if catches := self.args.enable_jit_checkpoint:
-            usual = signal.signal(signal.SIGTERM, self._hooks.ask_to_stop)
-        try:
-            with overridden(self.args, "save_total_limit", None):  # Trainer would delete any folder named checkpoint-*
-                return super().train(*args, **kwargs)
-        finally:
-            if catches:
-                signal.signal(signal.SIGTERM, usual)
+        with ExitStack() as stack:
+            if self._stops_on_sigterm:
+                usual = signal.signal(signal.SIGTERM, self._hooks.ask_to_stop)
+                stack.callback(signal.signal, signal.SIGTERM, usual)
+            return super().train(*args, **kwargs)
 
     def keep_checkpoints(self, *new: str, is_last: bool = False) -> None:
         """Record the new ones, and delete the oldest beyond `save_total_limit`, but not the best or the newest."""
@@ -60,14 +67,16 @@ class FolderTrainer(TaskTrainer):
 class _Hooks(TrainerCallback):
     """Records each checkpoint. After a SIGTERM, it has one saved at the end of the step, and then stops the run."""
 
-    def __init__(self, trainer: FolderTrainer) -> None:
-        self._trainer, self._is_asked, self._stops = trainer, False, False
+    def __init__(self, trainer: FolderTrainer, listens: bool) -> None:
+        self._trainer = trainer
+        self._listens = listens
+        self._is_asked = self._stops = False
 
     def ask_to_stop(self, *_: Any) -> None:
         self._is_asked = True
 
     def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
-        if args.enable_jit_checkpoint and any(gather_object([self._is_asked])):
+        if self._listens and any(gather_object([self._is_asked])):
             self._stops = control.should_save = True
 
     def on_save(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:

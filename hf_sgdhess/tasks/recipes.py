@@ -13,8 +13,8 @@ from hf_sgdhess.tasks.image.task import ImageTask
 from hf_sgdhess.tasks.models import FROM_SCRATCH_FLAGS, ModelArguments
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.translation.task import TranslationTask
-from hf_sgdhess.trainer.optimizer_factory import optimizer_name
 from hf_sgdhess.trainer.presets import Preset, overlaid
+from hf_sgdhess.trainer.registry import optimizer_name
 from hf_sgdhess.utils.flags import Flags, build, key_values
 from hf_sgdhess.utils.options import option, require_positive
 

@@ -20,8 +20,7 @@ from hf_sgdhess.tasks.progress import progress_callbacks
 from hf_sgdhess.tasks.resuming import Stage, Start
 from hf_sgdhess.tasks.run_folder import RunFolder
 from hf_sgdhess.tasks.task import Settings, Task
-from hf_sgdhess.trainer.arguments import on_one_gpu
-from hf_sgdhess.trainer.optimizer_factory import optimizer_name
+from hf_sgdhess.trainer.registry import optimizer_name
 from hf_sgdhess.trainer.run_state import optimizer_settings, require_same_optimizer
 from hf_sgdhess.utils.flags import build
 from hf_sgdhess.utils.overriding import overridden
@@ -57,8 +56,6 @@ def _apply_saved_flags(carried: dict[str, Any], settings: Settings) -> None:
 
 def train(kind: type[Task], settings: Settings) -> dict[str, Any]:
     """Train, save, score and upload, as far as the folder shows that this has not been done. Returns the results."""
-    if settings.training.do_train:  # or else the trainer would work on a copy, which misses what is overridden here
-        settings.training = on_one_gpu(settings.training)
     args = settings.training
     with output.output_folder(args.output_dir, is_first_here=args.should_save) as folder:
         if not args.do_train:
@@ -112,7 +109,8 @@ def _go_on(kind: type[Task], settings: Settings, folder: RunFolder, start: Start
 def _train_and_save(
     trainer: FolderTrainer, task: Task, settings: Settings, folder: RunFolder, checkpoint: Path | None
 ) -> None:
-    args, results = settings.training, dict[str, Any]()
+    args = trainer.args
+    results: dict[str, Any] = {}
     if checkpoint is not None:
         results["resumed_from_step"] = TrainerState.load_from_json(checkpoint / "trainer_state.json").global_step
     results |= {"optim": optimizer_name(args.optim), **task.counts}

@@ -14,7 +14,6 @@ from hf_sgdhess.tasks.batches import BatchLoader, default_workers
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.trainer.compatibility import check_setup
 from hf_sgdhess.trainer.mixin import SGDHessTrainer
-from hf_sgdhess.trainer.optimizer_factory import nominal_learning_rate
 from hf_sgdhess.trainer.repairs.sharding import whole_state_dict
 from hf_sgdhess.utils.overriding import overridden
 
@@ -59,10 +58,11 @@ class TaskTrainer(SGDHessTrainer):
             self.remove_callback(printer)
         # `train` would find these mistakes too, but only after an overwritten run has been cleared away.
         if self.args.do_train:
-            check_setup(self, *self._planned_optimizer())
+            plan = self._resolve_plan()
+            check_setup(self, plan.name, plan.hvp)
             self.get_train_dataloader()
             self.get_optimizer_cls_and_kwargs(self.args, self.model)
-            stand_in = torch.optim.SGD([torch.zeros(1)], lr=nominal_learning_rate(self.args))
+            stand_in = torch.optim.SGD([torch.zeros(1)], lr=plan.fields["learning_rate"])
             get_scheduler(self.args.lr_scheduler_type, stand_in, 1, 1000, self.args.lr_scheduler_kwargs)
 
     def get_train_dataloader(self) -> BatchLoader:

@@ -1,27 +1,28 @@
 """`TrainingArguments` that know our optimizers."""
 
 import copy
+import dataclasses
 import os
 import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from transformers import Seq2SeqTrainingArguments, TrainingArguments
-from transformers.trainer_optimizer import _OPTIMIZER_HANDLERS
 
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.trainer.compatibility import refuse_deepspeed
-from hf_sgdhess.trainer.optimizer_factory import (
-    chosen_hvp,
-    field_defaults,
-    is_filled_in,
-    optimizer_name,
-    validate_choice,
-)
-from hf_sgdhess.trainer.registry import AUTO, DEFAULT_OPTIMIZER, OPTIMIZERS, OptimizerOptions
+from hf_sgdhess.trainer.optimizer_factory import checked_plan
+from hf_sgdhess.trainer.plan import default_numbers, library_defaults, read_learning_rate, with_numbers
+from hf_sgdhess.trainer.registry import DEFAULT_OPTIMIZER, OPTIMIZERS, OptimizerOptions, optimizer_name
+from hf_sgdhess.utils.flags import as_key_values, key_values
 from hf_sgdhess.utils.options import option, with_fields_in_docstring
+
+_is_our_trainer = ContextVar("is_our_trainer", default=False)
 
 
 @with_fields_in_docstring
@@ -43,34 +44,28 @@ class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
     adam_beta2: float | None = option(None, "β₂ of the Adam forms. 0.999 unless set; 0.99 for soaphess and soap.")
 
     def __post_init__(self) -> None:
-        name = self.optim = optimizer_name(self.optim)
         self.learning_rate = read_learning_rate(self.learning_rate)
-        _fill_in_unset(self)
-        validate_choice(self)
-        refuse_deepspeed(self, name, chosen_hvp(self))
+        plan = checked_plan(self)
+        refuse_deepspeed(self, plan.name, plan.hvp)
         # Without this, transformers refuses bf16 on a machine that has only CPUs.
         self.use_cpu: bool = self.use_cpu or not (torch.accelerator.is_available() or "PJRT_DEVICE" in os.environ)
-        if name in OPTIMIZERS:
-            self.optim = "sgd"  # transformers checks the name against a closed list
-        super().__post_init__()
-        if name in OPTIMIZERS:
-            self.optim = name
-            # The stock Trainer has no public hook for a name, and its own error shows no way out.
-            _OPTIMIZER_HANDLERS.setdefault(name, _refuse_stock_trainer)
+        with with_numbers(self):  # they go into DeepSpeed's configuration
+            if plan.name in OPTIMIZERS:
+                self.optim = "sgd"  # transformers checks the name against a closed list
+            super().__post_init__()
+        if plan.name in OPTIMIZERS:
+            self.optim = plan.name
 
-    def to_dict(self) -> dict[str, Any]:
-        """Show an unset learning rate as None where the fixed default is not what trains."""
-        info = OPTIMIZERS.get(self.optim)
-        is_chosen = info is not None and info.auto == "default" and is_filled_in(self, "learning_rate")
-        return dict(super().to_dict()) | ({"learning_rate": None} if is_chosen else {})
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Store a default as None, since a pickled number would count as written."""
-        return vars(self) | {key: None for key in field_defaults(self.optim) if is_filled_in(self, key)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        _fill_in_unset(self)
+    @property
+    def place_model_on_device(self) -> bool | None:
+        """Every `Trainer` reads this as it is built. So we can stop a stock one, whose own error shows no way out."""
+        if not _is_our_trainer.get():
+            raise UsageError(
+                f"The stock Trainer cannot use {type(self).__name__}. Use SGDHessTrainer, or put SGDHessMixin before "
+                "your Trainer subclass. Or keep the stock classes, with "
+                'optimizer_cls_and_kwargs=(SOAPHess, {"lr": 1e-3}).'
+            )
+        return super().place_model_on_device
 
 
 @dataclass
@@ -81,83 +76,108 @@ class Seq2SeqSGDHessTrainingArguments(SGDHessTrainingArguments, Seq2SeqTrainingA
     """
 
 
-def with_optimizer(args: TrainingArguments, optim: str | None) -> TrainingArguments:
-    """The arguments as they apply under a trainer's `optim=`. The caller's object stays as it is."""
-    ours, current = isinstance(args, SGDHessTrainingArguments), optimizer_name(args.optim)
-    if optim is None and not ours and current == optimizer_name(TrainingArguments.optim):
+@contextmanager
+def building_our_trainer() -> Iterator[None]:
+    """Wrap the constructor of the trainer that the mixin stands before."""
+    token = _is_our_trainer.set(True)
+    try:
+        yield
+    finally:
+        _is_our_trainer.reset(token)
+
+
+def with_optimizer(args: TrainingArguments, optim: str | None, written: Collection[str] = ()) -> TrainingArguments:
+    """Return the arguments as they apply under a trainer's `optim=`: these, or a copy if anything must change.
+
+    This is the one place that decides whether a number in stock arguments was left unset. The copy has None for such
+    a number, as our own arguments have, and so the checkpoints that store it remember the decision.
+
+    Args:
+        args: The caller's arguments, which stay as they are.
+        optim: The optimizer's name, if the trainer was given one.
+        written: Fields that the user is known to have set.
+    """
+    current = optimizer_name(args.optim)
+    if optim is None and not _uses_none(args) and current == optimizer_name(TrainingArguments.optim):
         raise UsageError(
             f"{type(args).__name__} has optim={current!r}, which is transformers' default, so it is not clear which "
             f'optimizer you want. Either pass it to the trainer, as optim="{DEFAULT_OPTIMIZER}" or optim="{current}", '
             "or name it in SGDHessTrainingArguments(optim=...)."
         )
     name = current if optim is None else optimizer_name(optim)
-    if name != current:
-        args, adam = copy.copy(args), field_defaults("adamw")
-        args.optim = name
-        for key, default in field_defaults(name).items():
-            # A library's defaults were chosen for Adam. They stay for optimizers with Adam's defaults.
-            if is_filled_in(args, key) or (not ours and _is_library_default(args, key) and default != adam[key]):
-                setattr(args, key, default)
-    validate_choice(args)
+    changes: dict[str, Any] = {} if name == current else {"optim": name}
+    options = key_values(args.optim_args, "optim_args")
+    if "learning_rate" in options:
+        changes["learning_rate"] = read_learning_rate(options.pop("learning_rate"))
+        changes["optim_args"] = as_key_values(options) or None
+    if not _uses_none(args) and name in OPTIMIZERS:
+        unset = _unset_numbers(args, name, {*written, *changes, *options})
+        changes |= dict.fromkeys(unset) | {"unset_is_none": True}
+    if changes:
+        args = copy.copy(args)
+        vars(args).update(changes)
     return args
 
 
-def is_unset(args: TrainingArguments, key: str) -> bool:
-    """Whether the user left this number to us, or to the library of the argument class."""
-    return is_filled_in(args, key) or _is_library_default(args, key)
+def _uses_none(args: TrainingArguments) -> bool:
+    is_ours = isinstance(args, SGDHessTrainingArguments) and type(args).learning_rate is None
+    return is_ours or getattr(args, "unset_is_none", False)
 
 
-def _is_library_default(args: TrainingArguments, key: str) -> bool:
-    """A number that the user wrote is another object than the default, even if the two are equal."""
-    libraries = [kind for kind in type(args).__mro__ if kind.__module__.startswith(("transformers.", "trl."))]
-    return any(key in vars(kind) and getattr(args, key) is vars(kind)[key] for kind in libraries)
+def _unset_numbers(args: TrainingArguments, name: str, written: Collection[str]) -> list[str]:
+    """Return which of the learning rate and the betas the user left to the library of the argument class.
+
+    Equal arguments must not train differently. So a written number that equals the default, and would mean something
+    else than the default does, is refused. After a pickle or a file, no field can show that, and it counts as unset.
+    """
+    floats = [entry for entry in dataclasses.fields(args) if isinstance(entry.default, float)]
+    was_serialized = not any(getattr(args, entry.name) is entry.default for entry in floats)
+    unset = []
+    unclear = {}
+    for key, default in default_numbers(args, name).items():
+        value = getattr(args, key)
+        defaults = library_defaults(args, key)
+        is_subclasss = getattr(type(args), key) is not defaults[0]  # a subclass's own default counts as written
+        if key in written or is_subclasss:
+            continue
+        if any(value is each for each in defaults) or (was_serialized and value == defaults[0]):
+            unset.append(key)
+        elif value == defaults[0] and (
+            value != default or (key == "learning_rate" and OPTIMIZERS[name].auto == "default")
+        ):
+            unclear[key] = value
+    unclear = {
+        key: value for key, value in unclear.items() if key == "learning_rate" or key in OPTIMIZERS[name].options
+    }
+    if unclear:
+        text = as_key_values(unclear)
+        raise UsageError(
+            f"{text} is also the default of {type(args).__name__}, which {name} would replace by its own. To train "
+            f'with it, write optim_args="{text}". To get the default of {name}, leave it out.'
+        )
+    return unset
 
 
 def with_values(args: TrainingArguments, values: dict[str, Any]) -> TrainingArguments:
-    """Return a copy with these values. A learning rate or beta of None becomes the optimizer's default."""
+    """Return a copy with these values. A learning rate or beta of None is unset."""
     args = copy.copy(args)
     for key, value in values.items():
         old = getattr(args, key, None)
         setattr(args, key, type(old)(value) if isinstance(old, Enum) and key != "optim" else value)
-    _fill_in_unset(args)
-    validate_choice(args)
+    checked_plan(args)
     return args
 
 
-def _refuse_stock_trainer(context: Any) -> NoReturn:
-    raise UsageError(
-        f"The stock Trainer does not know optim={context.args.optim!r}. Use SGDHessTrainer, or put SGDHessMixin before "
-        'your Trainer subclass. Or keep the stock classes, with optimizer_cls_and_kwargs=(SOAPHess, {"lr": 1e-3}).'
-    )
-
-
-def on_one_gpu(args: TrainingArguments) -> TrainingArguments:
+def use_one_gpu(args: TrainingArguments) -> None:
     """Replace DataParallel, which can weight the GPUs' losses wrongly, by accumulation of the same batch."""
-    if (count := args.n_gpu) <= 1:
-        return args
+    count = args.n_gpu
+    if count <= 1:
+        return
     warnings.warn(
         f"Training uses one of the {count} GPUs, with the batch that all would have. To use them all, start with "
         "`accelerate launch --multi_gpu`, or in a notebook with accelerate.notebook_launcher(train, num_processes="
         f"{count}).",
         stacklevel=4,
     )
-    args = copy.copy(args)
     args._n_gpu = 1
     args.gradient_accumulation_steps *= count
-    return args
-
-
-def read_learning_rate(value: Any) -> Any:
-    """`HfArgumentParser` leaves a number as text, since the field may be text."""
-    if not isinstance(value, str):
-        return value
-    try:
-        return AUTO if value.strip().lower() == AUTO else float(value)
-    except ValueError:
-        raise UsageError(f'learning_rate must be a number or "auto", got {value!r}.') from None
-
-
-def _fill_in_unset(args: TrainingArguments) -> None:
-    for key, default in field_defaults(args.optim).items():
-        if getattr(args, key) is None or is_filled_in(args, key):
-            setattr(args, key, default)

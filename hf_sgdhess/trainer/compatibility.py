@@ -16,18 +16,18 @@ from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.optim.loading import Float32State
 from hf_sgdhess.trainer import zero
-from hf_sgdhess.trainer.registry import AUTO, is_borrowed
+from hf_sgdhess.trainer.registry import AUTO, OPTIMIZERS, has_own_field
 
 _DIFFERENTIABLE_ATTENTION = (None, "sdpa", "eager")
 _CHECKPOINTING = ("activation_checkpointing", "gradient_checkpointing")  # transformers has both names
 
 
-def refuse_deepspeed(args: Any, name: str | None = None, hvp: str | None = None) -> None:
+def refuse_deepspeed(args: Any, name: str, hvp: str | None) -> None:
     """Raise if DeepSpeed is asked for, and the optimizer needs its own backward pass or has no way to its matrices."""
-    name = name or str(getattr(args, "optim", ""))
     if not (args.deepspeed or os.environ.get("ACCELERATE_USE_DEEPSPEED", "").lower() in ("true", "1")):
         return
-    if hvp != "lookahead" and (hvp is not None or name in NEED_MATRICES):
+    needs_matrices = name in OPTIMIZERS and OPTIMIZERS[name].needs_matrices
+    if hvp != "lookahead" and (hvp is not None or needs_matrices):
         sharding = {"muon": ", or FSDP2 (fsdp=True)", "soap": ""}.get(name, ', or FSDP2 and an hvp other than "exact"')
         raise UsageError(
             f"{name} cannot run under DeepSpeed, which replaces the backward pass and flattens the parameters. "
@@ -73,7 +73,7 @@ def _check_second_order(trainer: Trainer, hvp: str) -> None:
         raise UsageError("XLA devices are not supported. Train on GPUs or CPUs.")
     if plugin is not None and plugin.fsdp_version != 2:
         raise UsageError('FSDP1 flattens the parameters. Use FSDP2, with fsdp_config={"version": 2}, or DDP.')
-    rank = None if is_borrowed(trainer.args, "rank") else trainer.args.rank
+    rank = None if has_own_field(trainer.args, "rank") else trainer.args.rank
     if rank is not None and len(set(gather_object([rank]))) > 1:
         raise UsageError(
             "args.rank differs between the processes, but it is an option of soaphess: the number of leading "
@@ -130,9 +130,6 @@ def _check_twice_differentiable(trainer: Trainer, sharded: bool) -> None:
             raise no_second_derivative(attention, 'Load the model with attn_implementation="sdpa"')
         if isinstance(module, nn.SyncBatchNorm) and args.world_size > 1:
             raise no_second_derivative(f"SyncBatchNorm ({name})", "Use plain BatchNorm")
-
-
-NEED_MATRICES = ("muon", "soap")
 
 
 def check_matrices_stay_whole(trainer: Trainer, name: str) -> None:

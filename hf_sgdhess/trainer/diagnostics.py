@@ -3,24 +3,23 @@
 import math
 from typing import Any
 
-from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+from transformers import TrainerState, TrainingArguments
 from transformers.trainer_utils import has_length
 
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
-from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.trainer.nonfinite_guard import NonFiniteGuard
 
 
-class Diagnostics(TrainerCallback):
+class Diagnostics:
     def __init__(self, guard: NonFiniteGuard) -> None:
         self._guard = guard
         self._steps_per_epoch = self._last_logged_step = 0
         self.values: dict[str, float] = {}
 
-    def on_train_begin(
-        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, train_dataloader: Any, **_: Any
-    ) -> None:
-        self._steps_per_epoch, self._last_logged_step, self.values = state.max_steps, state.global_step, {}
+    def begin(self, args: TrainingArguments, state: TrainerState, train_dataloader: Any) -> None:
+        self._steps_per_epoch = state.max_steps
+        self._last_logged_step = state.global_step
+        self.values = {}
         if has_length(train_dataloader):
             self._steps_per_epoch = math.ceil(len(train_dataloader) / args.gradient_accumulation_steps)
 
@@ -33,12 +32,10 @@ class Diagnostics(TrainerCallback):
             return step == state.max_steps or step % max(self._steps_per_epoch, 1) == 0
         return args.logging_strategy == "steps" and step % state.logging_steps == 0
 
-    def on_optimizer_step(
-        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, optimizer: Any, **_: Any
-    ) -> None:
+    def note_step(self, args: TrainingArguments, state: TrainerState, optimizer: Any) -> None:
         if self._guard.skipped_in_a_row or not self.will_log(args, state):
             self.values = {}
-        elif isinstance(optimizer := unwrap_optimizer(optimizer), CorrectedOptimizer):
+        elif isinstance(optimizer, CorrectedOptimizer):
             self.values.update(optimizer.step_diagnostics())
 
     def add_to(self, logs: dict[str, float], state: TrainerState) -> None:
@@ -47,6 +44,7 @@ class Diagnostics(TrainerCallback):
             # Trainer's filter would report a stretch of nothing but NaN losses as a loss of 0.
             if logs["loss"] == 0 and self._guard.skipped_in_a_row >= state.global_step - self._last_logged_step:
                 logs["loss"] = math.nan
-            self.values, self._last_logged_step = {}, state.global_step
+            self.values = {}
+            self._last_logged_step = state.global_step
         if ("loss" in logs and self._guard.skipped) or "train_loss" in logs:
             logs["skipped_steps"] = self._guard.skipped

@@ -18,13 +18,13 @@ def head_parameters(model: Any) -> set[Tensor]:
     return set(model.parameters()) - set(body.parameters())
 
 
-def arrange_head(optimizer: Optimizer, model: Any, rate: float | None, is_auto: bool, checkpoint: str | None) -> None:
+def arrange_head(optimizer: Optimizer, model: Any, rate: float | None, is_auto: bool, checkpoint: Path | None) -> None:
     """Separate the head if it has a learning rate, or "auto" meets a pretrained body. Every rank must call it."""
     if any("is_head" in group for group in optimizer.param_groups):
         return
     separates, obstacle = rate is not None or (is_auto and bool(getattr(model, "name_or_path", None))), None
-    if checkpoint is not None and has_optimizer(Path(checkpoint)):  # whose groups must fit
-        separates = any("is_head" in group for group in read_optimizer(Path(checkpoint))["param_groups"])
+    if checkpoint is not None and has_optimizer(checkpoint):  # whose groups must fit
+        separates = any("is_head" in group for group in read_optimizer(checkpoint)["param_groups"])
         obstacle = None if separates else f"in {checkpoint} the head shares the body's learning rate"
     if "initial_lr" in optimizer.param_groups[0]:
         obstacle = "the optimizer's schedule was built before training began, and knows only the present groups"

@@ -1,156 +1,146 @@
 """`learning_rate="auto"` in a trainer, and the check of a learning rate that the user wrote."""
 
-import logging
 import math
 import warnings
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import replace
 from statistics import median
 from typing import Any
 
+from accelerate import Accelerator
 from torch import Tensor, nn
-from transformers import Trainer, TrainerCallback, TrainerState, TrainingArguments
+from torch.optim import Optimizer
+from transformers import TrainerState, TrainingArguments
 
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.auto import KEY, AutoLearningRate, LossWithoutFloor, RateCheck
-from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.optim.step_effects import Measurement
-from hf_sgdhess.trainer.arguments import is_unset
-from hf_sgdhess.trainer.optimizer_factory import optimizer_name
-from hf_sgdhess.trainer.registry import AUTO, OPTIMIZERS
+from hf_sgdhess.trainer.plan import Plan, RateSource
+from hf_sgdhess.trainer.registry import OPTIMIZERS
 from hf_sgdhess.utils.overriding import overridden
 
-logger = logging.getLogger(__name__)
-
-_CHECKED_STEPS, _FAR_OFF = 12, 5
-
-
-def wants_auto(args: TrainingArguments) -> bool:
-    """Whether the arguments ask for "auto", in writing or by default. Raises if they wrote it where it cannot work."""
-    info, is_written = OPTIMIZERS.get(optimizer_name(args.optim)), args.learning_rate == AUTO
-    if not is_written and not (info is not None and info.auto == "default" and is_unset(args, "learning_rate")):
-        return False
-    if (obstacle := obstacle_to_auto(args)) and is_written:
-        raise UsageError(f'learning_rate="auto" cannot be used, since {obstacle}.')
-    return not obstacle
+_CHECKED_STEPS = 12
+_FAR_OFF = 5
 
 
-def applies_to(optimizer: Any, args: TrainingArguments) -> bool:
+def for_groups_of(optimizer: Optimizer, plan: Plan) -> Plan:
     """A subclass that builds its groups with numbers of its own has set the learning rate, unless "auto" is written."""
-    return args.learning_rate == AUTO or _rates_of(optimizer) == {args.learning_rate}
+    rates = {group.get("initial_lr", group["lr"]) for group in optimizer.param_groups if not group.get("fixed_lr")}
+    if plan.is_passed_in or plan.insists_on_auto or rates == {plan.fields["learning_rate"]}:
+        return plan
+    return replace(plan, is_auto=False, rate_source=RateSource.OPTIMIZER)
 
 
-def _rates_of(optimizer: Any) -> set[float]:
-    return {group.get("initial_lr", group["lr"]) for group in optimizer.param_groups if not group.get("fixed_lr")}
+class LearningRate:
+    """In each step, call `add_loss` for every micro-batch, then `measure`, and step inside `applying`."""
 
-
-def obstacle_to_auto(args: TrainingArguments) -> str | None:
-    """Return why the learning rate cannot be chosen with these arguments, and what to do about it."""
-    if hasattr(args, "num_generations"):  # trl's GRPO and RLOO
-        return "a policy gradient's loss has no floor at zero. Set a learning rate"
-    if absolute := {"min_lr", "lr_end", "max_lr"} & set(args.lr_scheduler_kwargs or ()):
-        return f"the schedule's {absolute.pop()} is a fixed number. Remove it, or set a learning rate"
-    return None
-
-
-class LearningRate(TrainerCallback):
-    """Measures each step before `NonFiniteGuard` waits for the device. `Applying` must come after the guard."""
+    _plan: Plan
 
     def __init__(self) -> None:
-        self.in_step = ExitStack()  # the trainer closes it too, in case a callback raises
-        self._kind: type[AutoLearningRate] | None = None
-        self._rule: AutoLearningRate | None = None
+        self._auto: AutoLearningRate | None = None
         self._loss: Tensor | None = None
         self._clipped_by: Tensor | None = None
         self._measurement: Measurement | None = None
 
-    def prepare(self, trainer: Trainer, run: ExitStack, is_auto: bool, resumes: bool) -> None:
-        """Call it once the optimizer exists, before a checkpoint replaces its groups."""
-        optimizer, args, self._accelerator = unwrap_optimizer(trainer.optimizer), trainer.args, trainer.accelerator
-        info = OPTIMIZERS.get(optimizer_name(args.optim))
-        is_ours = info is not None and info.auto == "default" and isinstance(optimizer, info.optimizer)
-        is_written = not is_unset(args, "learning_rate") and _rates_of(optimizer) == {args.learning_rate} != {0}
-        is_checked = is_ours and is_written and not resumes and not obstacle_to_auto(args)
-        self._kind = AutoLearningRate if is_auto else RateCheck if is_checked else None
-        self._resumes, self._fixed = resumes, [group.get("fixed_lr", False) for group in optimizer.param_groups]
-        clip = trainer.accelerator.clip_grad_norm_
+    def watching(self, accelerator: Accelerator, optimizer: Optimizer) -> AbstractContextManager[None]:
+        """Return a block in which clipping is noted. Call it before a checkpoint replaces the optimizer's groups."""
+        self._accelerator = accelerator
+        self._fixed = [group.get("fixed_lr", False) for group in optimizer.param_groups]
+        clip = accelerator.clip_grad_norm_
 
         def clip_and_note(parameters: Any, max_norm: float, *args: Any, **kwargs: Any) -> Any:
             norm = clip(parameters, max_norm, *args, **kwargs)
-            self._clipped_by = None if self._rule is None or norm is None else norm / max_norm
+            self._clipped_by = None if self._auto is None or norm is None else norm / max_norm
             return norm
 
-        run.enter_context(overridden(trainer.accelerator, "clip_grad_norm_", clip_and_note))
+        return overridden(accelerator, "clip_grad_norm_", clip_and_note)
 
-    def on_train_begin(self, args: Any, state: TrainerState, *_: Any, model: Any, optimizer: Any, **__: Any) -> None:
-        groups, kind, self._loss = optimizer.param_groups, self._kind, None
-        continues = kind is AutoLearningRate and self._resumes and state.global_step > 0
-        if continues and KEY not in groups[0]:
-            kind = None
-            logger.warning("The checkpoint has a fixed learning rate, and continues with it.")
-        if not continues:
+    def begin(self, plan: Plan, optimizer: Optimizer, model: nn.Module, state: TrainerState, resumes: bool) -> Plan:
+        """Return the plan as it holds once a checkpoint has been loaded."""
+        groups = optimizer.param_groups
+        continues = resumes and state.global_step > 0
+        if continues and (plan.is_auto or plan.rate_source is RateSource.DEFAULT):
+            was_auto = KEY in groups[0] and plan.obstacle is None
+            if not (was_auto and plan.insists_on_auto):
+                plan = replace(plan, is_auto=was_auto, rate_source=RateSource.CHECKPOINT)
+        if not (continues and plan.is_auto):
             groups[0].pop(KEY, None)
         for group, is_fixed in zip(groups, self._fixed, strict=False):
             if "is_head" in group:
                 group["fixed_lr"] = is_fixed
-        self._rule = None if kind is None else kind(optimizer, state.max_steps, lora_width=_lora_width(model))
+        self._plan = plan
+        self._optimizer = optimizer
+        self._loss = self._auto = None
+        if plan.is_auto or (not resumes and _can_be_checked(plan, optimizer)):
+            kind = AutoLearningRate if plan.is_auto else RateCheck
+            self._auto = kind(optimizer, state.max_steps, lora_width=_lora_width(model))
+        return plan
 
     def add_loss(self, loss: Tensor) -> None:
         """Add a micro-batch's weighted loss."""
-        if self._rule is not None:
+        if self._auto is not None:
             self._loss = loss.detach() if self._loss is None else self._loss + loss.detach()
 
-    def on_pre_optimizer_step(self, args: Any, *_: Any, optimizer: Any, **__: Any) -> None:
-        loss, clipped_by, self._loss, self._clipped_by = self._loss, self._clipped_by, None, None
-        if self._rule is not None and loss is None:
-            self._give_up(args, optimizer, "this trainer's training_step never reaches SGDHessMixin's")
-        elif self._rule is not None and loss is not None:
-            if clipped_by is None:  # or else clipping has done so
+    def measure(self) -> None:
+        """Measure the step's gradient. It does not wait for the device."""
+        if self._auto is not None and self._loss is None:
+            self._give_up("this trainer's training_step never reaches SGDHessMixin's")
+        elif self._auto is not None and self._loss is not None:
+            if self._clipped_by is None:  # or else clipping has done so
                 self._accelerator.unscale_gradients()
-            self._measurement = self._rule.measure(loss, 1.0 if clipped_by is None else clipped_by)
+            self._measurement = self._auto.measure(self._loss, 1.0 if self._clipped_by is None else self._clipped_by)
+        self._loss = self._clipped_by = None
 
-    def apply(self, args: Any, state: TrainerState, optimizer: Any) -> None:
-        measurement, self._measurement, step = self._measurement, None, state.global_step + 1
-        if self._rule is None or measurement is None:
+    @contextmanager
+    def applying(self, args: TrainingArguments, step: int) -> Iterator[None]:
+        """In this block the optimizer's groups have the chosen learning rates."""
+        with ExitStack() as stack:
+            try:
+                if isinstance(self._auto, RateCheck):
+                    self._check(self._auto, args, step)
+                elif self._auto is not None and self._measurement is not None:
+                    stack.enter_context(self._auto.applying(self._measurement))
+            except LossWithoutFloor:
+                self._give_up(f"the loss of step {step} is negative, so it has no floor at zero")
+            self._measurement = None
+            yield
+
+    def _check(self, check: RateCheck, args: TrainingArguments, step: int) -> None:
+        plausible = None if self._measurement is None else check.plausible_range(self._measurement)
+        if step < _CHECKED_STEPS:
             return
-        try:
-            if not isinstance(self._rule, RateCheck):
-                self.in_step.enter_context(self._rule.applying(measurement))
-            elif (plausible := self._rule.plausible_range(measurement)) and step == _CHECKED_STEPS:
-                _warn_if_far_off(args, *plausible)
-        except LossWithoutFloor:
-            self._give_up(args, optimizer, f"the loss of step {step} is negative, so it has no floor at zero")
-        if isinstance(self._rule, RateCheck) and step >= _CHECKED_STEPS:
-            self._rule = None
+        self._auto = None
+        if plausible is not None and args.process_index == 0:
+            _warn_if_far_off(self._plan, *plausible)
 
-    def on_optimizer_step(self, *_: Any, **__: Any) -> None:
-        self.in_step.close()
-
-    def _give_up(self, args: Any, optimizer: Any, reason: str) -> None:
-        if args.learning_rate == AUTO:
+    def _give_up(self, reason: str) -> None:
+        if self._plan.insists_on_auto:
             raise UsageError(f'learning_rate="auto" cannot be used, since {reason}. Set a learning rate.')
-        if not isinstance(self._rule, RateCheck):
-            warnings.warn(f"Training goes on with learning_rate={args.learning_rate:g}, since {reason}.", stacklevel=2)
-        self._rule = None
-        optimizer.param_groups[0].pop(KEY, None)
+        if self._plan.is_auto:
+            rate = self._plan.fields["learning_rate"]
+            warnings.warn(f"Training goes on with learning_rate={rate:g}, since {reason}.", stacklevel=2)
+        self._auto = None
+        self._optimizer.param_groups[0].pop(KEY, None)
 
     def add_to(self, logs: dict[str, float]) -> None:
         """Show the learning rates that the last step used, and at the end those that were chosen."""
-        if self._rule is not None and "learning_rate" in logs:
-            logs.update(self._rule.last_rates)
-        if self._rule is not None and "train_loss" in logs:
-            logs.update({f"peak_{name}": rate for name, rate in self._rule.chosen.items()})
+        if self._auto is not None and "learning_rate" in logs:
+            logs.update(self._auto.last_rates)
+        if self._auto is not None and "train_loss" in logs:
+            logs.update({f"peak_{name}": rate for name, rate in self._auto.chosen.items()})
 
     def for_card(self) -> dict[str, str]:
-        chosen = {} if self._rule is None else self._rule.chosen
+        chosen = {} if self._auto is None else self._auto.chosen
         return {name: f"auto, which chose a mean peak of {rate:.2g}" for name, rate in chosen.items()}
 
 
-class Applying(TrainerCallback):
-    def __init__(self, learning_rate: LearningRate) -> None:
-        self._learning_rate = learning_rate
-
-    def on_pre_optimizer_step(self, args: Any, state: TrainerState, *_: Any, optimizer: Any, **__: Any) -> None:
-        self._learning_rate.apply(args, state, optimizer)
+def _can_be_checked(plan: Plan, optimizer: Optimizer) -> bool:
+    """Whether the user wrote a learning rate where "auto" would have been the default."""
+    if not plan.writes_a_rate or not plan.fields["learning_rate"] or plan.obstacle is not None:
+        return False
+    info = OPTIMIZERS.get(plan.name)
+    return info is not None and info.auto == "default" and isinstance(optimizer, info.optimizer)
 
 
 def _lora_width(model: nn.Module) -> float | None:
@@ -159,12 +149,12 @@ def _lora_width(model: nn.Module) -> float | None:
     return median(widths) if widths else None
 
 
-def _warn_if_far_off(args: TrainingArguments, low: float, high: float) -> None:
-    rate = args.learning_rate
-    if args.process_index == 0 and not low / _FAR_OFF <= rate <= high * _FAR_OFF:
+def _warn_if_far_off(plan: Plan, low: float, high: float) -> None:
+    rate = plan.fields["learning_rate"]
+    if not low / _FAR_OFF <= rate <= high * _FAR_OFF:
         verdict, estimate = ("low", low) if rate < low else ("high", high)
         warnings.warn(
-            f"For {optimizer_name(args.optim)} on this model, your learning rate of {rate:g} looks far too {verdict}: "
+            f"For {plan.name} on this model, your learning rate of {rate:g} looks far too {verdict}: "
             f"the first steps point to about {estimate:.1g}. Your value is used. To let the optimizer choose, delete "
             f"learning_rate={rate:g} from your arguments.",
             stacklevel=2,

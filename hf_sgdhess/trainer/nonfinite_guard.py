@@ -1,20 +1,20 @@
 """Skips non-finite updates. Stops a run after too many in a row, or when its weights become non-finite."""
 
 import logging
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from accelerate import Accelerator
 from torch import Tensor, nn
-from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+from torch.optim import Optimizer
+from transformers import TrainerState
 
 from hf_sgdhess.arithmetic.tensors import as_real, global_norm, gradients_of, local_part
 from hf_sgdhess.errors import DivergenceError
 from hf_sgdhess.optim.auto import KEY
 from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
-from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.utils.modules import with_running_statistics
 from hf_sgdhess.utils.overriding import overridden
 
@@ -23,61 +23,48 @@ logger = logging.getLogger(__name__)
 MAX_SKIPS_IN_A_ROW = 10
 
 
-class NonFiniteGuard(TrainerCallback):
+class NonFiniteGuard:
     """Checks each update. The gradients are already reduced by then, so all ranks decide alike."""
-
-    accelerator: Accelerator  # each trial of a search has its own
 
     def __init__(self) -> None:
         self.skipped = self.skipped_in_a_row = self._failed_in_a_row = 0
-        self._statistics: list[Tensor] = []
-        self._statistics_before: list[Tensor] = []
-        self._skipping = False
-        self.without_step = ExitStack()  # the trainer closes it too, in case a callback raises
-        self._scale = 0.0
-        self._infinite_by_design: set[Tensor] = set()
 
-    def on_train_begin(
-        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, model: nn.Module, **_: Any
-    ) -> None:
+    def begin(self, model: nn.Module, accelerator: Accelerator) -> None:
         self.skipped = self.skipped_in_a_row = self._failed_in_a_row = 0
+        self._accelerator = accelerator
+        self._is_skipping = False
+        self._scale = 0.0
         norms = with_running_statistics(model).values()
         self._statistics = [buffer for module in norms for buffer in module.buffers(recurse=False)]
         self._statistics_before = [buffer.clone() for buffer in self._statistics]
         # Such as the forbidden transitions of a CRF.
         self._infinite_by_design = {param for param in _not_finite(model) if not local_part(param).isnan().any()}
 
-    def on_step_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+    def note_statistics(self) -> None:
+        """Call it before a step's first pass, so that a skipped step can be undone."""
         if self._statistics:
             torch._foreach_copy_(self._statistics_before, self._statistics)
 
-    def on_pre_optimizer_step(
-        self,
-        args: TrainingArguments,
-        state: TrainerState,
-        control: TrainerControl,
-        model: nn.Module,
-        optimizer: Any,
-        **_: Any,
-    ) -> None:
-        if (scaler := self.accelerator.scaler) is not None:  # which makes the check itself
-            self._skipping, self._scale = False, scaler.get_scale()
-            return
+    def skipping_if_not_finite(self, model: nn.Module, optimizer: Optimizer) -> AbstractContextManager[None]:
+        """Return a block in which the optimizer's step does nothing, if the gradient is not finite."""
+        self._is_skipping = False
+        if self._accelerator.scaler is not None:  # which makes the check itself
+            self._scale = self._accelerator.scaler.get_scale()
+            return nullcontext()
         params = parameters_of(optimizer)
-        self._skipping = not global_norm(gradients_of(list(dict.fromkeys([*model.parameters(), *params])))).isfinite()
-        if self._skipping:
-            for param in params:  # Trainer clears only those of the model
-                param.grad = None
-            self.without_step.enter_context(overridden(unwrap_optimizer(optimizer), "step", lambda *_, **__: None))
+        if global_norm(gradients_of(list(dict.fromkeys([*model.parameters(), *params])))).isfinite():
+            return nullcontext()
+        self._is_skipping = True
+        for param in params:  # Trainer clears only those of the model
+            param.grad = None
+        return overridden(optimizer, "step", lambda *_, **__: None)
 
-    def on_optimizer_step(
-        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, optimizer: Any, **_: Any
-    ) -> None:
-        self.without_step.close()
-        scaler = self.accelerator.scaler
+    def count_step(self, optimizer: Optimizer, state: TrainerState) -> None:
+        """Call it after the optimizer's step. It raises after too many skipped ones."""
+        scaler = self._accelerator.scaler
         # A fused optimizer skips inside its kernel. The only sign of that is a lower loss scale.
         has_backed_off = scaler is not None and scaler.get_scale() < self._scale
-        if not (self._skipping or has_backed_off or self.accelerator.optimizer_step_was_skipped):
+        if not (self._is_skipping or has_backed_off or self._accelerator.optimizer_step_was_skipped):
             self.skipped_in_a_row = self._failed_in_a_row = 0
             return
         if self._statistics:  # one NaN in BatchNorm's running mean would spoil every later evaluation
@@ -88,7 +75,7 @@ class NonFiniteGuard(TrainerCallback):
         if scaler is not None and scaler.get_scale() >= 1:
             return
         self._failed_in_a_row += 1
-        if isinstance(optimizer := unwrap_optimizer(optimizer), CorrectedOptimizer):
+        if isinstance(optimizer, CorrectedOptimizer):
             optimizer.look_for_faults()
         if state.is_world_process_zero:
             logger.warning("Skipped step %d: its gradient is not finite.", state.global_step + 1)
@@ -99,19 +86,10 @@ class NonFiniteGuard(TrainerCallback):
                 "add warmup_steps, or set max_grad_norm=1. If that does not help, look for NaN in the data."
             )
 
-    def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **given: Any) -> None:
-        if control.should_save:  # check first: saving could delete the last good checkpoint
-            self.on_train_end(args, state, control, **given)
-
-    on_epoch_end = on_step_end
-
-    def on_train_end(
-        self, args: TrainingArguments, state: TrainerState, *_: Any, model: nn.Module, optimizer: Any, **__: Any
-    ) -> None:
+    def require_finite_weights(self, model: nn.Module, optimizer: Optimizer, state: TrainerState) -> None:
+        """Every rank must call it, since each sees only its own shards."""
         nonfinite = [p for p in _not_finite(model) if p not in self._infinite_by_design or local_part(p).isnan().any()]
-        if self.accelerator.reduce(
-            torch.tensor(len(nonfinite), device=args.device), "sum"
-        ):  # a rank sees its own shards
+        if self._accelerator.reduce(torch.tensor(len(nonfinite), device=self._accelerator.device), "sum"):
             names = [name for name, param in model.named_parameters() if any(param is other for other in nonfinite)]
             raise DivergenceError(
                 f"Training diverged: after step {state.global_step}, {(names or ['a weight'])[0]} is not finite. "

@@ -4,8 +4,14 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from hf_sgdhess.trainer.optimizer_factory import differing_defaults, optimizer_name, options_of
-from hf_sgdhess.trainer.registry import DEFAULT_OPTIMIZER, OPTION_NAMES
+from hf_sgdhess.trainer.registry import (
+    DEFAULT_OPTIMIZER,
+    OPTIMIZERS,
+    OPTION_NAMES,
+    field_defaults,
+    optimizer_name,
+    options_of,
+)
 
 # A flag removes the preset's values that would override it or make no sense with it.
 _REPLACED_BY = {
@@ -39,7 +45,7 @@ class Preset:
         if name != own:  # what was tuned for one optimizer would mislead another
             unusable = [key for key in OPTION_NAMES if key not in options_of(name)]
             tuned = [
-                *differing_defaults(optimizer_name(own), name),
+                *_differing_defaults(optimizer_name(own), name),
                 "learning_rate",
                 "head_learning_rate",
                 "correction",
@@ -49,6 +55,16 @@ class Preset:
                 values.pop(key, None)
         plain_name = "adamw" if name.startswith("adamw_torch") else name
         return {**values, **self.optimizers.get(name, self.optimizers.get(plain_name, {}))}
+
+
+def _differing_defaults(first: str, second: str) -> list[str]:
+    """Return the fields whose defaults differ between two optimizers."""
+
+    def defaults_of(name: str) -> dict[str, Any]:
+        info = OPTIMIZERS.get(name, OPTIMIZERS["adamw"])
+        return field_defaults(name) | {"momentum": info.defaults.get("momentum") or info.betas[0], "hvp": info.hvp}
+
+    return [key for key, value in defaults_of(first).items() if value != defaults_of(second)[key]]
 
 
 def overlaid(values: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:

@@ -7,12 +7,13 @@ from functools import cached_property
 from typing import Any, Literal
 
 import torch
+from transformers.training_args import OptimizerNames
 
+from hf_sgdhess.errors import UsageError, did_you_mean
 from hf_sgdhess.optim.adahessian import WholeBatchAdaHessian
 from hf_sgdhess.optim.adamhess import AdamHess
 from hf_sgdhess.optim.adaptive import AdaptiveSGDHess
 from hf_sgdhess.optim.baselines import SOAP
-from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.muon import Muon
 from hf_sgdhess.optim.normalized import NormalizedSGDHess
 from hf_sgdhess.optim.sgdhess import SGDHess
@@ -47,70 +48,106 @@ class OptimizerOptions:
 OPTION_NAMES = tuple(entry.name for entry in dataclasses.fields(OptimizerOptions))
 
 
-def is_borrowed(args: Any, name: str) -> bool:
-    """Whether the field has another meaning in these arguments. A class's own `rank` may be LoRA's or the process's."""
+def has_own_field(args: Any, name: str) -> bool:
+    """Whether the arguments' class gives this name another meaning. Its `rank` may be LoRA's or the process's."""
     return name == "rank" and args.__dataclass_fields__.get(name) is not OptimizerOptions.__dataclass_fields__[name]
 
 
-DEFAULT_OPTIMIZER, AUTO = "sgdhess", "auto"
+DEFAULT_OPTIMIZER = "sgdhess"
+AUTO = "auto"
 ADAM_LEARNING_RATE = 5e-5  # transformers' default
 
 
 @dataclass(frozen=True)
 class OptimizerInfo:
+    """What an optimizer can do.
+
+    Args:
+        optimizer: Its class.
+        options: What a user can set, under the names of the training arguments.
+        learning_rate: Its default where the learning rate is not chosen while training.
+        betas: Its defaults for `adam_beta1` and `adam_beta2`.
+        auto: When the learning rate is chosen while training.
+        hvp: Its default method. None for a first-order optimizer.
+        is_ours: False for a baseline.
+        needs_matrices: Whether it is wrong on weights that DeepSpeed has flattened.
+        preset: Arguments of its constructor, in place of the class's defaults.
+        fixed: Arguments of its constructor that users cannot change.
+    """
+
     optimizer: type[torch.optim.Optimizer]
-    learning_rate: float  # where it is not chosen automatically
+    options: tuple[str, ...]
+    learning_rate: float = ADAM_LEARNING_RATE
+    betas: tuple[float, float] = (0.9, 0.999)
     auto: Literal["default", "on request", "never"] = "never"
-    preset: dict[str, Any] = field(default_factory=dict)  # in place of the class's defaults
-    fixed: dict[str, Any] = field(default_factory=dict)  # which users cannot change
-    eps_option: str = "adam_epsilon"
+    hvp: str | None = None
+    is_ours: bool = False
+    needs_matrices: bool = False
+    preset: dict[str, Any] = field(default_factory=dict)
+    fixed: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
     def defaults(self) -> dict[str, Any]:
-        """The constructor's arguments that a user may set."""
+        """The constructor's arguments that are not fixed, with their defaults."""
         found = {name: entry.default for name, entry in inspect.signature(self.optimizer).parameters.items()}
         return {name: self.preset.get(name, default) for name, default in found.items() if name not in self.fixed}
 
-    @cached_property
-    def options(self) -> tuple[str, ...]:
-        """Those arguments, under their names in the training arguments."""
-        spelling = {
-            "betas": ("momentum", "adam_beta1", "adam_beta2") if self.is_ours else ("adam_beta1", "adam_beta2"),
-            "eps": (self.eps_option,),
-            "fast_rules": ("fast_rules", "check_hvp"),
-            **{name: (name,) for name in (*OPTION_NAMES, "nesterov") if name != "fast_rules"},
-        }
-        return (*(option for name in self.defaults for option in spelling.get(name, ())), "head_learning_rate")
 
-    @property
-    def field_defaults(self) -> dict[str, Any]:
-        """This optimizer's defaults for the fields of the training arguments that are never None."""
-        beta1, beta2 = self.defaults.get("betas", (0.9, 0.999))
-        return {"learning_rate": self.learning_rate, "adam_beta1": beta1, "adam_beta2": beta2}
-
-    @property
-    def is_ours(self) -> bool:
-        return "correction" in self.defaults
-
-    @property
-    def is_second_order(self) -> bool:
-        return issubclass(self.optimizer, CorrectedOptimizer)
-
+_BETAS = ("adam_beta1", "adam_beta2")
+_ADAM = (*_BETAS, "adam_epsilon")
+_CHECKS = ("fast_rules", "check_hvp")
+_OURS = ("momentum", "correction", "hvp", *_CHECKS)
+_SOAP_BETAS = (0.95, 0.99)
 
 OPTIMIZERS = {
-    "sgdhess": OptimizerInfo(SGDHess, 0.01, "default"),
-    "sgdhess_normalized": OptimizerInfo(NormalizedSGDHess, 0.002),
-    "sgdhess_adaptive": OptimizerInfo(AdaptiveSGDHess, 0.002),
-    "adamhess": OptimizerInfo(AdamHess, ADAM_LEARNING_RATE, "default"),
-    "soaphess": OptimizerInfo(SOAPHess, ADAM_LEARNING_RATE, "default"),
-    "sgd": OptimizerInfo(torch.optim.SGD, 0.01),
-    "nesterov": OptimizerInfo(
-        torch.optim.SGD, 0.01, preset={"momentum": 0.9}, fixed={"nesterov": True, "dampening": 0}
+    "sgdhess": OptimizerInfo(
+        SGDHess, (*_OURS, "dampening", "max_momentum_norm"), 0.01, auto="default", hvp="exact", is_ours=True
     ),
-    "adam": OptimizerInfo(torch.optim.Adam, ADAM_LEARNING_RATE),
-    "adamw": OptimizerInfo(torch.optim.AdamW, ADAM_LEARNING_RATE, "on request"),
-    "nadam": OptimizerInfo(torch.optim.NAdam, ADAM_LEARNING_RATE, fixed={"decoupled_weight_decay": True}),
-    "adahessian": OptimizerInfo(WholeBatchAdaHessian, 0.01, eps_option="adahessian_epsilon"),
-    "muon": OptimizerInfo(Muon, ADAM_LEARNING_RATE, "on request"),
-    "soap": OptimizerInfo(SOAP, ADAM_LEARNING_RATE),
+    "sgdhess_normalized": OptimizerInfo(NormalizedSGDHess, _OURS, 0.002, hvp="exact", is_ours=True),
+    "sgdhess_adaptive": OptimizerInfo(
+        AdaptiveSGDHess, (*_OURS, "offset", "alpha_scale", "max_momentum_norm"), 0.002, hvp="exact", is_ours=True
+    ),
+    "adamhess": OptimizerInfo(AdamHess, (*_OURS, *_ADAM), auto="default", hvp="exact", is_ours=True),
+    "soaphess": OptimizerInfo(
+        SOAPHess,
+        (*_OURS, *_ADAM, "refresh_interval", "max_side", "rank"),
+        betas=_SOAP_BETAS,
+        auto="default",
+        hvp="lookahead",
+        is_ours=True,
+        needs_matrices=True,
+    ),
+    "sgd": OptimizerInfo(torch.optim.SGD, ("momentum", "dampening", "nesterov"), 0.01),
+    "nesterov": OptimizerInfo(
+        torch.optim.SGD, ("momentum",), 0.01, preset={"momentum": 0.9}, fixed={"nesterov": True, "dampening": 0}
+    ),
+    "adam": OptimizerInfo(torch.optim.Adam, _ADAM),
+    "adamw": OptimizerInfo(torch.optim.AdamW, _ADAM, auto="on request"),
+    "nadam": OptimizerInfo(torch.optim.NAdam, _ADAM, fixed={"decoupled_weight_decay": True}),
+    "adahessian": OptimizerInfo(WholeBatchAdaHessian, (*_BETAS, "adahessian_epsilon", *_CHECKS), 0.01, hvp="exact"),
+    "muon": OptimizerInfo(Muon, ("momentum", *_ADAM), auto="on request", needs_matrices=True),
+    "soap": OptimizerInfo(SOAP, (*_ADAM, "refresh_interval", "max_side"), betas=_SOAP_BETAS, needs_matrices=True),
 }
+_STOCK_NAMES = [name.value for name in OptimizerNames]
+
+
+def optimizer_name(optim: Any) -> str:
+    """Return the name that `args.optim` stands for. Raise if neither we nor transformers know it."""
+    name = str(getattr(optim, "value", optim))
+    if name not in OPTIMIZERS and name not in _STOCK_NAMES:
+        raise UsageError(
+            f"Unknown optimizer {name!r}.{did_you_mean(name, [*OPTIMIZERS, *_STOCK_NAMES])} "
+            f"Choose from: {', '.join(OPTIMIZERS)}; or from transformers' own: {', '.join(_STOCK_NAMES)}."
+        )
+    return name
+
+
+def options_of(name: str) -> tuple[str, ...]:
+    """Return the options of this package that the optimizer takes. One of transformers' takes only the head's rate."""
+    return (*(OPTIMIZERS[name].options if name in OPTIMIZERS else ()), "head_learning_rate")
+
+
+def field_defaults(name: str) -> dict[str, float]:
+    """Return the optimizer's fixed learning rate and its betas, under the names of the training arguments."""
+    info = OPTIMIZERS.get(name, OPTIMIZERS["adamw"])
+    return {"learning_rate": info.learning_rate, "adam_beta1": info.betas[0], "adam_beta2": info.betas[1]}

@@ -15,7 +15,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim import Optimizer
-from transformers import Trainer, TrainerCallback
+from transformers import Trainer
 
 from hf_sgdhess.arithmetic.tensors import global_norm, gradients_of, is_sharded, local_part, scale_, sharded_like, whole
 from hf_sgdhess.errors import UsageError
@@ -47,17 +47,14 @@ class _Idle(Optimizer):
         """DeepSpeed's own step still clears the gradients, and spreads the new weights over the ranks."""
 
 
-class Zero(TrainerCallback):
+class Zero:
     """Stands between DeepSpeed's engine and our optimizer for one run, until `run` closes."""
 
-    def __init__(self, trainer: Trainer, optimizer: Optimizer, run: ExitStack) -> None:
+    def __init__(self, accelerator: Any, optimizer: Optimizer, run: ExitStack) -> None:
         self._optimizer, self._run = optimizer, run
         self._copies: dict[Tensor, nn.Parameter] = {}  # by the model's parameters
-        accelerator = trainer.accelerator
         run.enter_context(overridden(accelerator, "prepare", partial(self._prepare, accelerator, accelerator.prepare)))
         run.enter_context(overridden(accelerator, "clip_grad_norm_", self._clip))
-        trainer.add_callback(self)
-        run.callback(trainer.remove_callback, self)
 
     def _prepare(self, accelerator: Any, prepare: Callable[..., Any], *objects: Any, **options: Any) -> Any:
         if not any(each is self._optimizer for each in objects):
@@ -65,7 +62,7 @@ class Zero(TrainerCallback):
         params, divides = parameters_of(self._optimizer), accelerator.state.deepspeed_plugin.zero_stage > 0
         stand_ins = params if divides else [nn.Parameter(params[0].new_zeros(1, device=accelerator.device))]
         self._engine, _ = prepare(objects[0], _Idle(stand_ins, {"lr": 0.0}))
-        self._finish_step = self._engine.step
+        self._engines_step = self._engine.step
         # Accelerate steps right after the last backward pass, before clipping and the callbacks.
         self._run.enter_context(overridden(self._engine, "step", self._fetch_gradients))
         if divides:
@@ -84,10 +81,11 @@ class Zero(TrainerCallback):
         return self._engine, self._optimizer
 
     @torch.no_grad()
-    def on_train_begin(self, *_: Any, **__: Any) -> None:
+    def begin(self) -> None:
+        """Copy the weights from the engine, once a checkpoint has been loaded."""
         from deepspeed.utils import safe_get_full_fp32_param
 
-        for param, copy in self._copies.items():  # by now a checkpoint has been loaded
+        for param, copy in self._copies.items():
             copy.copy_(_divided(safe_get_full_fp32_param(param), copy))
 
     def _fetch_gradients(self) -> None:
@@ -103,7 +101,8 @@ class Zero(TrainerCallback):
         return norm
 
     @torch.no_grad()
-    def on_optimizer_step(self, *_: Any, **__: Any) -> None:
+    def finish_step(self) -> None:
+        """Hand the new weights to the engine."""
         from deepspeed.utils import safe_set_full_fp32_param, safe_set_local_fp32_param
 
         for param, copy in self._copies.items():
@@ -114,7 +113,7 @@ class Zero(TrainerCallback):
                 safe_set_local_fp32_param(param, nn.functional.pad(own, (0, length - len(own))))
             else:
                 safe_set_full_fp32_param(param, weight.view_as(param))
-        self._finish_step()
+        self._engines_step()
         self._optimizer.zero_grad()
 
     def save(self, checkpoint: Path) -> None:

@@ -1,6 +1,7 @@
 """trl's scripts and an adopted trainer, against the same trainer with the mixin. The plugins need their own tools."""
 
 import json
+import re
 
 import datasets
 import pytest
@@ -28,7 +29,7 @@ ROWS = {
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("fresh_accelerate")
-@pytest.mark.parametrize(("script", "rate"), [("sft", "auto"), ("sft", None), ("dpo", 0.003)])
+@pytest.mark.parametrize(("script", "rate"), [("sft", "auto"), ("sft", None), ("sft", 2e-5), ("dpo", 0.003)])
 def test_trls_script_trains_as_its_trainer_does_with_the_mixin(script, rate, tmp_path):
     model, data, written = tmp_path / "model", tmp_path / "data", {} if rate is None else {"learning_rate": rate}
     zoo.build("llama", dtype=torch.float32).save_pretrained(model)
@@ -40,15 +41,31 @@ def test_trls_script_trains_as_its_trainer_does_with_the_mixin(script, rate, tmp
     assert main(["trl", script, "--config", str(config), "--output_dir", str(tmp_path / "out"), "--max_side", "4"]) == 0
 
     kind = type("Trainer", (SGDHessMixin, getattr(trl, f"{script.upper()}Trainer")), {})
-    args = getattr(trl, f"{script.upper()}Config")(str(tmp_path), optim_args="rank=2,max_side=4", **SETTINGS, **written)
+    options = ",".join(f"{key}={value}" for key, value in {"rank": 2, "max_side": 4, **written}.items())
+    args = getattr(trl, f"{script.upper()}Config")(str(tmp_path), optim_args=options, **SETTINGS)
     expected = kind(str(model), args=args, train_dataset=datasets.Dataset.from_list(ROWS[script]), optim="soaphess")
-    assert movement(expected).abs().max() > 1e-3
+    assert movement(expected).abs().max() > (1e-5 if rate == 2e-5 else 1e-3)
     assert torch.equal(weights(tf.AutoModelForCausalLM.from_pretrained(tmp_path / "out")), weights(expected.model))
 
 
 @pytest.mark.parametrize(("flags", "message"), [([], "Name the optimizer"), (["--optim", "soaphes"], "Did you mean")])
 def test_a_missing_or_misspelt_optimizer_is_named(flags, message, capsys):
     assert main(["trl", "sft", *flags]) == 2 and message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "message"),
+    [
+        ("num_processes: 2", [], "'num_processes'.*accelerate launch"),
+        ("accelerate_config: zero3", [], "'accelerate_config'.*accelerate launch"),
+        ("weight_decya: 0.1", [], "'weight_decya'. Did you mean 'weight_decay'"),
+        ("", ["--nproc_per_node", "2"], "'nproc_per_node'"),
+        ("env: [A]", [], "environment variables"),
+    ],
+)
+def test_a_key_that_trls_script_would_drop_is_refused(text, flags, message, tmp_path, capsys):
+    (config := tmp_path / "config.yaml").write_text(f"optim: soaphess\n{text}\n")
+    assert main(["trl", "sft", "--config", str(config), *flags]) == 2 and re.search(message, capsys.readouterr().err)
 
 
 def test_an_adopted_trainer_takes_the_steps_of_ours():

@@ -104,6 +104,28 @@ def chosen_rates(folder, corpora):
     return outcomes
 
 
+def stock_faults(folder, corpora):
+    """What `trainer/repairs/sharding.py` mends."""
+
+    def trainer(name, **options):
+        model, data = zoo.build(name, dtype=torch.float32), zoo.examples(name, 4, torch.float32)
+        return make_trainer(model, data, 2, Trainer, optim="sgd", **options)
+
+    def fails(name, **options):
+        try:
+            trainer(name, **options).train()
+        except (KeyError, RuntimeError, ValueError):
+            return True
+        return False
+
+    faults = {"shared embeddings": fails("marian"), "BatchNorm in bf16": fails("resnet", bf16=True)}
+    with patch_environment(fsdp_state_dict_type="SHARDED_STATE_DICT"):
+        sharded = trainer("bert")
+        sharded.train()
+        sharded.save_model(folder / "unsaved")
+    return faults | {"no saved model": not (folder / "unsaved" / "model.safetensors").exists()}
+
+
 def baselines(folder, corpora):
     def trained(optim, resume=None, **options):
         model = zoo.build("llama", dtype=torch.bfloat16)
@@ -249,6 +271,7 @@ if __name__ == "__main__":
         separate_folders,
         slow_preparation,
         doctor,
+        stock_faults,
     )
     with with_fsdp_on_cpus():
         results = {

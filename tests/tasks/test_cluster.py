@@ -10,6 +10,7 @@ from tests.tasks import cluster
 from tests.tasks.commands import assert_same_weights, results, run
 from tests.trainer import zoo
 from tests.trainer.running import make_trainer, movement, relative_gap
+from tests.versions import from_transformers
 
 pytestmark = pytest.mark.slow
 
@@ -54,6 +55,12 @@ def test_a_baseline_on_sharded_bf16_weights_takes_the_steps_of_ddp_and_resumes(r
     sharded, resumed, replicated = ranks[1]["baselines"][optim]
     assert relative_gap(sharded, replicated) < 1e-6
     assert torch.equal(resumed, sharded)
+
+
+@from_transformers("5.27", "the repairs are for the newest release")
+@pytest.mark.parametrize("fault", ["shared embeddings", "BatchNorm in bf16", "no saved model"])
+def test_the_stock_trainer_still_has_the_fault_that_we_repair(ranks, fault):
+    assert ranks[0]["stock_faults"][fault]
 
 
 def test_adamw_continues_a_sharded_bf16_checkpoint_of_the_stock_trainer(ranks):

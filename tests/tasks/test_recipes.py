@@ -3,14 +3,14 @@
 import pytest
 import torch
 
+from hf_sgdhess.curvature.checks import precision as checks
 from hf_sgdhess.curvature.checks.precision import rounding_error
 from hf_sgdhess.data.yaml_file import read_yaml
 from hf_sgdhess.tasks.image.model import build_config, new_classifier
 from hf_sgdhess.tasks.recipes import RECIPE_FOLDER, TASKS, Recipe, build_settings
 from hf_sgdhess.tasks.train import prepare
 from hf_sgdhess.tasks.trainer import TaskTrainer
-from hf_sgdhess.trainer import precision as checks
-from hf_sgdhess.trainer.learning_rate import wants_auto
+from hf_sgdhess.trainer.plan import plan_of
 from tests.tasks.commands import refusal, results, run, tiny
 
 RECIPES = {path.stem: read_yaml(path)["task"] for path in sorted(RECIPE_FOLDER.glob("*.yaml"))}
@@ -122,7 +122,7 @@ def test_the_iwslt_model_is_fairseqs(corpora):
 )
 def test_one_flag_switches_to_a_baseline_with_its_settings(name, optim, expected):
     args = settings_of(name, optim=optim).training
-    assert {key: getattr(args, key) for key in expected} == pytest.approx(expected, rel=1e-4)
+    assert {key: (vars(args) | plan_of(args).fields)[key] for key in expected} == pytest.approx(expected, rel=1e-4)
     assert settings_of(name, optim=optim, learning_rate=0.123).training.learning_rate == 0.123
 
 
@@ -132,7 +132,7 @@ def test_one_flag_switches_to_a_baseline_with_its_settings(name, optim, expected
 )
 def test_a_recipes_momentum_reaches_only_optimizers_with_the_same_default(optim, expected):
     args = settings_of("cifar10_resnet20", optim=optim).training
-    assert (args.momentum, args.adam_beta1, args.hvp) == expected
+    assert (args.momentum, plan_of(args).fields["adam_beta1"], args.hvp) == expected
 
 
 @pytest.mark.filterwarnings("error:optim=")
@@ -143,7 +143,7 @@ def test_every_listed_optimizer_has_valid_settings(name):
     assert {"adamw", "muon", *others} <= listed.keys()
     for optim, entry in listed.items():
         args = settings_of(name, optim=optim).training
-        assert args.learning_rate == entry["learning_rate"] if "learning_rate" in entry else wants_auto(args)
+        assert args.learning_rate == entry["learning_rate"] if "learning_rate" in entry else plan_of(args).is_auto
 
 
 @pytest.mark.parametrize("optim", ["sgdhess_normalized", "sgdhess_adaptive"])

@@ -79,7 +79,6 @@ def _inside_a_hook(trainer, loss):
 
 OWN_BACKWARD = {
     "plain": parent(lambda trainer, loss: loss.backward()),
-    "divided": parent(lambda trainer, loss: (loss / trainer.args.gradient_accumulation_steps).backward()),
     "two passes": parent(_in_two_passes),
     "inside a hook": parent(_inside_a_hook),
 }

@@ -112,7 +112,7 @@ def other_losses(folder):
 
 
 def own_backward(folder):
-    options = {"hvp": "extrapolate", "trainer_class": losses.OWN_BACKWARD["divided"]}
+    options = {"hvp": "extrapolate", "trainer_class": losses.OWN_BACKWARD["plain"]}
     return losses.moved("ctc mean", 2, 2, **options)
 
 

@@ -6,9 +6,9 @@ import tempfile
 import torch
 import torch.nn.functional as F
 from torch.nn.attention import SDPBackend, sdpa_kernel
-from transformers import PrinterCallback, TrainerCallback, default_data_collator
+from transformers import PrinterCallback, TrainerCallback, TrainingArguments, default_data_collator
 
-from hf_sgdhess import SGDHessTrainer, SGDHessTrainingArguments
+from hf_sgdhess import SGDHessMixin, SGDHessTrainer, SGDHessTrainingArguments
 from tests.optim.problem import SMALL_BASES
 from tests.optim.reference_soaphess import Twin
 
@@ -42,7 +42,8 @@ def make_trainer(model, data, batch=4, trainer_class=SGDHessTrainer, trainer_opt
         defaults["adam_epsilon"] = 1e-3  # a key bias has a gradient of pure rounding error, which Adam would blow up
     if (optim, options.get("hvp")) == ("soaphess", "lookahead"):
         defaults |= SMALL_BASES
-    args = SGDHessTrainingArguments(**{**defaults, **options})
+    kind = SGDHessTrainingArguments if issubclass(trainer_class, SGDHessMixin) else TrainingArguments
+    args = kind(**{**defaults, **options})
     args._n_gpu = min(args.n_gpu, 1)  # or several visible GPUs would mean DataParallel
     trainer = trainer_class(model=model, args=args, train_dataset=data, **(trainer_options or {}))
     trainer.remove_callback(PrinterCallback)

@@ -8,7 +8,6 @@ import pickle
 import pytest
 import torch
 import transformers as tf
-import trl
 import yaml
 
 import hf_sgdhess as hs
@@ -71,22 +70,6 @@ def test_without_any_arguments_the_optimizer_is_sgdhess(tmp_path, monkeypatch):
     assert type(SGDHessTrainer(zoo.build("lstm")).create_optimizer()) is hs.SGDHess
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize(("kind", "rate"), [(tf.TrainingArguments, "5e-5"), (trl.SFTConfig, "2e-5")])
-def test_a_written_number_runs_even_if_it_equals_the_classs_default(kind, rate):
-    parser, usual = tf.HfArgumentParser(kind), ["--output_dir", QUIET["output_dir"], "--use_cpu", "--bf16", "false"]
-    written = {"learning_rate": float(rate), "adam_beta1": 0.9}
-    for args in (
-        kind(**QUIET, bf16=False, **written),
-        *parser.parse_args_into_dataclasses([*usual, "--learning_rate", rate, "--adam_beta1", "0.9"]),
-    ):
-        assert optimizer_for(args, optim="sgdhess").defaults["lr"] == float(rate) == kind.learning_rate
-        assert optimizer_for(args, optim="soaphess").defaults["betas"] == (0.9, 0.99)
-    for args in (unset := kind(**QUIET, bf16=False), copy.deepcopy(unset), *parser.parse_args_into_dataclasses(usual)):
-        assert optimizer_for(args, optim="sgdhess").defaults["lr"] == 0.01
-        assert optimizer_for(args, optim="soaphess").defaults["betas"] == (0.95, 0.99)
-
-
 @pytest.mark.parametrize("kind", [SGDHessTrainingArguments, hs.Seq2SeqSGDHessTrainingArguments])
 def test_options_survive_command_line_yaml_and_json(kind, tmp_path):
     parser = tf.HfArgumentParser(kind)
@@ -133,10 +116,10 @@ def test_soaphess_has_its_own_defaults_and_what_is_set_wins(options, expected):
 
 @pytest.mark.filterwarnings("error:optim=")
 @pytest.mark.parametrize("name", ["sgdhess", "adamhess", "adamw", "adafactor"])
-def test_an_unset_beta_reads_as_a_number_and_follows_the_optimizer_through_every_copy(name):
+def test_an_unset_beta_is_none_and_follows_the_optimizer_through_every_copy(name):
     args = SGDHessTrainingArguments(**QUIET, optim=name, adam_beta2=0.999)
     for again in (args, dataclasses.replace(args), copy.deepcopy(args), pickle.loads(pickle.dumps(args))):
-        assert (again.hvp, again.adam_beta1, again.adam_beta2) == (None, 0.9, 0.999)
+        assert (again.hvp, again.adam_beta1, again.adam_beta2) == (None, None, 0.999)
         assert optimizer_for(again, optim="soaphess").defaults["betas"] == (0.95, 0.999)
 
 
@@ -146,6 +129,8 @@ def test_every_option_in_a_signature_of_ours_has_a_field_and_is_read_as_its_type
     if info.optimizer.__module__.startswith("hf_sgdhess"):
         others = {"params", "lr", "betas", "eps", "weight_decay", "seed", "embeddings_and_heads"}
         assert info.defaults.keys() - others <= set(info.options)
+        assert info.is_ours == ("correction" in info.defaults)
+    assert info.betas == info.defaults.get("betas", info.betas) and info.hvp == info.defaults.get("hvp", info.hvp)
     written = {key: value for key, value in info.defaults.items() if key in info.options}
     text = ",".join(f"{key}={value}" for key, value in written.items())
     _, options = SGDHessTrainer.get_optimizer_cls_and_kwargs(

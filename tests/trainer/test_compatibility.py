@@ -6,9 +6,9 @@ from torch import nn
 from torch.autograd.function import once_differentiable
 from transformers import Trainer
 
-from hf_sgdhess import SGDHessTrainer, UsageError
+from hf_sgdhess import SGDHessTrainer, SGDHessTrainingArguments, UsageError
 from tests.trainer import zoo
-from tests.trainer.running import make_trainer, movement, relative_gap, weights
+from tests.trainer.running import QUIET, make_trainer, movement, relative_gap, weights
 
 
 class Once(torch.autograd.Function):
@@ -128,9 +128,9 @@ def test_two_visible_gpus_train_on_one_with_the_batch_of_both():
     with pytest.warns(UserWarning, match="one of the 2 GPUs.*notebook_launcher"):
         trainer = SGDHessTrainer(zoo.build("llama"), args, train_dataset=data)
     assert relative_gap(movement(trainer), movement(make_trainer(zoo.build("llama"), data, 4, optim="soaphess"))) < 1e-6
-    assert (args.n_gpu, args.gradient_accumulation_steps) == (2, 1)
+    assert trainer.args is args and (args.n_gpu, args.gradient_accumulation_steps) == (1, 2)
 
 
 def test_our_arguments_in_a_stock_trainer_name_the_way_out():
     with pytest.raises(UsageError, match="SGDHessTrainer.*SGDHessMixin.*optimizer_cls_and_kwargs"):
-        make_trainer(zoo.build("bert"), zoo.examples("bert", 4), trainer_class=Trainer, optim="soaphess").train()
+        Trainer(zoo.build("bert"), SGDHessTrainingArguments(**QUIET, optim="soaphess"))

@@ -7,7 +7,8 @@ import trl
 from transformers import TrainerCallback, default_data_collator
 
 from hf_sgdhess import AutoLearningRate, SGDHessTrainer, SGDHessTrainingArguments, SOAPHess, UsageError
-from hf_sgdhess.trainer.learning_rate import wants_auto
+from hf_sgdhess.trainer.arguments import with_optimizer
+from hf_sgdhess.trainer.plan import plan_of
 from tests.trainer import zoo
 from tests.trainer.running import QUIET, make_trainer, movement, relative_gap, weights, with_cpu_scaler
 
@@ -146,11 +147,11 @@ def test_a_negative_loss_keeps_the_fixed_default_or_is_refused():
 
 
 def test_a_policy_gradient_keeps_the_fixed_default_or_is_refused():
-    (args := trl.GRPOConfig(**QUIET, bf16=False)).optim = "soaphess"
-    assert not wants_auto(args)
+    args = with_optimizer(trl.GRPOConfig(**QUIET, bf16=False), "soaphess")
+    assert not plan_of(args).is_auto and plan_of(args).fields["learning_rate"] == trl.GRPOConfig.learning_rate
     args.learning_rate = "auto"
     with pytest.raises(UsageError, match="no floor at zero"):
-        wants_auto(args)
+        plan_of(args)
 
 
 def test_a_number_in_a_subclasss_groups_is_obeyed():

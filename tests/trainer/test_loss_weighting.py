@@ -32,17 +32,16 @@ def test_extrapolation_takes_any_backward_pass(parent, optim):
     assert relative_gap(moved("labels", 2, 4, trainer_class=OWN_BACKWARD[parent], **options), moved(**options)) < 1e-9
 
 
-def test_a_parent_that_divides_for_accumulation_does_not_divide_twice():
+@pytest.mark.parametrize("divide", [torch.Tensor.div_, lambda loss, count: loss.mul_(1 / count)], ids=["over", "times"])
+def test_a_parent_that_divides_for_accumulation_is_refused_until_it_says_so(divide):
     def finish(trainer, loss):
-        assert (
-            6 % trainer.args.gradient_accumulation_steps
-            == torch.tensor(9) // trainer.args.gradient_accumulation_steps
-            == 2
-        )
-        loss /= trainer.args.gradient_accumulation_steps
-        trainer.accelerator.backward(loss)
+        trainer.accelerator.backward(divide(loss, trainer.args.gradient_accumulation_steps))
 
-    assert relative_gap(moved("labels", 2, 4, trainer_class=losses.parent(finish)), moved()) < 1e-9
+    dividing, loss = losses.parent(finish), "summed over features"  # whose micro-batches have equal weights
+    with pytest.raises(UsageError, match="divides the loss.*loss_is_scaled_for_ga"):
+        moved(loss, 2, 4, trainer_class=dividing)
+    dividing.loss_is_scaled_for_ga = True
+    assert relative_gap(moved(loss, 2, 4, trainer_class=dividing), moved(loss)) < 1e-9
 
 
 def _by_assignment(trainer, loss):

@@ -8,7 +8,7 @@ from torch import nn
 from hf_sgdhess import CifarResNetConfig, CifarResNetForImageClassification, DivergenceError, SGDHess, UsageError
 from hf_sgdhess.curvature.checks.precision import rounding_error
 from hf_sgdhess.curvature.second_order_mode import twice_differentiable
-from hf_sgdhess.trainer.precision import MAX_USEFUL_ERROR
+from hf_sgdhess.trainer.first_batch import MAX_USEFUL_ERROR
 from tests.devices import needs_gpu
 from tests.trainer import zoo
 from tests.trainer.running import VARIANTS, make_trainer, movement, relative_gap, with_cpu_scaler

@@ -17,6 +17,7 @@ from hf_sgdhess.trainer.repairs.loss_weighting.target_counts import (
     examples,
     positions,
 )
+from hf_sgdhess.utils.private_names import needing_private_names
 
 # Returns the loss of n copies of the micro-batch in evaluation mode, or None if the batch cannot be repeated.
 RepeatedLoss = Callable[[int], Tensor | None]
@@ -68,6 +69,7 @@ class Reduction(NamedTuple):
     class_weights: Tensor | None = None
 
 
+@needing_private_names("Weighting micro-batches", "train without accumulation on one device")
 def reductions_of(loss: Tensor) -> list[Reduction]:
     terms, seen = [], set()
     waiting: list[tuple[Any, tuple[float, ...]]] = [((loss.grad_fn, loss.output_nr), ())] if loss.numel() == 1 else []

@@ -4,21 +4,23 @@ Some models divide by `num_items_in_batch`, and others accept it and ignore it. 
 count, which makes both kinds return its own mean, and that mean is weighted here.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from functools import partial
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import torch
 from accelerate import Accelerator
 from torch import Tensor, nn
 from torch.autograd.graph import get_gradient_edge
+from transformers import Trainer
 
 from hf_sgdhess.arithmetic.tensors import gradients_of, versions_of
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.trainer.repairs.loss_weighting.divisor import RepeatedLoss, infer_loss_divisor
 from hf_sgdhess.trainer.repairs.loss_weighting.target_counts import LabelCounter, TargetCounter, is_table, rows_of
 from hf_sgdhess.utils.modules import restored_modes
+from hf_sgdhess.utils.overriding import overridden
 
 
 class LossWeighting:
@@ -57,6 +59,13 @@ class LossWeighting:
     def needs_first_loss(self) -> bool:
         return self._is_guessed and self._is_split
 
+    @staticmethod
+    def without_parents_division(trainer: Trainer) -> AbstractContextManager[None]:
+        """Return a block in which `Trainer.training_step` does not divide the loss by the number of micro-batches."""
+        if not hasattr(trainer, "current_gradient_accumulation_steps"):
+            raise RuntimeError("This transformers divides the loss in a way that we do not know. Upgrade hf-sgdhess.")
+        return overridden(trainer, "current_gradient_accumulation_steps", 1)
+
     @contextmanager
     def micro_batch(self) -> Iterator[Tensor]:
         """Move on to the next micro-batch. Yields its number of targets."""
@@ -85,6 +94,14 @@ class LossWeighting:
         self._weights_gradients, self._was_applied = False, True
         yield self.weighted(loss)
         self._weights_gradients = True
+
+    @staticmethod
+    def require_undivided(computed: Tensor, returned: Tensor, accumulation: int) -> None:
+        """Raise if a parent's `training_step` has divided the loss by the number of micro-batches, as we do too."""
+        if accumulation > 1 and computed.numel() == 1 and float(computed) != 0:
+            ratio = float(returned.sum()) / float(computed)
+            if math.isclose(ratio * accumulation, 1, rel_tol=0.01):
+                raise _unweighted("divides the loss by gradient_accumulation_steps", "Remove that division")
 
     def weighted(self, loss: Tensor) -> Tensor:
         dtype = torch.promote_types(loss.dtype, torch.float32)
@@ -116,22 +133,6 @@ class LossWeighting:
             return None
         self._was_applied = True
         return (grads[0] * self._weights[self._position].to(grads[0].device),)
-
-
-class MicroBatchCount(int):
-    """Replaces `gradient_accumulation_steps` in a step. It is that number, but dividing a loss by it does nothing."""
-
-    @classmethod
-    def __torch_function__(cls, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None) -> Any:
-        is_division = func.__name__.strip("_") in ("div", "truediv", "itruediv", "true_divide", "divide")
-        plain = partial(_plain, is_division and isinstance(args[0], Tensor) and args[0].is_floating_point())
-        return func(*map(plain, args), **{name: plain(value) for name, value in (kwargs or {}).items()})
-
-
-def _plain(divides_a_loss: bool, value: Any) -> Any:
-    if isinstance(value, MicroBatchCount):
-        return 1 if divides_a_loss else int(value)
-    return type(value)(_plain(False, item) for item in value) if type(value) in (list, tuple) else value
 
 
 def without_filler(batches: Iterator[Any], accelerator: Accelerator, real: list[bool]) -> Iterator[Any]:

@@ -1,5 +1,6 @@
-"""Refuses, before the first step, an exact Hessian-vector product that 16-bit arithmetic turns into noise."""
+"""Checks the exact Hessian-vector product on a run's first micro-batch, before any weight changes."""
 
+import logging
 import warnings
 from collections.abc import Callable
 from copy import copy
@@ -11,20 +12,56 @@ from torch.utils._pytree import tree_map_only
 from transformers import Trainer
 
 from hf_sgdhess.arithmetic.weights import is_rounded
-from hf_sgdhess.curvature.checks.precision import rounding_error
 from hf_sgdhess.errors import UsageError, abridged
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
+from hf_sgdhess.trainer.plan import Plan
 from hf_sgdhess.trainer.repairs.loss_weighting.weights import as_evaluation
 from hf_sgdhess.utils.modules import batch_norms
+
+logger = logging.getLogger(__name__)
 
 MAX_USEFUL_ERROR = 0.35  # docs/support.md has the errors of published models, and of the paper's
 
 
-def needs_check(trainer: Trainer) -> bool:
-    optimizer = unwrap_optimizer(trainer.optimizer)
-    takes_product = isinstance(optimizer, CorrectedOptimizer) and optimizer.hvp == "exact"
-    return takes_product and optimizer.param_groups[0].get("correction") != 0 and _sixteen_bit_type(trainer) is not None
+class FirstBatchChecks:
+    """Each check runs once in a run, if the plan calls for it."""
+
+    def __init__(self) -> None:
+        self._whole_model_is_due = self.precision_is_due = False
+
+    def begin(self, trainer: Trainer, plan: Plan) -> None:
+        optimizer = unwrap_optimizer(trainer.optimizer)
+        wish = plan.options.get("check_hvp")
+        if not isinstance(optimizer, CorrectedOptimizer) or optimizer.hvp != "exact":
+            self._whole_model_is_due = self.precision_is_due = False
+            return
+        corrects = optimizer.param_groups[0].get("correction") != 0
+        self._whole_model_is_due = bool(wish)
+        self.precision_is_due = wish is not False and corrects and _sixteen_bit_type(trainer) is not None
+        if wish is not None:  # a test of the whole model makes those of single functions redundant
+            optimizer.check_hvp = False
+
+    def check_whole_model(self, trainer: Trainer, inputs: dict[str, Any], count: Any) -> None:
+        """Compare the product with finite differences, if `check_hvp=True`."""
+        if not self._whole_model_is_due:
+            return
+        from hf_sgdhess.curvature.checks.self_check import check_hvp
+
+        self._whole_model_is_due = False
+        error = check_hvp(
+            trainer.model,
+            trainer._prepare_inputs(inputs),
+            lambda model, batch: trainer.compute_loss(model, batch, num_items_in_batch=count),
+            fast_rules=unwrap_optimizer(trainer.optimizer).fast_rules,
+        )
+        logger.info("check_hvp passed: the product differs from finite differences by %.1e.", error)
+
+    def check_precision(self, trainer: Trainer, loss_of: Callable[[Any], Tensor], batch: Any) -> None:
+        """Refuse a product that 16-bit arithmetic turns into noise. Every rank must call it."""
+        if self.precision_is_due:
+            self.precision_is_due = False
+            _refuse_noisy_product(trainer, loss_of, batch)
 
 
 def _sixteen_bit_type(trainer: Trainer) -> str | None:
@@ -34,8 +71,9 @@ def _sixteen_bit_type(trainer: Trainer) -> str | None:
     return None if dtype is None else str(dtype).removeprefix("torch.")
 
 
-def refuse_noisy_product(trainer: Trainer, loss_of: Callable[[Any], Tensor], batch: Any) -> None:
-    """Compare the product on one batch with float32's. Every rank must call it."""
+def _refuse_noisy_product(trainer: Trainer, loss_of: Callable[[Any], Tensor], batch: Any) -> None:
+    from hf_sgdhess.curvature.checks.precision import rounding_error
+
     model, kind = trainer.model, _sixteen_bit_type(trainer)
     norms = [norm for norm in batch_norms(model).values() if norm.training]
 

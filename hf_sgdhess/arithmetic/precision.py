@@ -1,11 +1,12 @@
 """The precision of matrix products. Autocast rounds them to 16 bits, and on a GPU so does TF32."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import torch
 
+from hf_sgdhess.utils.overriding import overridden
 from hf_sgdhess.utils.shared_setting import SharedSetting
 
 backends: Any = torch.backends  # its annotations lack these settings
@@ -13,30 +14,64 @@ backends: Any = torch.backends  # its annotations lack these settings
 
 @contextmanager
 def _in_ieee(*settings: Any) -> Iterator[None]:
-    reduced = [(each, each.fp32_precision) for each in settings if each.fp32_precision not in ("ieee", "none")]
-    for setting, _ in reduced:
-        setting.fp32_precision = "ieee"
-    try:
+    with ExitStack() as undo:
+        for setting in settings:
+            if setting.fp32_precision not in ("ieee", "none"):
+                undo.callback(_put_back, setting, setting.fp32_precision)
+                setting.fp32_precision = "ieee"
         yield
-    finally:
-        for setting, precision in reduced:
-            setting.fp32_precision = "none"  # it may have been inherited, and should then be so again
-            if setting.fp32_precision != precision:
-                setting.fp32_precision = precision
+
+
+def _put_back(setting: Any, precision: str) -> None:
+    setting.fp32_precision = "none"  # it may have been inherited, and should then be so again
+    if setting.fp32_precision != precision:
+        setting.fp32_precision = precision
+
+
+def _older_switch(getter: Callable[[], Any]) -> Any:
+    """Return its value, or None where torch refuses to give it, since the newer settings disagree."""
+    try:
+        return getter()
+    except RuntimeError:
+        return None
+
+
+@contextmanager
+def _products_in_ieee() -> Iterator[None]:
+    settings = (backends.cuda.matmul, backends.mkldnn.matmul)
+    with ExitStack() as undo:
+        older = _older_switch(torch.get_float32_matmul_precision)
+        if older not in (None, "highest"):  # it must agree with the settings, and writes to both
+            for setting in settings:
+                undo.callback(_put_back, setting, setting.fp32_precision)
+            undo.callback(torch.set_float32_matmul_precision, older)
+            torch.set_float32_matmul_precision("highest")
+        with _in_ieee(*settings):
+            yield
 
 
 @contextmanager
 def _convolutions_in_ieee() -> Iterator[None]:
-    """cuDNN has an older switch too. `cudnn.flags`, which CTC models call, raises if the two disagree."""
+    """cuDNN's older switch cannot be set and put back: that would end the convolutions' inheriting for good.
+
+    But `cudnn.flags`, which CTC models call, reads it and raises if it disagrees. So we replace its getters.
+    """
+    getter = torch._C._get_cudnn_allow_tf32
+    was_allowed = _older_switch(getter)
     with ExitStack() as undo:
-        if backends.cudnn.conv.fp32_precision == "tf32":
-            undo.callback(setattr, backends.cudnn, "allow_tf32", True)
-            backends.cudnn.allow_tf32 = False
-        with _in_ieee(backends.cudnn, backends.cudnn.conv, backends.cudnn.rnn, backends.mkldnn.conv):
+        undo.callback(_put_back, backends.cudnn, backends.cudnn.fp32_precision)
+        backends.cudnn.fp32_precision = "ieee"
+        undo.enter_context(_in_ieee(backends.cudnn.conv, backends.cudnn.rnn, backends.mkldnn.conv))
+        undo.enter_context(overridden(torch._C, "_get_cudnn_allow_tf32", lambda: False))
+        undo.enter_context(overridden(vars(type(backends.cudnn))["allow_tf32"], "getter", lambda: False))
+        try:
             yield
+        finally:
+            if was_allowed and _older_switch(getter) is False:  # `cudnn.flags` has put back what it read
+                backends.cudnn.allow_tf32 = True
 
 
-IEEE_PRODUCTS = SharedSetting(lambda: _in_ieee(backends.cuda.matmul, backends.mkldnn.matmul))
+IEEE_PRODUCTS = SharedSetting(_products_in_ieee)
 IEEE_CONVOLUTIONS = SharedSetting(_convolutions_in_ieee)
 
 

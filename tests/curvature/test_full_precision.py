@@ -1,5 +1,7 @@
 """TF32, which is imitated here on a CPU wherever torch's settings would allow it on a GPU."""
 
+import sys
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -7,6 +9,7 @@ from torch import backends, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from hf_sgdhess import SGDHess, SOAPHess, check_hvp
+from tests.launching import finish, start
 from tests.optim.problem import flat
 
 PRODUCTS, CONVOLUTIONS = backends.cuda.matmul, backends.cudnn.conv
@@ -94,3 +97,50 @@ def test_tf32_can_be_turned_off_again_after_a_pass():
     check_hvp(*network(), lambda model, inputs: model(inputs).square().mean())
     backends.fp32_precision = "none"
     assert PRODUCTS.fp32_precision == "none"
+
+
+# torch's first state cannot be set again, so each case needs a process of its own.
+SETTINGS_COME_BACK = """
+import multiprocessing, torch
+from torch import backends
+from hf_sgdhess import SGDHess
+
+def read():
+    kinds = (backends, backends.cudnn, backends.cudnn.conv, backends.cudnn.rnn, backends.cuda.matmul)
+    found = [kind.fp32_precision for kind in (*kinds, backends.mkldnn.matmul)]
+    older = ("backends.cudnn.allow_tf32", "backends.cuda.matmul.allow_tf32", "torch.get_float32_matmul_precision()")
+    for getter in older:
+        try:
+            found.append(eval(getter))
+        except RuntimeError:
+            found.append("raises")
+    return found
+
+def outcome(before, inside, is_exact):
+    exec(before)
+    x = torch.ones(2, requires_grad=True)
+    def loss():
+        exec(inside)
+        assert not is_exact or "tf32" not in read()[2:6] and read()[6:] == [False, False, "highest"], (before, read())
+        return x.square().sum()
+    SGDHess([x], hvp="exact" if is_exact else "extrapolate").backward(loss)
+    after = read()
+    backends.fp32_precision = "ieee"  # what tf32=False sets
+    return after, read()
+
+SGDHess([torch.ones(1, requires_grad=True)])  # its imports, once for all
+cases = [(before, "") for before in (
+    "", "backends.fp32_precision = 'tf32'", "backends.cudnn.rnn.fp32_precision = 'ieee'",
+    "backends.cudnn.allow_tf32 = False", "backends.cuda.matmul.allow_tf32 = True",
+    "torch.set_float32_matmul_precision('high')", "torch.set_float32_matmul_precision('medium')",
+)] + [("", "with backends.cudnn.flags(enabled=False): pass")]
+with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
+    for case in cases:
+        plain, ours = (pool.apply(outcome, (*case, is_exact)) for is_exact in (False, True))
+        assert ours == plain, (case, plain, ours)
+"""
+
+
+@pytest.mark.slow
+def test_every_setting_comes_back_and_the_older_getters_agree_inside_a_pass():
+    finish(start(sys.executable, "-c", SETTINGS_COME_BACK))

@@ -78,10 +78,13 @@ class NonFiniteHvpWatch:
         size = _largest(incoming)
         if repairs:  # a NaN that came from elsewhere must stay, for the scaler to see
             results = [
-                grad if grad is None else grad.masked_fill(grad.isnan() & size.isfinite(), 0) for grad in results
+                grad if grad is None else grad.masked_fill(grad.isnan() & size.isfinite().to(grad.device), 0)
+                for grad in results
             ]
         if not any(grad is not None and grad.dtype == torch.float16 for grad in (*results, *incoming)):
-            self._suspects.append((name, had_gradient & (size < _MODERATE) & ~_largest(results).isfinite()))
+            flags = (size < _MODERATE, ~_largest(results).isfinite())  # a node may copy between two devices
+            was_moderate, is_infinite = (flag.to(had_gradient.device) for flag in flags)
+            self._suspects.append((name, had_gradient & was_moderate & is_infinite))
         return tuple(results)
 
 

@@ -1,7 +1,6 @@
-"""Checks the exact Hessian-vector product on a run's first micro-batch, before any weight changes."""
+"""Checks the exact Hessian-vector product on a run's first micro-batches."""
 
 import logging
-import warnings
 from collections.abc import Callable
 from copy import copy
 from typing import Any
@@ -22,10 +21,14 @@ from hf_sgdhess.utils.modules import batch_norms
 logger = logging.getLogger(__name__)
 
 MAX_USEFUL_ERROR = 0.35  # docs/support.md has the errors of published models, and of the paper's
+# The error varies tenfold between batches. So the check goes on until some in a row are harmless, or for the most.
+_HARMLESS_ERROR = 0.08
+_HARMLESS_BATCHES = 3
+_MOST_BATCHES = 8
 
 
 class FirstBatchChecks:
-    """Each check runs once in a run, if the plan calls for it."""
+    """The checks that the plan calls for."""
 
     def __init__(self) -> None:
         self._whole_model_is_due = self.precision_is_due = False
@@ -37,6 +40,7 @@ class FirstBatchChecks:
             self._whole_model_is_due = self.precision_is_due = False
             return
         corrects = optimizer.param_groups[0].get("correction") != 0
+        self._errors: list[float] = []
         self._whole_model_is_due = bool(wish)
         self.precision_is_due = wish is not False and corrects and _sixteen_bit_type(trainer) is not None
         if wish is not None:  # a test of the whole model makes those of single functions redundant
@@ -59,9 +63,21 @@ class FirstBatchChecks:
 
     def check_precision(self, trainer: Trainer, loss_of: Callable[[Any], Tensor], batch: Any) -> None:
         """Refuse a product that 16-bit arithmetic turns into noise. Every rank must call it."""
-        if self.precision_is_due:
-            self.precision_is_due = False
-            _refuse_noisy_product(trainer, loss_of, batch)
+        if not self.precision_is_due:
+            return
+        error = _rounding_error(trainer, loss_of, batch)
+        self._errors.append(error)
+        latest = self._errors[-_HARMLESS_BATCHES:]
+        is_settled = len(latest) == _HARMLESS_BATCHES and max(latest) <= _HARMLESS_ERROR
+        self.precision_is_due = not is_settled and len(self._errors) < _MOST_BATCHES
+        if error > MAX_USEFUL_ERROR:
+            raise UsageError(
+                f"In {_sixteen_bit_type(trainer)}, this model's exact Hessian-vector product is largely rounding "
+                f"error: on batch {len(self._errors)} it differs from float32's by {error:.0%} of its size. Load "
+                "the model with dtype=torch.float32 (in the commands, --dtype float32) and train without bf16 or fp16 "
+                '(under a launcher, --mixed_precision no), or set hvp="extrapolate". To train anyway, set '
+                "check_hvp=False."
+            )
 
 
 def _sixteen_bit_type(trainer: Trainer) -> str | None:
@@ -71,10 +87,11 @@ def _sixteen_bit_type(trainer: Trainer) -> str | None:
     return None if dtype is None else str(dtype).removeprefix("torch.")
 
 
-def _refuse_noisy_product(trainer: Trainer, loss_of: Callable[[Any], Tensor], batch: Any) -> None:
+def _rounding_error(trainer: Trainer, loss_of: Callable[[Any], Tensor], batch: Any) -> float:
+    """Return the relative error of the product against float32's, as a mean over the ranks."""
     from hf_sgdhess.curvature.checks.precision import rounding_error
 
-    model, kind = trainer.model, _sixteen_bit_type(trainer)
+    model = trainer.model
     norms = [norm for norm in batch_norms(model).values() if norm.training]
 
     def loss() -> Tensor:
@@ -86,14 +103,10 @@ def _refuse_noisy_product(trainer: Trainer, loss_of: Callable[[Any], Tensor], ba
             for norm in norms:
                 norm.training = True
             error = rounding_error(model, loss, scales_loss=trainer.accelerator.scaler is not None)
-    except RuntimeError as failure:  # such as a lack of memory, which should not end a run that fits
-        warnings.warn(f"The Hessian-vector product in {kind} could not be checked: {abridged(failure)}", stacklevel=2)
-        error = 0.0
-    error = float(trainer.accelerator.reduce(torch.tensor(error, device=trainer.args.device), "mean"))
-    if error > MAX_USEFUL_ERROR:
+    except RuntimeError as failure:  # such as a lack of memory
         raise UsageError(
-            f"In {kind}, this model's exact Hessian-vector product is largely rounding error: on the first batch it "
-            f"differs from float32's by {error:.0%} of its size. Load the model with dtype=torch.float32 (in the "
-            "commands, --dtype float32) and train without bf16 or fp16 (under a launcher, --mixed_precision no), or "
-            'set hvp="extrapolate". To train anyway, set check_hvp=False.'
-        )
+            f"The Hessian-vector product in {_sixteen_bit_type(trainer)} could not be checked against float32's: "
+            f'{abridged(failure)} Lower the batch size, or set hvp="extrapolate". To train without the check, set '
+            "check_hvp=False."
+        ) from failure
+    return float(trainer.accelerator.reduce(torch.tensor(error, device=trainer.args.device), "mean"))

@@ -70,7 +70,7 @@ def test_the_papers_recipes_train_with_the_exact_product_in_the_launchers_bf16(n
     run(f"train-{task}", "--config", name, "--dataset_name", corpora[task], "--output_dir", tmp_path, *flags)
     outcome = results(tmp_path)
     assert (outcome["hvp"], outcome["train_steps"], outcome["skipped_steps"]) == ("exact", 2, 0)
-    assert len(errors) == 1 and errors[0] > 1e-3  # so it was checked, and in 16 bits
+    assert len(errors) == 2 and min(errors) > 1e-3  # so both steps were checked, and in 16 bits
 
 
 def test_a_recipe_says_nothing_of_its_own_data_set_if_another_is_named():

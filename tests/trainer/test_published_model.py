@@ -1,10 +1,14 @@
 """pythia-14m, which is stored in fp16 and has attention scores in the thousands."""
 
+from unittest import mock
+
 import pytest
 import torch
 import transformers as tf
 
 from hf_sgdhess import SGDHess, UsageError
+from hf_sgdhess.curvature.checks import precision
+from hf_sgdhess.trainer.first_batch import MAX_USEFUL_ERROR
 from hf_sgdhess.trainer.registry import OPTIMIZERS
 from tests.hub import published
 from tests.trainer import zoo
@@ -92,6 +96,30 @@ def test_its_product_in_16_bits_is_refused_before_a_weight_changes(dtype, folder
     with pytest.raises(UsageError, match="float16, .* rounding error.*dtype=torch.float32.*extrapolate"):
         trainer.train()
     assert torch.equal(weights(model), before)
+
+
+def test_a_lucky_first_batch_does_not_end_the_check(folder, ids, monkeypatch):
+    errors, measure = [], precision.rounding_error
+    monkeypatch.setattr(precision, "rounding_error", lambda *a, **k: errors.append(measure(*a, **k)) or errors[-1])
+    first_errors_of_refused_runs = []
+    for start in (4, 20, 24):
+        errors.clear()
+        torch.manual_seed(0)
+        model = tf.AutoModelForTokenClassification.from_pretrained(folder, classifier_dropout=0.0)
+        model.resize_token_embeddings(1024)
+        rows = [{"input_ids": row % 1024, "labels": row % 2} for row in ids[start : start + 32].view(-1, 4)]
+        try:
+            make_trainer(model, rows, 1, learning_rate=1e-5).train()
+        except UsageError as error:
+            assert f"on batch {len(errors)} it differs" in str(error)
+            first_errors_of_refused_runs.append(errors[0])
+    assert min(first_errors_of_refused_runs) < MAX_USEFUL_ERROR  # so one batch alone would have let it train
+
+
+def test_a_product_that_cannot_be_checked_is_refused(monkeypatch):
+    monkeypatch.setattr(precision, "rounding_error", mock.Mock(side_effect=torch.OutOfMemoryError("out of memory")))
+    with pytest.raises(UsageError, match="could not be checked.*out of memory.*check_hvp=False"):
+        make_trainer(zoo.build("bert", dtype=torch.bfloat16), zoo.examples("bert", 4)).train()
 
 
 def test_that_check_changes_no_step():

@@ -157,9 +157,14 @@ def check_16_bit_weights(trainer: Trainer, name: str, is_passed_in: bool) -> Non
             f"fp16=True scales the gradients, which needs the trained weights in float32, and they are in {kinds}. "
             "Load the model with dtype=torch.float32 (in the commands, --dtype float32), or train without fp16."
         )
-    if not is_passed_in or isinstance(optimizer, Float32State):
+    if isinstance(optimizer, Float32State):
         return
     fix = 'Load the model with dtype=torch.float32, or set optim="adamw", which keeps what rounding cuts off.'
+    if not is_passed_in and name not in OPTIMIZERS:
+        raise UsageError(
+            f"{name} would lose most small steps to rounding, since the trained weights are {kinds}. {fix} To use it "
+            "as it is, pass its class to the trainer in optimizer_cls_and_kwargs."
+        )
     eps = optimizer.defaults.get("eps")
     is_torchs = type(optimizer).__module__.startswith("torch.optim")
     if torch.float16 in dtypes and is_torchs and isinstance(eps, float) and not torch.tensor(eps, dtype=torch.float16):

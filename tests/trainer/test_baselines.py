@@ -164,10 +164,13 @@ def test_fused_adamw_moves_each_entry_of_a_channels_last_weight_by_its_own_gradi
     torch.testing.assert_close(weight.detach(), expected, rtol=0.03, atol=0)
 
 
-@pytest.mark.filterwarnings("error:The weights are")
-def test_an_optimizer_that_was_chosen_to_save_memory_stays_as_it_is():
-    trainer = make_trainer(zoo.build("bert", dtype=torch.bfloat16), zoo.examples("bert", 4), optim="adafactor")
-    assert movement(trainer).any() and type(trainer.optimizer.optimizer) is tf.Adafactor
+@pytest.mark.parametrize("name", ["adafactor", "adamw_bnb_8bit", "paged_adamw_8bit", "schedule_free_adamw"])
+def test_an_optimizer_that_would_lose_steps_on_16_bit_weights_is_refused_with_the_ways_out(name):
+    model = zoo.build("bert", dtype=torch.bfloat16)
+    before = weights(model)
+    with pytest.raises(UsageError, match=f"{name} would lose.*dtype=torch.float32.*adamw.*optimizer_cls_and_kwargs"):
+        make_trainer(model, zoo.examples("bert", 4), optim=name).train()
+    assert torch.equal(weights(model), before)
 
 
 def test_a_passed_in_optimizer_warns_on_bf16_weights_and_adam_is_refused_on_fp16_ones():

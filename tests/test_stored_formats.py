@@ -174,9 +174,9 @@ def test_a_finished_run_of_a_comparison(tmp_path):
     (tmp_path / "runs").mkdir()
     path, trials = tmp_path / "runs/2b32f34835c6005f.json", [Trial("sgd", "final", values)]
     path.write_text(json.dumps({"format_version": 1, "settings": values, "result": result}))
-    settings = {"task": "image", "config": None, "flags": {}, "fingerprints": {}}
+    settings = {"task": "image", "config": None, "flags": {}, "fingerprints": {}, "data": {}}
     (tmp_path / "settings.json").write_text(json.dumps({"format_version": 1, "settings": settings}))
-    with pytest.warns(match="does not record its data"), comparison_folder(tmp_path, settings | {"data": {}}) as folder:
+    with comparison_folder(tmp_path, settings) as folder:
         table = markdown_table(Runner(None, folder).run("", trials), "accuracy")
         assert "| `sgd` | 0.1 | 2 | 1 | 1.500 | 0.250 | 1 | 500 |" in table
         path.write_text(json.dumps({"format_version": 99}))

@@ -1,14 +1,17 @@
 """Digests that tell one model, adapter or data set from another of the same shape."""
 
 import hashlib
+import inspect
 import json
-from collections.abc import Mapping, Sized
+import uuid
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from datasets.fingerprint import Hasher
 from PIL import Image
 from torch.utils.data import IterableDataset
 from transformers import Trainer, set_seed
@@ -21,6 +24,7 @@ from hf_sgdhess.tasks.pretrained import Pretrained
 from hf_sgdhess.utils.flags import build
 
 MOST_EXAMPLES = 20_000
+_LIBRARIES = ("hf_sgdhess", "peft", "torch", "transformers", "trl")
 _MODEL_FILES = (".safetensors", ".bin", ".json", ".model", ".spm", ".txt")
 # They say where a model came from or what saved it, and change nothing in it.
 _INCIDENTAL = ("_name_or_path", "base_model_name_or_path", "transformers_version", "peft_version")
@@ -69,6 +73,31 @@ def of_examples(examples: Any) -> str:
         rows: Any = (examples[index] for index in chosen)  # type: ignore[index]
     else:
         rows = islice(examples, MOST_EXAMPLES)
+    return _of_rows(rows)
+
+
+def beyond_the_sample(examples: Any) -> str:
+    """Digest what `of_examples` leaves out. A longer stream cannot be shown to be the same, so it gets a random one."""
+    if isinstance(examples, Sized) and not isinstance(examples, IterableDataset):
+        if len(examples) <= MOST_EXAMPLES:
+            return ""
+        set_seed(0)
+        rows = (examples[index] for index in range(len(examples)))  # type: ignore[index]
+        return getattr(examples, "_fingerprint", None) or _of_rows(rows)  # `datasets` keeps a digest of its own
+    is_longer = any(True for _ in islice(examples, MOST_EXAMPLES, MOST_EXAMPLES + 1))
+    return uuid.uuid4().hex if is_longer else ""
+
+
+def of_code(parts: Sequence[Any]) -> str:
+    """Digest the user's own code among these functions, and among the methods of these objects."""
+    classes = dict.fromkeys(kind for part in parts for kind in type(part).__mro__)
+    members = [getattr(member, "__func__", member) for kind in classes for member in vars(kind).values()]
+    functions = [inspect.unwrap(each) for each in (*parts, *members) if inspect.isfunction(each)]
+    own = [each for each in functions if (each.__module__ or "").partition(".")[0] not in _LIBRARIES]
+    return Hasher.hash([each.__code__ for each in own if inspect.isfunction(each)])
+
+
+def _of_rows(rows: Iterable[Any]) -> str:
     return digest(json.dumps(row, default=_content, skipkeys=True) for row in rows)
 
 

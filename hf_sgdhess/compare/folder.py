@@ -1,7 +1,6 @@
 """A comparison's folder, and the check that it belongs to this comparison."""
 
 import json
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -34,8 +33,9 @@ def comparison_folder(path: Path, settings: dict[str, Any], overwrite: bool = Fa
             if overwrite and (difference or not (is_unfinished and folder.record.get("overwrite_output_dir"))):
                 folder.remove([_RUNS, *_REPORT])
             else:
-                if "data" not in stored:
-                    warnings.warn(f"{path} does not record its data. If that has changed, start anew.", stacklevel=4)
+                # Runs on data that was not recorded stay in the folder, and are not used.
+                behaviour = stored.get("behaviour") if "data" in stored else "recorded data"
+                settings = {"behaviour": behaviour} | settings
                 settings = settings | {key: stored.get(key, {}) | settings[key] for key in _DIGESTS}
         folder.update(settings=settings, stage="running", overwrite_output_dir=overwrite)
         yield folder
@@ -54,6 +54,6 @@ def _difference(stored: dict[str, Any], settings: dict[str, Any]) -> str | None:
 def _identity(settings: dict[str, Any]) -> dict[str, Any]:
     """Return what must agree to continue."""
     # A run's own key holds the options of its optimizer. Test scores may be asked for later.
-    may_differ = (*OPTION_NAMES, "learning_rate", "do_predict", "hub_token")
+    may_differ = (*OPTION_NAMES, "learning_rate", "adam_beta1", "adam_beta2", "do_predict", "hub_token")
     flags = {key: value for key, value in settings["flags"].items() if key not in may_differ}
-    return json.loads(json.dumps({**settings, "flags": flags, **dict.fromkeys(_DIGESTS)}))
+    return json.loads(json.dumps({**settings, "flags": flags, "behaviour": None, **dict.fromkeys(_DIGESTS)}))

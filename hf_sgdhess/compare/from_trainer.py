@@ -25,6 +25,7 @@ from hf_sgdhess.compare.plan import planned
 from hf_sgdhess.compare.results import Runs
 from hf_sgdhess.compare.runner import Trial
 from hf_sgdhess.compare.study import Study
+from hf_sgdhess.data.storage import digest
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.float32_steps import Float32Steps
 from hf_sgdhess.optim.integrations import unwrap_optimizer
@@ -45,6 +46,18 @@ _DEFAULTS = {
     entry.name: entry.default for entry in dataclasses.fields(SGDHessTrainingArguments) if entry.name in _PER_RUN
 }
 _INCIDENTAL = ("output_dir", "run_name", "report_to", "disable_tqdm", "push_to_hub", "log", "save_", "hub_")
+_PROBE = {
+    "learning_rate": 0.0,
+    "head_learning_rate": None,
+    "max_steps": 2,
+    "warmup_steps": 0,
+    "seed": 0,
+    "lr_scheduler_type": "constant",
+    "lr_scheduler_kwargs": None,
+    "eval_strategy": "no",
+    "eval_on_start": False,
+    "prediction_loss_only": False,
+}
 _NOT_SCORES = ("_runtime", "_per_second", "_time", "_delta", "_num_tokens")
 
 
@@ -97,9 +110,11 @@ def compare_optimizers(
         _arguments(trainer.args, study.values(arm))
 
     path, settings = Path(output_dir or trainer.args.output_dir), _settings_of(trainer, test_dataset)
-    with comparison_folder(path, settings) as folder, warnings.catch_warnings():
+    with warnings.catch_warnings(), ExitStack() as stack:
         warnings.filterwarnings("ignore", "optim=.* does not use")  # the check above has already warned
         warnings.filterwarnings("ignore", ".* looks far too")  # a search tries such learning rates on purpose
+        settings["behaviour"] = _behaviour_of(trainer, study.values(study.arms[0]), test_dataset)
+        folder = stack.enter_context(comparison_folder(path, settings))
         runs = run_study(study, partial(_run, trainer, test_dataset), folder)
         metric = _metric(trainer.args, runs)
         return write_report(folder, settings, study, runs, metric, partial(as_arguments, trainer.args))
@@ -168,17 +183,26 @@ def _settings_of(trainer: SGDHessMixin, test_dataset: Any) -> dict[str, Any]:
     }
 
 
+def _behaviour_of(trainer: SGDHessMixin, values: dict[str, Any], test_dataset: Any) -> str:
+    """Digest what no setting shows, such as the collator and the loss. A run is reused only if this is the same.
+
+    Two steps and an evaluation show what they compute. Without a learning rate, that repeats exactly on a GPU too.
+    """
+    with _for_one_run(trainer, values | _PROBE):
+        seen = {"train_loss": trainer.train().training_loss, **_scores(trainer.evaluate(), "eval", digits=12)}
+    functions = [trainer.compute_loss_func, trainer.compute_metrics, trainer.preprocess_logits_for_metrics]
+    callbacks = filter(_shapes_training, trainer.callback_handler.callbacks)
+    code = fingerprint.of_code([trainer, trainer.data_collator, *functions, *callbacks, *trainer.model.modules()])
+    splits = [rows for rows in (trainer.train_dataset, trainer.eval_dataset) if rows is not None]
+    return digest([seen, code, *map(fingerprint.beyond_the_sample, splits)])
+
+
 def _run(trainer: SGDHessMixin, test_dataset: Any, trial: Trial, deadline: float) -> dict[str, Any]:
-    with _restored(trainer), _restored(handler := trainer.callback_handler), ExitStack() as stack:
-        trainer.args = _arguments(trainer.args, trial.values)
-        # With a model_init, Trainer seeds each run and builds a new optimizer and schedule.
-        trainer.model_init = trainer.model_init or stack.enter_context(_temporary_model_init(trainer.model))
-        trainer._train_batch_size = trainer.args.train_batch_size
-        trainer.create_accelerator_and_postprocess()  # a loss scale must not pass from run to run
-        handler.callbacks = [*filter(_shapes_training, handler.callbacks), _UsesTheArm()]
+    with _for_one_run(trainer, trial.values):
         if torch.cuda.is_initialized():
             torch.cuda.reset_peak_memory_stats()
-        if (result := measured_training(trainer, deadline))["diverged"]:
+        result = measured_training(trainer, deadline)
+        if result["diverged"]:
             return result
         trainer.args.prediction_loss_only = False
         result |= _scores(trainer.evaluate(), "eval")
@@ -187,9 +211,22 @@ def _run(trainer: SGDHessMixin, test_dataset: Any, trial: Trial, deadline: float
         return result
 
 
-def _scores(metrics: dict[str, Any], prefix: str) -> dict[str, float]:
+@contextmanager
+def _for_one_run(trainer: SGDHessMixin, values: dict[str, Any]) -> Iterator[None]:
+    """Give the trainer these arguments and a fresh start, and leave it as it was."""
+    with _restored(trainer), _restored(handler := trainer.callback_handler), ExitStack() as stack:
+        trainer.args = _arguments(trainer.args, values)
+        # With a model_init, Trainer seeds each run and builds a new optimizer and schedule.
+        trainer.model_init = trainer.model_init or stack.enter_context(_temporary_model_init(trainer.model))
+        trainer._train_batch_size = trainer.args.train_batch_size
+        trainer.create_accelerator_and_postprocess()  # a loss scale must not pass from run to run
+        handler.callbacks = [*filter(_shapes_training, handler.callbacks), _UsesTheArm()]
+        yield
+
+
+def _scores(metrics: dict[str, Any], prefix: str, digits: int = 5) -> dict[str, float]:
     return {
-        key: round(float(value), 5)
+        key: round(float(value), digits)
         for key, value in metrics.items()
         if isinstance(value, numbers.Real) and key.startswith(f"{prefix}_") and not key.endswith(_NOT_SCORES)
     }

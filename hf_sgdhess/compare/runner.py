@@ -23,9 +23,10 @@ class Trial:
     values: dict[str, Any]
     length: float = 1  # as a multiple of the user's own training
 
-    @property
-    def key(self) -> str:
-        return hashlib.sha256(json.dumps(self.values, sort_keys=True).encode()).hexdigest()[:16]
+    def key(self, behaviour: str | None = None) -> str:
+        """Return the name of the trial's file. `behaviour` stands for all else that its result depends on."""
+        content = self.values if behaviour is None else [self.values, behaviour]
+        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
 
 
 class Runner:
@@ -48,7 +49,7 @@ class Runner:
         self._execute, self._folder, self._planned_length = execute, folder, planned_length
         self._deadline = time.time() + 60 * (max_minutes or math.inf)
         self._pace = 0.0  # seconds for a length of 1
-        self._seen: dict[str, float] = {}  # the lengths of the finished trials, by key
+        self._seen: dict[str, float] = {}  # the lengths of the finished trials, by file
 
     def run(self, heading: str, trials: list[Trial]) -> list[dict[str, Any]]:
         """Return the trials' runs, without those for which there was no time."""
@@ -56,13 +57,14 @@ class Runner:
             print(heading, flush=True)
         runs = []
         for count, trial in enumerate(trials, start=1):
-            name, rate, seed = f"runs/{trial.key}.json", trial.values["learning_rate"], trial.values["seed"]
+            name = f"runs/{trial.key(self._folder.record['settings'].get('behaviour'))}.json"
+            rate, seed = trial.values["learning_rate"], trial.values["seed"]
             opening = f"  {count}/{len(trials)} {trial.arm}, lr {shown_rate(rate)}, seed {seed}:"
             had_pace, was_done = bool(self._pace), (path := self._folder.path / name).exists()
             if not was_done and not self._run_and_store(trial, name):
                 print(opening, "no time left", flush=True)
                 continue
-            result, self._seen[trial.key] = read_versioned(path, FORMAT_VERSION)["result"], trial.length
+            result, self._seen[name] = read_versioned(path, FORMAT_VERSION)["result"], trial.length
             outcome = "diverged" if result["diverged"] else f"loss {result['eval_loss']:.4f}"
             print(opening, f"{outcome},", "already done" if was_done else f"{result['seconds']:.0f} s", flush=True)
             if self._pace and not had_pace and (left := self._planned_length - sum(self._seen.values())) > 0:

@@ -6,10 +6,17 @@ import json
 import pytest
 import torch
 from peft import LoraConfig, get_peft_model
-from transformers import EarlyStoppingCallback, Trainer, TrainerCallback, TrainingArguments, set_seed
+from transformers import (
+    EarlyStoppingCallback,
+    Trainer,
+    TrainerCallback,
+    TrainingArguments,
+    default_data_collator,
+    set_seed,
+)
 
 from hf_sgdhess import SGDHessMixin, SGDHessTrainer, SGDHessTrainingArguments, UsageError, compare_optimizers
-from hf_sgdhess.compare import conduct
+from hf_sgdhess.compare import conduct, fingerprint
 from hf_sgdhess.compare.fingerprint import of_checkpoint
 from hf_sgdhess.compare.runner import Trial
 from tests.trainer import zoo
@@ -143,11 +150,11 @@ def test_it_resumes_and_leaves_the_trainer_as_it_was(tmp_path):
         list(trainer.callback_handler.callbacks),
         ["nesterov:learning_rate=0.1", "adamw:learning_rate=1e30"],
     )
-    counter.runs, counter.fails_at = 0, 3
+    counter.runs, counter.fails_at = 0, 4  # each call begins with a run of two steps
     with pytest.raises(KeyboardInterrupt):
         compare_optimizers(trainer, arms, seeds=[0, 1], output_dir=tmp_path / "other")
     runs = compare_optimizers(trainer, arms, seeds=[0, 1], output_dir=tmp_path / "other")["runs"]
-    assert counter.runs == 5 and [run["diverged"] for run in runs] == [False, False, True, True]
+    assert counter.runs == 7 and [run["diverged"] for run in runs] == [False, False, True, True]
     assert trainer.args is args and vars(args) == fields and trainer.callback_handler.callbacks == callbacks
     assert torch.equal(weights(trainer.model), trained) and not list((tmp_path / "own").iterdir())
     trainer.train()
@@ -223,20 +230,76 @@ def test_an_arms_option_wins(arguments, shared, option, tmp_path):
     assert run["eval_loss"] == round(alone(tmp_path, optim="soaphess", seed=0, **settings)["eval_loss"], 5)
 
 
-def test_a_folder_of_the_earlier_release_goes_on_but_for_soaphess_whose_defaults_have_changed(tmp_path):
-    trainer = trainer_of(tmp_path, settings={"max_steps": 1}, callbacks=[counter := Counting()])
-    arms = ["adamw:learning_rate=0.01", "soaphess:learning_rate=0.01"]
-    compare_optimizers(trainer, arms, seeds=[0])
-    record = json.loads((tmp_path / "settings.json").read_text())
-    del record["settings"]["fingerprints"], record["settings"]["data"], record["settings"]["flags"]["rank"]
-    record = {"format_version": 1, "settings": record["settings"]}
-    (tmp_path / "settings.json").write_text(json.dumps(record))
-    for path in list(tmp_path.glob("runs/*")):
-        values = {key: value for key, value in json.loads(path.read_text())["settings"].items() if key != "rank"}
-        path.rename(path.with_stem(Trial("", "", values).key))
-    with pytest.warns(UserWarning, match="does not record its data"):
-        compare_optimizers(trainer, arms, seeds=[0])
-    assert counter.runs == 3
+def test_a_folder_of_an_earlier_release_opens_and_its_runs_are_kept_but_not_trusted(tmp_path):
+    trainer = trainer_of(tmp_path, settings={"max_steps": 1})
+    arms = ["adamw:learning_rate=0.01"]
+    (run,) = compare_optimizers(trainer, arms, seeds=[0])["runs"]
+    settings = json.loads((tmp_path / "settings.json").read_text())["settings"]
+    del settings["fingerprints"], settings["data"], settings["behaviour"], settings["flags"]["rank"]
+    settings["flags"] |= {"adam_beta1": 0.9, "adam_beta2": 0.999}
+    (tmp_path / "settings.json").write_text(json.dumps({"format_version": 1, "settings": settings}))
+    (path,) = tmp_path.glob("runs/*")
+    stored = json.loads(path.read_text())
+    stored["result"]["eval_loss"] = 0.001
+    old = path.rename(path.with_stem(Trial("", "", stored["settings"]).key()))
+    old.write_text(json.dumps(stored))
+    assert compare_optimizers(trainer, arms, seeds=[0])["runs"][0]["eval_loss"] == run["eval_loss"] and old.exists()
+
+
+def relabelling(offset):
+    def collate(rows):
+        batch = default_data_collator(rows)
+        return batch | {"labels": (batch["labels"] + offset) % 3}
+
+    return {"data_collator": collate}
+
+
+def weighting(weight):
+    class Weighted(SGDHessTrainer):
+        def compute_loss(self, model, *args, **kwargs):
+            result = super().compute_loss(model, *args, **kwargs)
+            return result * weight if model.training else result
+
+    return {"kind": Weighted}
+
+
+class LateChange(SGDHessTrainer):
+    def compute_loss(self, model, *args, **kwargs):
+        result = super().compute_loss(model, *args, **kwargs)
+        return 0 * result if model.training and self.state.global_step > 2 else result
+
+
+def long_data(label):
+    return {"train_dataset": [*DATA[:4], DATA[4] | {"labels": label}, *DATA[5:32]]}
+
+
+def stream(label):
+    class Rows(torch.utils.data.IterableDataset):
+        def __iter__(self):
+            return iter([*DATA[:31], DATA[31] | {"labels": label}])
+
+    return {"train_dataset": Rows()}
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (relabelling(0), relabelling(1)),
+        (weighting(1), weighting(3)),
+        ({}, {"kind": type("SGDHessTrainer", (LateChange,), {})}),
+        (long_data(0), long_data(1)),
+        (stream(0), stream(1)),
+    ],
+    ids=["collator", "loss", "code", "beyond the sample", "beyond the start of a stream"],
+)
+def test_a_run_is_not_reused_after_a_change_that_no_setting_shows(first, second, tmp_path, monkeypatch):
+    monkeypatch.setattr(fingerprint, "MOST_EXAMPLES", 2)
+
+    def loss(folder, options):
+        trainer = trainer_of(tmp_path / folder, settings={"max_steps": 4}, **options)
+        return compare_optimizers(trainer, ["sgd:learning_rate=0.1"], seeds=[0])["runs"][0]["eval_loss"]
+
+    assert loss("used", first) != loss("used", second) == loss("new", second)
 
 
 def test_a_models_folder_is_told_by_its_content(tmp_path):

@@ -114,13 +114,13 @@ def stock_faults(folder, corpora):
     def fails(name, **options):
         try:
             trainer(name, **options).train()
-        except (KeyError, RuntimeError, ValueError):
+        except (RuntimeError, TypeError, ValueError):
             return True
         return False
 
     faults = {"shared embeddings": fails("marian"), "BatchNorm in bf16": fails("resnet", bf16=True)}
     with patch_environment(fsdp_state_dict_type="SHARDED_STATE_DICT"):
-        sharded = trainer("bert")
+        sharded = trainer("llama")
         sharded.train()
         sharded.save_model(folder / "unsaved")
     return faults | {"no saved model": not (folder / "unsaved" / "model.safetensors").exists()}

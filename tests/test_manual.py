@@ -155,7 +155,7 @@ def test_the_architecture_page_names_existing_files_and_every_attribute_that_we_
         "hf_sgdhess/"
     ]
     source = "".join(path.read_text() for path in package.rglob("*.py"))
-    shadowed = set(re.findall(r'(?:overridden|_defining)\(\s*[\w.()]+, "(\w+)"', source)) - {"progress", "disabled"}
+    shadowed = set(re.findall(r'(?:overridden|_defining)\(\s*[\w.()]+, "(\w+)"', source))
     assert len(shadowed) > 10 and [name for name in shadowed if f"`{name}`" not in page] == []
 
 

@@ -1,6 +1,7 @@
 """Runs a study in its folder, and writes the report."""
 
 import dataclasses
+import math
 import os
 import platform
 from collections.abc import Callable
@@ -23,14 +24,17 @@ from hf_sgdhess.tasks.run_folder import RunFolder
 from hf_sgdhess.utils.files import write_json
 
 
-def run_study(study: Study, execute: Callable[[Trial, float], dict[str, Any]], folder: RunFolder) -> Runs:
+def run_study(study: Study, execute: Callable[[Trial, float], dict[str, Any]], folder: RunFolder, start: float) -> Runs:
+    """`start` is the `time.time()` from which `max_minutes` counts."""
     plan, searches = study.plan, sum(arm.is_searched for arm in study.arms)
     lengths = expected_runs(plan, study.arms, study.values(study.arms[0], final=True)["do_predict"])
     cost = f"This comparison makes {len(lengths)} runs, with about {sum(lengths):.3g} times the steps of one training."
     if extra := plan.extra_tries * searches:
         cost += f" Up to {extra} more follow if a best learning rate lies at the edge of those tried."
     print(cost, flush=True)
-    if not (runs := study.run(Runner(execute, folder, plan.max_minutes, sum(lengths)))):
+    deadline = start + 60 * (plan.max_minutes or math.inf)
+    runs = study.run(Runner(execute, folder, deadline, sum(lengths)))
+    if not runs:
         raise UsageError(f"No run ended within max_minutes={plan.max_minutes:g}. Raise it, or shorten the training.")
     return runs
 

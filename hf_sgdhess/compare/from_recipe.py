@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -63,7 +64,7 @@ def compare(argv: list[str], description: str) -> None:
     settings = {"task": task.name, "config": config, "flags": flags}
     settings |= {"fingerprints": _model_digests(every), "data": _data_digests(task, study, every)}
     with comparison_folder(path, settings, overwrite) as folder:
-        runs = run_study(study, RecipeRuns(task.name, in_force), folder)
+        runs = run_study(study, RecipeRuns(task.name, in_force), folder, time.time())
         write_report(folder, settings, study, runs, task.metric, as_flags)
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import numbers
 import os
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence, Sized
 from contextlib import ExitStack, contextmanager
@@ -96,6 +97,7 @@ def compare_optimizers(
     Returns:
         The content of `results.json`. Its `"verdict"` sums the comparison up.
     """
+    start = time.time()
     _check(trainer, test_dataset)
     given = {
         "arms": arms.split() if isinstance(arms, str) else arms if arms is None else list(arms),
@@ -113,9 +115,9 @@ def compare_optimizers(
     with warnings.catch_warnings(), ExitStack() as stack:
         warnings.filterwarnings("ignore", "optim=.* does not use")  # the check above has already warned
         warnings.filterwarnings("ignore", ".* looks far too")  # a search tries such learning rates on purpose
-        settings["behaviour"] = _behaviour_of(trainer, study.values(study.arms[0]), test_dataset)
+        settings["behaviour"] = _behaviour_of(trainer, study.values(study.arms[0]))
         folder = stack.enter_context(comparison_folder(path, settings))
-        runs = run_study(study, partial(_run, trainer, test_dataset), folder)
+        runs = run_study(study, partial(_run, trainer, test_dataset), folder, start)
         metric = _metric(trainer.args, runs)
         return write_report(folder, settings, study, runs, metric, partial(as_arguments, trainer.args))
 
@@ -183,7 +185,7 @@ def _settings_of(trainer: SGDHessMixin, test_dataset: Any) -> dict[str, Any]:
     }
 
 
-def _behaviour_of(trainer: SGDHessMixin, values: dict[str, Any], test_dataset: Any) -> str:
+def _behaviour_of(trainer: SGDHessMixin, values: dict[str, Any]) -> str:
     """Digest what no setting shows, such as the collator and the loss. A run is reused only if this is the same.
 
     Two steps and an evaluation show what they compute. Without a learning rate, that repeats exactly on a GPU too.

@@ -35,7 +35,7 @@ class Runner:
     Args:
         execute: Runs a trial, and raises `OutOfTime` once `time.time()` passes its second argument.
         folder: Keeps the finished runs.
-        max_minutes: The time for all runs. None starts that is not expected to end within it.
+        deadline: The `time.time()` at which all runs must end. None starts that is not expected to end by then.
         planned_length: The summed length of all planned trials, from which the time left is estimated.
     """
 
@@ -43,11 +43,11 @@ class Runner:
         self,
         execute: Callable[[Trial, float], dict[str, Any]],
         folder: RunFolder,
-        max_minutes: float | None = None,
+        deadline: float = math.inf,
         planned_length: float = 0,
     ) -> None:
         self._execute, self._folder, self._planned_length = execute, folder, planned_length
-        self._deadline = time.time() + 60 * (max_minutes or math.inf)
+        self._deadline = deadline
         self._pace = 0.0  # seconds for a length of 1
         self._seen: dict[str, float] = {}  # the lengths of the finished trials, by file
 

@@ -123,11 +123,11 @@ def test_it_keeps_to_its_time_and_continues_later(trainer_of, monkeypatch, capsy
     arms = ["sgd:learning_rate=0.1", "nesterov:learning_rate=0.1"]
 
     def compare(minutes):
-        clock.now = 0
-        results = compare_optimizers(trainer, arms, seeds=[0, 1], evaluations=1, max_minutes=minutes)
+        clock.now = -120  # each call begins with two steps, which count too
+        results = compare_optimizers(trainer, arms, seeds=[0, 1], evaluations=1, max_minutes=minutes + 2)
         return clock.now / 60, [run["seed"] for run in results["runs"]], results["verdict"]
 
-    with pytest.raises(UsageError, match="No run ended within max_minutes=1.5"):
+    with pytest.raises(UsageError, match="No run ended within max_minutes=3.5"):
         compare(1.5)
     assert clock.now == 120
     minutes, seeds, verdict = compare(7)
@@ -140,5 +140,5 @@ def test_it_keeps_to_its_time_and_continues_later(trainer_of, monkeypatch, capsy
 def test_without_time_for_the_test_data_the_best_try_stands(trainer_of, monkeypatch):
     trainer = trainer_of(max_steps=2, optim="adamw", trainer_options={"callbacks": [clock := Clock()]})
     monkeypatch.setattr(time, "time", lambda: clock.now + 1e-3 * time.perf_counter())
-    *tries, final = compare_optimizers(trainer, ["adamw"], evaluations=1, max_minutes=5, test_dataset=DATA)["runs"]
+    *tries, final = compare_optimizers(trainer, ["adamw"], evaluations=1, max_minutes=7, test_dataset=DATA)["runs"]
     assert len(tries) == 2 and final == min(tries, key=lambda run: run["eval_loss"]) | {"stage": "final"}

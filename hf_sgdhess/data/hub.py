@@ -4,7 +4,9 @@ import glob
 import json
 import logging
 import re
+import tempfile
 from collections.abc import Callable, Iterable
+from contextlib import chdir, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -98,16 +100,10 @@ class _HubDataset:
         card = {str(entry.get("config_name", "default")): entry for entry in entries}
         default = next((name for name, entry in card.items() if entry.get("default") or name == "default"), None)
         config = self._config(list(card), default) if card else None
-        # The prefix keeps a local folder or a built-in format of the same name out of it.
-        is_shadowed = Path(info["id"]).exists() or "/" not in info["id"]
-        where = {
-            "path": f"hf://datasets/{info['id']}" if is_shadowed else info["id"],
-            "name": config,
-            "revision": info["sha"],
-        }
-        builder = datasets.load_dataset_builder(**where, **self.load.keywords)
+        where = {"path": info["id"], "name": config, "revision": info["sha"]}
+        builder = _from_the_hub(datasets.load_dataset_builder, **where, **self.load.keywords)
         options = {"keep_default_na": False} if builder.name == "csv" else {}
-        load = partial(self.load, **where, **options, features=builder.info.features)
+        load = partial(_from_the_hub, self.load, **where, **options, features=builder.info.features)
         sizes = {str(name): split.num_examples for name, split in (builder.info.splits or {}).items()}
         files = {str(name): list(urls) for name, urls in builder.config.data_files.items()}
         return self._openers(files, load, sizes, builder.name == "parquet")
@@ -170,6 +166,12 @@ class _HubDataset:
         except (OSError, ValueError):
             return {}
         return {ours: [file["filename"] for file in found[name].cache_files] for ours, name in _by_split(found).items()}
+
+
+def _from_the_hub(load: Callable[..., Any], **options: Any) -> Any:
+    """`datasets` prefers a local folder of the same name. That can exist if the hub has renamed what the user named."""
+    with tempfile.TemporaryDirectory() as empty, chdir(empty) if Path(options["path"]).exists() else nullcontext():
+        return load(**options)
 
 
 def _files_of(info: dict[str, Any]) -> list[str]:

@@ -228,6 +228,17 @@ def test_a_refusal_names_its_status_and_only_a_passing_one_is_tried_again(hub, w
     assert len(hub.requests) == tries
 
 
+@both_ways
+def test_a_local_folder_with_the_new_name_of_a_data_set_is_not_read(hub, tmp_path, monkeypatch, streaming):
+    hub.add("org/new", {"train.jsonl": json_lines(PAIRS)})
+    describe = hub_access.describe
+    monkeypatch.setattr(hub_access, "describe", lambda kind, _, revision: describe(kind, "org/new", revision))
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "org/new").mkdir(parents=True)
+    (tmp_path / "org/new/train.jsonl").write_text(json_lines(numbered(2)))
+    assert pairs("org/old", streaming=streaming) == PAIRS
+
+
 def test_a_run_outlasts_a_rate_limit(hub, waits):
     hub.add("org/flat", {"train.jsonl": json_lines(PAIRS)})
     hub.hiccups = [(429, {"Retry-After": "7"}), (502, {})]

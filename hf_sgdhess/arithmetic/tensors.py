@@ -165,6 +165,16 @@ def add_scaled_(targets: Sequence[Tensor], tensors: Sequence[Tensor], factor: Fa
         torch._foreach_add_(list(targets), list(tensors), alpha=factor)
 
 
+def on_the_host(*tensors: Tensor | None) -> list[Tensor | None]:
+    """Copy small tensors to the CPU, and wait for the device only once. None stays None."""
+    given = [tensor for tensor in tensors if tensor is not None]
+    if not given:
+        return list(tensors)
+    joined = torch.cat([tensor.flatten().to(given[0].device) for tensor in given]).cpu()
+    pieces = iter(joined.split([tensor.numel() for tensor in given]))
+    return [None if tensor is None else next(pieces).view(tensor.shape) for tensor in tensors]
+
+
 @torch.no_grad()
 def global_norm(tensors: Sequence[Tensor]) -> Tensor:
     """The Euclidean norm of all tensors joined, over all shards."""

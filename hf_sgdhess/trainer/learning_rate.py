@@ -82,8 +82,8 @@ class LearningRate:
         if self._auto is not None:
             self._loss = loss.detach() if self._loss is None else self._loss + loss.detach()
 
-    def measure(self) -> None:
-        """Measure the step's gradient. It does not wait for the device."""
+    def measure(self) -> Tensor | None:
+        """Measure the step's gradient. Return the numbers that `applying` needs, which are still on the device."""
         if self._auto is not None and self._loss is None:
             self._give_up("this trainer's training_step never reaches SGDHessMixin's")
         elif self._auto is not None and self._loss is not None:
@@ -91,10 +91,13 @@ class LearningRate:
                 self._accelerator.unscale_gradients()
             self._measurement = self._auto.measure(self._loss, 1.0 if self._clipped_by is None else self._clipped_by)
         self._loss = self._clipped_by = None
+        return None if self._measurement is None else self._measurement.numbers
 
     @contextmanager
-    def applying(self, args: TrainingArguments, step: int) -> Iterator[None]:
+    def applying(self, numbers: Tensor | None, args: TrainingArguments, step: int) -> Iterator[None]:
         """In this block the optimizer's groups have the chosen learning rates."""
+        if self._measurement is not None and numbers is not None:
+            self._measurement = self._measurement._replace(numbers=numbers)
         with ExitStack() as stack:
             try:
                 if isinstance(self._auto, RateCheck):

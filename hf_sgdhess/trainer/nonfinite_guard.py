@@ -45,17 +45,19 @@ class NonFiniteGuard:
         if self._statistics:
             torch._foreach_copy_(self._statistics_before, self._statistics)
 
-    def skipping_if_not_finite(self, model: nn.Module, optimizer: Optimizer) -> AbstractContextManager[None]:
-        """Return a block in which the optimizer's step does nothing, if the gradient is not finite."""
-        self._is_skipping = False
-        if self._accelerator.scaler is not None:  # which makes the check itself
+    def gradient_norm(self, model: nn.Module, optimizer: Optimizer) -> Tensor | None:
+        """Return it on the device. None under a scaler, which makes the check itself."""
+        if self._accelerator.scaler is not None:
             self._scale = self._accelerator.scaler.get_scale()
+            return None
+        return global_norm(gradients_of(list(dict.fromkeys([*model.parameters(), *parameters_of(optimizer)]))))
+
+    def skipping_unless_finite(self, norm: Tensor | None, optimizer: Optimizer) -> AbstractContextManager[None]:
+        """Return a block in which the optimizer's step does nothing, if that norm is not finite."""
+        self._is_skipping = norm is not None and not norm.isfinite()
+        if not self._is_skipping:
             return nullcontext()
-        params = parameters_of(optimizer)
-        if global_norm(gradients_of(list(dict.fromkeys([*model.parameters(), *params])))).isfinite():
-            return nullcontext()
-        self._is_skipping = True
-        for param in params:  # Trainer clears only those of the model
+        for param in parameters_of(optimizer):  # Trainer clears only those of the model
             param.grad = None
         return overridden(optimizer, "step", lambda *_, **__: None)
 

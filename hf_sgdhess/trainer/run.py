@@ -8,6 +8,7 @@ from typing import Any
 
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
+from hf_sgdhess.arithmetic.tensors import on_the_host
 from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
@@ -158,9 +159,10 @@ class Run(TrainerCallback):
         optimizer = unwrap_optimizer(self._trainer.optimizer)
         if self.weighting is not None:
             self.weighting.require_all_used()
-        self.learning_rate.measure()  # first, since the guard waits for the device, and clears bad gradients
-        self.phase.enter_context(self.guard.skipping_if_not_finite(self._trainer.model, optimizer))
-        self.phase.enter_context(self.learning_rate.applying(args, state.global_step + 1))
+        numbers = self.learning_rate.measure()
+        numbers, norm = on_the_host(numbers, self.guard.gradient_norm(self._trainer.model, optimizer))
+        self.phase.enter_context(self.guard.skipping_unless_finite(norm, optimizer))
+        self.phase.enter_context(self.learning_rate.applying(numbers, args, state.global_step + 1))
 
     def on_optimizer_step(self, args: TrainingArguments, state: TrainerState, *_: Any, **__: Any) -> None:
         optimizer = unwrap_optimizer(self._trainer.optimizer)

@@ -73,7 +73,7 @@ class LossWeighting:
         before = versions_of(gradients_of(self._params))
         self._weights_gradients, self._was_applied = True, False
         try:
-            yield self._guess(self._batches[self._position]).to(self._accelerator.device).clamp(min=1)
+            yield _sent_to(self._accelerator.device, self._guess(self._batches[self._position])).clamp(min=1)
         finally:
             self._weights_gradients = False
         if not self._was_applied and self._is_split and before != versions_of(gradients_of(self._params)):
@@ -121,10 +121,10 @@ class LossWeighting:
     def _micro_batch_weights(self) -> list[Tensor]:
         device, ranks = self._accelerator.device, self._accelerator.num_processes  # DDP averages over the ranks
         dtype = torch.float32 if device.type == "mps" else torch.float64
-        shares = torch.tensor(self._real, device=device, dtype=dtype)
+        shares = _sent_to(device, torch.tensor(self._real, dtype=dtype))
         if self._divisor is None:
             return list(shares * ranks)
-        shares *= torch.stack([self._divisor(batch).to(device) for batch in self._batches])
+        shares *= torch.stack([_sent_to(device, self._divisor(batch)) for batch in self._batches])
         total = self._accelerator.reduce(shares.sum(), "sum")
         return list(shares * ranks / total.where(total > 0, 1))
 
@@ -133,6 +133,11 @@ class LossWeighting:
             return None
         self._was_applied = True
         return (grads[0] * self._weights[self._position].to(grads[0].device),)
+
+
+def _sent_to(device: torch.device, count: Tensor) -> Tensor:
+    """An upload to CUDA or a like device need not wait. On MPS it must, since the source may be freed too early."""
+    return count.to(device, non_blocking=count.is_cpu and device.type != "mps")
 
 
 def without_filler(batches: Iterator[Any], accelerator: Accelerator, real: list[bool]) -> Iterator[Any]:

@@ -1,7 +1,7 @@
 """The precision of matrix products. Autocast rounds them to 16 bits, and on a GPU so does TF32."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
@@ -28,20 +28,14 @@ def _put_back(setting: Any, precision: str) -> None:
         setting.fp32_precision = precision
 
 
-def _older_switch(getter: Callable[[], Any]) -> Any:
-    """Return its value, or None where torch refuses to give it, since the newer settings disagree."""
-    try:
-        return getter()
-    except RuntimeError:
-        return None
-
-
 @contextmanager
 def _products_in_ieee() -> Iterator[None]:
     settings = (backends.cuda.matmul, backends.mkldnn.matmul)
+    older = "highest"
+    with suppress(RuntimeError):  # torch does not tell it while the newer settings disagree
+        older = torch.get_float32_matmul_precision()
     with ExitStack() as undo:
-        older = _older_switch(torch.get_float32_matmul_precision)
-        if older not in (None, "highest"):  # it must agree with the settings, and writes to both
+        if older != "highest":  # this older switch must agree with the settings, and writes to both
             for setting in settings:
                 undo.callback(_put_back, setting, setting.fp32_precision)
             undo.callback(torch.set_float32_matmul_precision, older)
@@ -54,21 +48,16 @@ def _products_in_ieee() -> Iterator[None]:
 def _convolutions_in_ieee() -> Iterator[None]:
     """cuDNN's older switch cannot be set and put back: that would end the convolutions' inheriting for good.
 
-    But `cudnn.flags`, which CTC models call, reads it and raises if it disagrees. So we replace its getters.
+    But `cudnn.flags`, which CTC models call, sets it, and raises if it disagrees. So here it only seems to be off.
     """
-    getter = torch._C._get_cudnn_allow_tf32
-    was_allowed = _older_switch(getter)
     with ExitStack() as undo:
         undo.callback(_put_back, backends.cudnn, backends.cudnn.fp32_precision)
         backends.cudnn.fp32_precision = "ieee"
         undo.enter_context(_in_ieee(backends.cudnn.conv, backends.cudnn.rnn, backends.mkldnn.conv))
         undo.enter_context(overridden(torch._C, "_get_cudnn_allow_tf32", lambda: False))
+        undo.enter_context(overridden(torch._C, "_set_cudnn_allow_tf32", lambda _: None))
         undo.enter_context(overridden(vars(type(backends.cudnn))["allow_tf32"], "getter", lambda: False))
-        try:
-            yield
-        finally:
-            if was_allowed and _older_switch(getter) is False:  # `cudnn.flags` has put back what it read
-                backends.cudnn.allow_tf32 = True
+        yield
 
 
 IEEE_PRODUCTS = SharedSetting(_products_in_ieee)

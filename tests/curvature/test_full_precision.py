@@ -136,7 +136,7 @@ cases = [(before, "") for before in (
 )] + [("", "with backends.cudnn.flags(enabled=False): pass")]
 with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
     for case in cases:
-        plain, ours = (pool.apply(outcome, (*case, is_exact)) for is_exact in (False, True))
+        plain, ours = pool.apply(outcome, (case[0], "", False)), pool.apply(outcome, (*case, True))
         assert ours == plain, (case, plain, ours)
 """
 

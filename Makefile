@@ -4,13 +4,16 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 NEWEST ?= $(HOME)/.cache/hf-sgdhess/newest
 PYTEST := -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo gpu-bundle test test-quick test-floors test-newest lint
+.PHONY: demo gpu-bundle test test-long test-quick test-floors test-newest lint
 
 demo: .venv/.installed
 	$(BIN)/hf-sgdhess demo
 
 test: .venv/.installed-dev
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python $(PYTEST) -m "not long"
+
+test-long: .venv/.installed-dev
+	$(BIN)/python $(PYTEST) -m long
 
 test-quick: .venv/.installed-dev
 	$(BIN)/python $(PYTEST) -m "not slow"

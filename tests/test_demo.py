@@ -9,7 +9,7 @@ import pytest
 
 from hf_sgdhess.cli import main
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.long]
 
 
 def test_the_demo_is_a_race_in_which_all_learn(capsys, tmp_path, monkeypatch):

@@ -30,6 +30,7 @@ def lines_of(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_each_kind_of_item_writes_its_result_once(tmp_path):
     finish(start(sys.executable, "-c", REHEARSAL, tmp_path))
     lines = lines_of(tmp_path)

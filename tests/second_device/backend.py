@@ -161,16 +161,13 @@ def _register_kernels():
         aten.impl(name, cast, "AutocastPrivateUse1")
 
 
-class _DeviceModule(backend_registration._DummyBackendModule):
-    """Random numbers come from the CPU's generator, whose state is saved anyway."""
-
-    get_rng_state = staticmethod(lambda device=None: torch.get_rng_state())
-    set_rng_state = staticmethod(lambda state, device=None: None)
-    get_amp_supported_dtype = staticmethod(lambda: [torch.float16, torch.bfloat16])
-
-
 def install():
-    backend_registration._setup_privateuseone_for_python_backend(KIND, _DeviceModule())
+    module = backend_registration._DummyBackendModule()
+    # Random numbers come from the CPU's generator, whose state is saved anyway.
+    module.get_rng_state = lambda device=None: torch.get_rng_state()
+    module.set_rng_state = lambda state, device=None: None
+    module.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
+    backend_registration._setup_privateuseone_for_python_backend(KIND, module)
     _register_kernels()
     os.environ["ACCELERATE_TORCH_DEVICE"] = f"{KIND}:0"
     torch.autograd.set_multithreading_enabled(False)  # the engine knows of one such device only

@@ -14,7 +14,9 @@ from tests.trainer.running import relative_gap
 
 pytestmark = [
     pytest.mark.slow,
-    pytest.mark.skipif(torch.version.cuda is not None, reason="a CUDA build of torch takes no second accelerator"),
+    pytest.mark.long,
+    pytest.mark.skipif(not hasattr(torch._C, "_acc"), reason="this torch has no backend for devices in Python"),
+    pytest.mark.skipif(torch.cuda.is_available(), reason="torch takes only one kind of accelerator"),
 ]
 
 

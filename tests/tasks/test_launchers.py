@@ -1,5 +1,7 @@
 """The scripts under `accelerate launch`, with the shipped launcher settings, on CPU ranks."""
 
+import json
+
 import pytest
 import torch
 from safetensors.torch import load_file
@@ -24,27 +26,51 @@ runpy.run_path(sys.argv.pop(1), run_name="__main__")
 """
 
 
+# Runs several scripts in one launch, since starting takes longer than they do.
+IN_TURN = """
+import json, runpy, sys
+from unittest import mock
+from hf_sgdhess import cli
+with mock.patch.object(cli, "_leave_process_group"):
+    for sys.argv in json.loads(sys.argv[1]):
+        try:
+            runpy.run_path(sys.argv[0], run_name="__main__")
+        except SystemExit as end:
+            assert end.code == 0
+cli._leave_process_group()
+"""
+
+
+@pytest.fixture(scope="module")
+def killed_and_resumed(corpora, tmp_path_factory):
+    """The folder of a whole and a stopped run for each task, and what the resumed ones printed."""
+    folder = tmp_path_factory.mktemp("killed")
+
+    def flags(task, name):
+        saving = ["--save_strategy", "steps", "--save_steps", 1, "--save_total_limit", 1, "--do_predict"]
+        return [SCRIPTS[task], *map(str, [*tiny(task, corpora, folder / task / name)[1:], "--max_steps", 9, *saving])]
+
+    (folder / "killer.py").write_text(KILLED_WHILE_SAVING)
+    (folder / "in_turn.py").write_text(IN_TURN)
+    for task in SCRIPTS:
+        killed = start(*two_ranks("bf16"), folder / "killer.py", *flags(task, "stopped"))
+        assert "SIGKILL" in killed.communicate(timeout=300)[0]
+    runs = [flags(task, name) for task in SCRIPTS for name in ("stopped", "whole")]
+    return folder, finish(start(*two_ranks("bf16"), folder / "in_turn.py", json.dumps(runs)))
+
+
 @pytest.mark.parametrize("task", SCRIPTS)
-def test_two_ranks_in_bf16_survive_a_kill_during_a_save(task, corpora, tmp_path):
-    def flags(name):
-        saving = ["--save_strategy", "steps", "--save_steps", 1, "--save_total_limit", 1]
-        return [SCRIPTS[task], *tiny(task, corpora, tmp_path / name)[1:], "--max_steps", 9, "--do_predict", *saving]
+def test_two_ranks_in_bf16_survive_a_kill_during_a_save(task, killed_and_resumed, corpora):
+    folder, printed = killed_and_resumed
+    place = folder / task
+    assert (place / "whole" / "checkpoint-9" / "rng_state_1.pth").exists()
+    assert torch.load(place / "whole" / "training_args.bin", weights_only=False).mixed_precision == "bf16"
+    assert f"{place / 'stopped' / 'checkpoint-7'}." in printed
+    assert_same_weights(place / "whole", place / "stopped")
 
-    finish(start(*two_ranks("bf16"), *flags("whole")))
-    assert (tmp_path / "whole" / "checkpoint-9" / "rng_state_1.pth").exists()
-    assert torch.load(tmp_path / "whole" / "training_args.bin", weights_only=False).mixed_precision == "bf16"
-
-    (tmp_path / "killer.py").write_text(KILLED_WHILE_SAVING)
-    killed = start(*two_ranks("bf16"), tmp_path / "killer.py", *flags("stopped"))
-    assert "SIGKILL" in killed.communicate(timeout=300)[0]
-    assert "checkpoint-7." in finish(start(*two_ranks("bf16"), *flags("stopped")))
-    assert_same_weights(tmp_path / "whole", tmp_path / "stopped")
-
-    limits = ["--max_predict_samples", 13, "--do_predict", "--output_dir", tmp_path / "alone"]
-    run("evaluate", "--model_name_or_path", tmp_path / "whole", "--dataset_name", corpora[task], *limits)
-    assert results(tmp_path / "alone")["predict_loss"] == pytest.approx(
-        results(tmp_path / "whole")["predict_loss"], rel=1e-6
-    )
+    limits = ["--max_predict_samples", 13, "--do_predict", "--output_dir", place / "alone"]
+    run("evaluate", "--model_name_or_path", place / "whole", "--dataset_name", corpora[task], *limits)
+    assert results(place / "alone")["predict_loss"] == pytest.approx(results(place / "whole")["predict_loss"], rel=1e-6)
 
 
 def test_two_machines_take_the_steps_of_one_process(corpora, tmp_path):

@@ -2,9 +2,11 @@
 
 from functools import partial
 
+import peft
 import pytest
 import torch
 import transformers as tf
+from packaging.version import Version
 from peft import LoraConfig, PeftModel, get_peft_model
 from safetensors.torch import load_file, save_file
 from torch import nn
@@ -15,8 +17,7 @@ from hf_sgdhess import SGDHessTrainer, UsageError
 from tests.hub import published
 from tests.trainer import zoo
 from tests.trainer.running import make_trainer, movement, weights
-
-pytestmark = pytest.mark.slow
+from tests.versions import from_transformers
 
 SAVING = {"save_strategy": "steps", "save_steps": 1}
 SAMPLE = [
@@ -34,6 +35,7 @@ def test_an_architecture_resumes_and_reloads_to_the_bit(name, lora):
     assert verdict_on_round_trip(dict(architectures.problems())[name], lora) == ("right", "")
 
 
+@pytest.mark.slow
 def test_a_published_checkpoint_resumes_and_reloads_to_the_bit(tmp_path):
     ids = torch.tensor([[510, 2586, 310, 247, 1175, 15]])
     round_trip(
@@ -64,6 +66,7 @@ def test_a_checkpoint_whose_experts_lie_in_different_files(tmp_path):
     assert len(list(tmp_path.glob("checkpoint-1/model-*.safetensors"))) > 12
 
 
+@from_transformers("5.27", "an older ViT has other names")
 def test_a_model_whose_layers_were_replaced_after_loading(tmp_path):
     def build():
         model = zoo.build("vit")
@@ -118,6 +121,7 @@ def test_weights_that_were_unfrozen_beside_an_adapter_are_saved_with_it(tmp_path
     )
 
 
+@pytest.mark.skipif(Version(peft.__version__) < Version("0.18.2"), reason="add_adapter needs that peft")
 def test_weights_that_were_unfrozen_beside_an_adapter_from_add_adapter_are_saved_with_it(tmp_path):
     def base(folder="base"):
         return tf.BertForSequenceClassification.from_pretrained(tmp_path / folder).eval()
@@ -161,6 +165,7 @@ def test_a_weight_that_belongs_to_the_loss_comes_back(tmp_path):
     assert two.state.global_step == 2 and two.temperature == one_step.temperature != 1
 
 
+@from_transformers("5.27", "an older release does not train them")
 def test_marians_positions_are_not_trained_and_a_checkpoint_that_trained_them_resumes(tmp_path):
     zoo.build("marian").save_pretrained(tmp_path / "base")
     old, new = (tf.MarianMTModel.from_pretrained(tmp_path / "base") for _ in range(2))

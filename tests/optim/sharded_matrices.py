@@ -1,5 +1,7 @@
 """SOAPHess on parameters of every kind of shape, whole or divided among ranks, with given gradients."""
 
+import math
+
 import torch
 import torch.distributed as dist
 from torch import nn
@@ -12,6 +14,17 @@ from hf_sgdhess.arithmetic.tensors import whole
 SHAPES = [(5, 5), (5, 11), (11, 5), (11, 9), (11, 9), (2, 41), (41, 2), (1, 9), (3, 7, 5), (7,)]
 SHAPES.append(WITH_UNUSED_ROWS := (13, 10))
 STEPS = 32
+
+
+def messages_of(run):
+    """The name of each collective, and the entries that this rank hands to it."""
+    with profile(record_shapes=True) as recording:
+        run()
+    events = recording.profiler.kineto_results.events()  # `events()` would take seconds to build their tree
+    calls = sorted(
+        (event for event in events if event.name().startswith(("gloo:", "nccl:"))), key=lambda e: e.start_ns()
+    )
+    return [(event.name().partition(":")[2], sum(map(math.prod, event.shapes()[:1]))) for event in calls]
 
 
 def divided(tensor, dim):
@@ -41,11 +54,7 @@ class Run:
         self.optimizer.step()
 
     def messages_of_a_step(self):
-        """The name of each collective, and the entries that this rank hands to it."""
-        with profile(record_shapes=True) as recording:
-            self.step()
-        calls = [event for event in recording.events() if event.name.startswith(("gloo:", "nccl:"))]
-        return [(event.name.partition(":")[2], torch.Size(event.input_shapes[0]).numel()) for event in calls]
+        return messages_of(self.step)
 
 
 def trained(dim):

@@ -9,7 +9,6 @@ import torch.distributed as dist
 from accelerate.state import AcceleratorState, GradientState
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 from torch.distributed.fsdp import fully_shard
-from torch.profiler import profile
 from transformers import AutoModelForCausalLM, GPTNeoXConfig, GPTNeoXForCausalLM, TrainerCallback
 from transformers.distributed import DistributedConfig
 
@@ -96,10 +95,7 @@ def traffic(folder):
         if hvp == "lookahead":
             options["rank"] = None  # or the ranks would compare it once, before training
         trainer = make_trainer(zoo.build("marian"), zoo.examples("marian", 24), 2, **options)
-        with profile(record_shapes=True) as recording:
-            trainer.train()
-        calls = [event for event in recording.events() if event.name.startswith("gloo:")]
-        elements[optim, hvp] = sum(torch.Size(event.input_shapes[0]).numel() for event in calls if event.input_shapes)
+        elements[optim, hvp] = sum(entries for _, entries in sharded_matrices.messages_of(trainer.train))
     return elements
 
 

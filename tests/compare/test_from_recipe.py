@@ -6,7 +6,7 @@ import pytest
 
 from tests.tasks.commands import make_corpora, refusal, run, tiny
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.long]
 
 
 def test_without_arms_it_compares_the_present_settings_with_soaphess_and_adamw(tmp_path, capsys):

@@ -9,7 +9,7 @@ from safetensors.torch import load_file
 from tests.launching import accelerate, finish, free_port, start, two_ranks
 from tests.tasks.commands import assert_same_weights, results, run, tiny
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.long]
 
 SCRIPTS = {"translation": "scripts/run_translation.py", "image": "scripts/run_image_classification.py"}
 # Dies by SIGKILL with half of optimizer.pt written.

@@ -3,16 +3,15 @@
 import copy
 import dataclasses
 import os
+import sys
 import warnings
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Collection
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any
 
 import torch
-from transformers import Seq2SeqTrainingArguments, TrainingArguments
+from transformers import Seq2SeqTrainingArguments, Trainer, TrainingArguments
 
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.trainer.compatibility import refuse_deepspeed
@@ -21,8 +20,6 @@ from hf_sgdhess.trainer.plan import default_numbers, library_defaults, read_lear
 from hf_sgdhess.trainer.registry import DEFAULT_OPTIMIZER, OPTIMIZERS, OptimizerOptions, optimizer_name
 from hf_sgdhess.utils.flags import as_key_values, key_values
 from hf_sgdhess.utils.options import option, with_fields_in_docstring
-
-_is_our_trainer = ContextVar("is_our_trainer", default=False)
 
 
 @with_fields_in_docstring
@@ -59,7 +56,10 @@ class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
     @property
     def place_model_on_device(self) -> bool | None:
         """Every `Trainer` reads this as it is built. So we can stop a stock one, whose own error shows no way out."""
-        if not _is_our_trainer.get():
+        from hf_sgdhess.trainer.mixin import SGDHessMixin
+
+        reader = sys._getframe(1).f_locals.get("self")
+        if isinstance(reader, Trainer) and not isinstance(reader, SGDHessMixin):
             raise UsageError(
                 f"The stock Trainer cannot use {type(self).__name__}. Use SGDHessTrainer, or put SGDHessMixin before "
                 "your Trainer subclass. Or keep the stock classes, with "
@@ -76,16 +76,6 @@ class Seq2SeqSGDHessTrainingArguments(SGDHessTrainingArguments, Seq2SeqTrainingA
     """
 
 
-@contextmanager
-def building_our_trainer() -> Iterator[None]:
-    """Wrap the constructor of the trainer that the mixin stands before."""
-    token = _is_our_trainer.set(True)
-    try:
-        yield
-    finally:
-        _is_our_trainer.reset(token)
-
-
 def with_optimizer(args: TrainingArguments, optim: str | None, written: Collection[str] = ()) -> TrainingArguments:
     """Return the arguments as they apply under a trainer's `optim=`: these, or a copy if anything must change.
 
@@ -98,7 +88,8 @@ def with_optimizer(args: TrainingArguments, optim: str | None, written: Collecti
         written: Fields that the user is known to have set.
     """
     current = optimizer_name(args.optim)
-    if optim is None and not _uses_none(args) and current == optimizer_name(TrainingArguments.optim):
+    is_stock = not isinstance(args, SGDHessTrainingArguments) and not _uses_none(args)
+    if optim is None and is_stock and current == optimizer_name(TrainingArguments.optim):
         raise UsageError(
             f"{type(args).__name__} has optim={current!r}, which is transformers' default, so it is not clear which "
             f'optimizer you want. Either pass it to the trainer, as optim="{DEFAULT_OPTIMIZER}" or optim="{current}", '
@@ -120,8 +111,8 @@ def with_optimizer(args: TrainingArguments, optim: str | None, written: Collecti
 
 
 def _uses_none(args: TrainingArguments) -> bool:
-    is_ours = isinstance(args, SGDHessTrainingArguments) and type(args).learning_rate is None
-    return is_ours or getattr(args, "unset_is_none", False)
+    """Whether None means unset in these arguments, so that every number in them was written."""
+    return type(args).learning_rate is None or getattr(args, "unset_is_none", False)
 
 
 def _unset_numbers(args: TrainingArguments, name: str, written: Collection[str]) -> list[str]:
@@ -137,8 +128,8 @@ def _unset_numbers(args: TrainingArguments, name: str, written: Collection[str])
     for key, default in default_numbers(args, name).items():
         value = getattr(args, key)
         defaults = library_defaults(args, key)
-        is_subclasss = getattr(type(args), key) is not defaults[0]  # a subclass's own default counts as written
-        if key in written or is_subclasss:
+        has_own_default = getattr(type(args), key) is not defaults[0]  # a subclass's own default counts as written
+        if key in written or has_own_default:
             continue
         if any(value is each for each in defaults) or (was_serialized and value == defaults[0]):
             unset.append(key)

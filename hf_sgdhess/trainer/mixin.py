@@ -16,7 +16,7 @@ from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.trainer import compatibility
-from hf_sgdhess.trainer.arguments import building_our_trainer, use_one_gpu, with_optimizer
+from hf_sgdhess.trainer.arguments import use_one_gpu, with_optimizer
 from hf_sgdhess.trainer.checkpoints import last_complete_checkpoint
 from hf_sgdhess.trainer.model_card import card_showing
 from hf_sgdhess.trainer.optimizer_factory import checked_plan, optimizer_spec
@@ -58,8 +58,7 @@ class SGDHessMixin(_Base):  # type: ignore[valid-type, misc]
     """
 
     def __init__(self, *args: Any, optim: str | None = None, **kwargs: Any) -> None:
-        with building_our_trainer():
-            super().__init__(*args, **kwargs)
+        super().__init__(*args, **kwargs)
         has_arguments = any(isinstance(each, TrainingArguments) for each in (*args, *kwargs.values()))
         self._set_up(optim, has_arguments)
 

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import inspect
 import pickle
 
 import pytest
@@ -117,3 +118,12 @@ def test_a_subclass_reads_numbers_while_it_creates_the_optimizer_and_the_argumen
     trainer = make_trainer(zoo.build("bert"), zoo.examples("bert", 4), 4, Own, optim="soaphess", learning_rate=None)
     trainer.train()
     assert trainer.seen == (5e-5, 0.95) and (trainer.args.learning_rate, trainer.args.adam_beta1) == (None, None)
+
+
+def test_only_a_stock_trainer_is_stopped_by_our_arguments_and_not_code_that_lists_their_attributes():
+    assert dict(inspect.getmembers(SGDHessTrainingArguments(**QUIET)))["place_model_on_device"] is None
+
+
+def test_a_subclass_with_a_learning_rate_of_its_own_may_name_transformers_default_optimizer():
+    kind = dataclasses.make_dataclass("Arguments", [("learning_rate", float, 0.02)], bases=(SGDHessTrainingArguments,))
+    assert trainer_of(kind(**QUIET, optim="adamw_torch_fused"), optim=None).create_optimizer().defaults["lr"] == 0.02

@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 from transformers import Trainer
 
 from hf_sgdhess.arithmetic.weights import is_rounded
@@ -89,6 +88,8 @@ def _sixteen_bit_type(trainer: Trainer) -> str | None:
 
 def _rounding_error(trainer: Trainer, loss_of: Callable[[Any], Tensor], batch: Any) -> float:
     """Return the relative error of the product against float32's, as a mean over the ranks."""
+    from torch.utils._pytree import tree_map_only
+
     from hf_sgdhess.curvature.checks.precision import rounding_error
 
     model = trainer.model

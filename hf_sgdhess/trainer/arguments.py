@@ -121,6 +121,7 @@ def _unset_numbers(args: TrainingArguments, name: str, written: Collection[str])
     Equal arguments must not train differently. So a written number that equals the default, and would mean something
     else than the default does, is refused. After a pickle or a file, no field can show that, and it counts as unset.
     """
+    info = OPTIMIZERS[name]
     floats = [entry for entry in dataclasses.fields(args) if isinstance(entry.default, float)]
     was_serialized = not any(getattr(args, entry.name) is entry.default for entry in floats)
     unset = []
@@ -131,15 +132,13 @@ def _unset_numbers(args: TrainingArguments, name: str, written: Collection[str])
         has_own_default = getattr(type(args), key) is not defaults[0]  # a subclass's own default counts as written
         if key in written or has_own_default:
             continue
+        is_rate = key == "learning_rate"
+        is_used = is_rate or key in info.options
+        would_be_replaced = value != default or (is_rate and info.auto == "default")
         if any(value is each for each in defaults) or (was_serialized and value == defaults[0]):
             unset.append(key)
-        elif value == defaults[0] and (
-            value != default or (key == "learning_rate" and OPTIMIZERS[name].auto == "default")
-        ):
+        elif value == defaults[0] and is_used and would_be_replaced:
             unclear[key] = value
-    unclear = {
-        key: value for key, value in unclear.items() if key == "learning_rate" or key in OPTIMIZERS[name].options
-    }
     if unclear:
         text = as_key_values(unclear)
         raise UsageError(

@@ -11,6 +11,7 @@ from hf_sgdhess.compare.arms import Arm
 from hf_sgdhess.compare.study import Study
 from hf_sgdhess.trainer.plan import library_defaults
 from hf_sgdhess.trainer.registry import OPTIMIZERS, OPTION_NAMES, has_own_field
+from hf_sgdhess.utils.flags import as_key_values
 
 Settings = dict[str, Any]
 
@@ -34,8 +35,8 @@ def as_arguments(args: TrainingArguments, settings: Settings) -> str:
     """A stock argument class takes our options only in `optim_args`, and our optimizers' names not at all."""
     fields = {entry.name for entry in dataclasses.fields(args) if not has_own_field(args, entry.name)}
     given = {key: value for key, value in settings.items() if value is not None}
-    if options := [f"{key}={given.pop(key)}" for key in OPTION_NAMES if key in given and key not in fields]:
-        given["optim_args"] = ",".join(filter(None, [*options, given.get("optim_args")]))
+    if options := {key: given.pop(key) for key in OPTION_NAMES if key in given and key not in fields}:
+        given["optim_args"] = ",".join(filter(None, [as_key_values(options), given.get("optim_args")]))
     steps = [] if "hvp" in fields else [f"give the trainer optim={json.dumps(given.pop('optim'))}"]
     written = [key for key in settings if getattr(args, key, None) not in (None, *library_defaults(args, key)[:1])]
     if removed := [key for key in written if settings[key] is None and key not in given]:

@@ -6,7 +6,7 @@ import logging
 import re
 import tempfile
 from collections.abc import Callable, Iterable
-from contextlib import chdir, nullcontext
+from contextlib import chdir
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -170,7 +170,9 @@ class _HubDataset:
 
 def _from_the_hub(load: Callable[..., Any], **options: Any) -> Any:
     """`datasets` prefers a local folder of the same name. That can exist if the hub has renamed what the user named."""
-    with tempfile.TemporaryDirectory() as empty, chdir(empty) if Path(options["path"]).exists() else nullcontext():
+    if not Path(options["path"]).exists():
+        return load(**options)
+    with tempfile.TemporaryDirectory() as empty, chdir(empty):
         return load(**options)
 
 

@@ -182,7 +182,7 @@ class SGDHessMixin(_Base):  # type: ignore[valid-type, misc]
         *args: Any,
         **kwargs: Any,
     ) -> Any:
-        """`compute_loss` for the first micro-batch. It also checks the precision, and infers the loss's divisor."""
+        """`compute_loss` for the first micro-batches. It also checks the precision, and infers the loss's divisor."""
 
         def loss_of(batch: Any) -> Tensor:
             result = compute_loss(self.model, batch, *args, **kwargs)

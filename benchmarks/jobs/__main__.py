@@ -18,6 +18,7 @@ from pathlib import Path
 from benchmarks.jobs import runs
 from benchmarks.jobs.catalog import FITTED, JOBS, UNSEEN
 from benchmarks.jobs.runs import AUTO, CUSTOMARY, UNTRAINED, Result, Run
+from hf_sgdhess.compare.search import best_rate
 
 _GROUPS = {"fitted": FITTED, "unseen": UNSEEN, "all": JOBS}
 
@@ -32,15 +33,15 @@ def result_of(run: Run, data: Path, file: Path) -> Result:
     return runs.stored(file)[run]
 
 
-def sweep(name: str, optim: str, get: Callable[[Run], Result]) -> None:
+def sweep(name: str, optim: str, data: Path, file: Path) -> None:
     """Try learning rates until half and twice the best one have run."""
-    start = JOBS[name].starts[optim == "sgdhess"]
-    losses: dict[float, float] = {}
-    missing = [start]
-    while missing:
-        losses[missing[0]] = runs.loss_of(get(Run(name, optim, missing[0])))
-        best = min(sorted(losses), key=losses.__getitem__)
-        missing = [rate for rate in (best / 2, best * 2) if rate not in losses]
+    while True:
+        losses = runs.swept(runs.stored(file), name, optim)
+        best = best_rate(losses) if losses else JOBS[name].starts[optim == "sgdhess"]
+        missing = [rate for rate in (best, best / 2, best * 2) if rate not in losses]
+        if not missing:
+            return
+        result_of(Run(name, optim, missing[0]), data, file)
 
 
 def main() -> None:
@@ -66,7 +67,7 @@ def main() -> None:
         work += [partial(get, Run(name, "adamw", UNTRAINED)) for name in names]
         work += [partial(get, Run(name, "adamw", CUSTOMARY, seed)) for seed, name in product(args.seeds, names)]
     elif args.action == "sweep":
-        work += [partial(sweep, name, optim, get) for optim, name in product(args.optim, names)]
+        work += [partial(sweep, name, optim, args.data, args.file) for optim, name in product(args.optim, names)]
     else:
         work += [
             partial(get, Run(name, optim, AUTO, seed)) for seed, optim, name in product(args.seeds, args.optim, names)

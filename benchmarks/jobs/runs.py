@@ -53,6 +53,12 @@ def loss_of(result: Result) -> float:
     return math.inf if result["loss"] is None else float(result["loss"])
 
 
+def swept(results: dict[Run, Result], job: str, optim: str) -> dict[float, float]:
+    """Return the loss at each fixed learning rate."""
+    own = {run.rate: result for run, result in results.items() if (run.job, run.optim) == (job, optim)}
+    return {rate: loss_of(result) for rate, result in own.items() if isinstance(rate, float)}
+
+
 def set_up(run: Run, data: Path, folder: str, **more: Any) -> Setup:
     """Build the run's trainer. `more` has further training arguments."""
     job = JOBS[run.job]

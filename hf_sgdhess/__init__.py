@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from hf_sgdhess.curvature.checks.self_check import check_hvp
     from hf_sgdhess.optim.adamhess import AdamHess
     from hf_sgdhess.optim.adaptive import AdaptiveSGDHess
-    from hf_sgdhess.optim.auto import AutoLearningRate
+    from hf_sgdhess.optim.auto.chooser import AutoLearningRate
     from hf_sgdhess.optim.normalized import NormalizedSGDHess
     from hf_sgdhess.optim.schedule import CubeRootSchedule
     from hf_sgdhess.optim.sgdhess import SGDHess
@@ -46,7 +46,7 @@ __all__ = [
 _HOMES = {
     "AdamHess": "optim.adamhess",
     "AdaptiveSGDHess": "optim.adaptive",
-    "AutoLearningRate": "optim.auto",
+    "AutoLearningRate": "optim.auto.chooser",
     "CifarResNetConfig": "tasks.image.resnet",
     "CifarResNetForImageClassification": "tasks.image.resnet",
     "CubeRootSchedule": "optim.schedule",

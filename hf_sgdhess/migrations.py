@@ -119,6 +119,13 @@ def scheduler_state(stored: Stored, groups: Sequence[Stored]) -> Stored:
     return stored | alike | {name: values for name, values in rates.items() if name in stored}
 
 
+def peaks_of_auto(stored: Stored) -> dict[str, float]:
+    """Return the peaks in format 1 of the automatic learning rate's state. That rule could get stuck at zero."""
+    if not stored.get("peak"):
+        return {}
+    return {"learning_rate": stored["peak"], "head_learning_rate": stored.get("head_peak") or stored["peak"]}
+
+
 def scoring_notes(notes: Stored) -> Stored:
     """Complete a saved model's scoring settings.
 

@@ -23,7 +23,7 @@ x = torch.ones(2, 2, requires_grad=True)
 optimizer = hf_sgdhess.SOAPHess([x], 0.1)
 auto = hf_sgdhess.AutoLearningRate(optimizer, 10)
 loss = optimizer.backward(lambda: x.square().sum())
-with auto.stepping(loss):
+with auto.stepping():
     optimizer.step()
 assert x.lt(1).all() and not [name for name in sys.modules if name.startswith("hf_sgdhess.curvature")]
 

@@ -3,7 +3,7 @@
 from statistics import mean, stdev
 
 from benchmarks.comparisons import auto, records
-from benchmarks.comparisons.tasks import ADAMW_LENGTHS, FRESH_TASKS, LONG_TASKS, MAIN_TASKS, SHORT_TASKS, TASKS
+from benchmarks.comparisons.tasks import ADAMW_LENGTHS, LONG_TASKS, MAIN_TASKS, TASKS
 from hf_sgdhess.compare.arms import ARMS, Arm, ArmOptions
 from hf_sgdhess.compare.factors import Factor, catch_up_factors
 from hf_sgdhess.compare.results import Runs
@@ -13,7 +13,7 @@ _SIGNS = {"about": "", "at most": "≤", "more than": ">"}
 
 
 def all_tables() -> list[str]:
-    return [one_run(), longer_adamw(), long_runs(), beside_fixed_rates(), papers_optimizers(), other_lora_optimizers()]
+    return [one_run(), longer_adamw(), long_runs(), papers_optimizers(), other_lora_optimizers()]
 
 
 def one_run() -> str:
@@ -78,20 +78,6 @@ def long_runs() -> str:
             cells[optim if optim in cells else "baseline"] = f"{bold}{scores[optim]:.2f}{bold} ({cost})"
         rows.append([task.title, *cells.values()])
     return markdown.table(["test score", '`soaphess`, "auto"', '`sgdhess`, "auto"', "tuned baseline"], rows)
-
-
-def beside_fixed_rates() -> str:
-    rows = []
-    for name, task in (SHORT_TASKS | FRESH_TASKS).items():
-        run, *others = (auto.stored(name)[arm] for arm in task.auto_arms)
-        arms = (arm.partition(",")[0].replace(":learning_rate=", " at ") for arm in task.auto_arms[1:])
-        fixed = [
-            f"{other['eval_loss']:.3f} ({arm.removeprefix('soaphess at ')})"
-            for arm, other in zip(arms, others, strict=True)
-        ]
-        peaks = "; head ".join(f"{value:.2g}" for key, value in run.items() if key.startswith("peak_"))
-        rows.append([task.title, f"{run['eval_loss']:.3f}", peaks, ", ".join(fixed)])
-    return markdown.table(["task", '"auto"', "chosen peak", "with a fixed learning rate"], rows)
 
 
 def papers_optimizers() -> str:

@@ -7,9 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
-
-from benchmarks.comparisons import fresh_trainers, trainers
+from benchmarks.comparisons import trainers
 from hf_sgdhess import SGDHessMixin, compare_optimizers
 from hf_sgdhess.compare.from_recipe import compare
 from hf_sgdhess.data.yaml_file import read_yaml
@@ -262,67 +260,6 @@ def _at(optim: str, *rates: float) -> list[str]:
     return [f"{optim}:learning_rate={rate:g}" for rate in rates]
 
 
-def _fresh(title: str, data: str, build: Any, batch_size: int, steps: int, rates: Sequence[float]) -> TrainerTask:
-    head = ",head_learning_rate=0.02" if data == "banking77" else ""  # a new head needs far more than the body
-    arms = ["soaphess", *(arm + head for arm in _at("soaphess", *rates))]
-    sizes: dict[str, Any] = {"batch_size": batch_size, "steps": steps, "learning_rate": rates[1]}
-    return TrainerTask(title=title, data=data, build=build, auto_arms=arms, seeds=(0,), **sizes)
-
-
-# These have no stored search. They are so short that the first steps decide.
-SHORT_TASKS: dict[str, Task] = {
-    "dinov2_lora": RecipeTask(
-        title="dinov2-small, CIFAR-10, LoRA",
-        data="cifar10",
-        recipe="../../configs/image_lora.yaml",
-        auto_arms=["soaphess", "adamw:learning_rate=0.0003,head_learning_rate=0.0024"],
-        seeds=(0,),
-    ),
-    "distilgpt2_full": TrainerTask(
-        title="distilgpt2, TED talks, full",
-        data="iwslt14",
-        build=partial(trainers.talks_distilgpt2, lora=False),
-        batch_size=4,
-        steps=60,
-        learning_rate=4e-4,
-        auto_arms=["soaphess", *_at("adamw", 4e-4)],
-        seeds=(0,),
-    ),
-}
-_CHARACTERS, _SCRATCH_RATES = fresh_trainers.characters, (3e-3, 1e-2, 3e-2)
-FRESH_TASKS = {
-    "dpo": _fresh("DPO", "e2e", fresh_trainers.preferences, 2, 60, (1e-4, 4e-4, 1.6e-3)),
-    "regression": _fresh(
-        "A regression loss",
-        "banking77",
-        partial(fresh_trainers.short_minilm, is_regression=True, examples=2400),
-        16,
-        150,
-        (1e-4, 4e-4, 1.6e-3),
-    ),
-    "bf16_decay": _fresh(
-        "bf16 weights, with weight decay 0.1",
-        "multi30k",
-        partial(_CHARACTERS, dtype=torch.bfloat16, weight_decay=0.1),
-        8,
-        200,
-        _SCRATCH_RATES,
-    ),
-    "constant": _fresh(
-        "A constant schedule", "multi30k", partial(_CHARACTERS, lr_scheduler_type="constant"), 8, 200, _SCRATCH_RATES
-    ),
-    "large_batch": _fresh("A batch 16 times larger", "multi30k", _CHARACTERS, 128, 200, _SCRATCH_RATES),
-    "long_run": _fresh("A run 10 times longer", "multi30k", _CHARACTERS, 8, 2000, _SCRATCH_RATES),
-    "many_epochs": _fresh(
-        "30 epochs over 200 examples",
-        "banking77",
-        partial(fresh_trainers.short_minilm, is_regression=False, examples=200),
-        20,
-        300,
-        (1e-4, 4e-4, 1.6e-3),
-    ),
-}
-
 # The commands train these. They are tasks here only so that `time` can find the steps that take equally long.
 LONG_TASKS = {
     name: RecipeTask(title=title, data=data, recipe=f"../../docs/results/{name}.yaml", timed=timed, timed_steps=60)
@@ -331,4 +268,4 @@ LONG_TASKS = {
         ("image_long", "CIFAR-10, accuracy", "cifar10", ("nesterov", "soaphess", "sgdhess")),
     )
 }
-TASKS |= SHORT_TASKS | FRESH_TASKS | LONG_TASKS
+TASKS |= LONG_TASKS

@@ -1,26 +1,20 @@
 """The fine-tuning tasks that are written as trainers, for `compare_optimizers`."""
 
-import csv
-import random
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from datasets import Dataset
-from peft import LoraConfig, get_peft_model
 from peft.optimizers import create_loraplus_optimizer
 from torch import nn
 from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer, DataCollatorForSeq2Seq
-from trl import SFTConfig, SFTTrainer
+from trl import SFTConfig
 
-from hf_sgdhess import SGDHessMixin, SGDHessTrainer, SGDHessTrainingArguments
+from benchmarks.jobs.data import DISTILGPT2, MINILM, PYTHIA, SMOLLM2, e2e_splits, shuffled_rows
+from benchmarks.jobs.job import Row, lora_config, with_lora
+from benchmarks.jobs.language_models import SGDHessSFTTrainer, pythia
+from hf_sgdhess import SGDHessTrainer, SGDHessTrainingArguments
 
-Row = dict[str, Any]
-
-MINILM = "sentence-transformers/all-MiniLM-L6-v2"
-PYTHIA = "EleutherAI/pythia-14m"
-DISTILGPT2 = "distilbert/distilgpt2"
-SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
 # The schedule is the Trainer's default, a linear decay to zero. Gradients are clipped at 1, with no weight decay.
 _SHARED: dict[str, Any] = {"warmup_steps": 0.1, "train_sampling_strategy": "group_by_length", "report_to": "none"}
 
@@ -28,10 +22,6 @@ _SHARED: dict[str, Any] = {"warmup_steps": 0.1, "train_sampling_strategy": "grou
 class Setup(NamedTuple):
     trainer: Any
     test_dataset: Any
-
-
-class SGDHessSFTTrainer(SGDHessMixin, SFTTrainer):
-    pass
 
 
 class Trainer(SGDHessTrainer):
@@ -74,7 +64,7 @@ def banking77(data: Path, lora: bool, **settings: Any) -> Setup:
 
     def load_model() -> nn.Module:
         model = AutoModelForSequenceClassification.from_pretrained(MINILM, num_labels=len(classes))
-        return _with_lora(model, "SEQ_CLS") if lora else model
+        return with_lora(model, "SEQ_CLS") if lora else model
 
     trainer = Trainer(
         model_init=load_model,
@@ -105,9 +95,7 @@ def e2e_pythia(data: Path, lora: bool, **settings: Any) -> Setup:
         return {**batch, "labels": batch["labels"][:, -kept:], "logits_to_keep": kept}
 
     def load_model() -> nn.Module:
-        # It is stored in fp16, and its attention scores are too large for the fused kernel's gradient on a CPU.
-        model = AutoModelForCausalLM.from_pretrained(PYTHIA, dtype=torch.float32, attn_implementation="eager")
-        return _with_lora(model, "CAUSAL_LM") if lora else model
+        return with_lora(pythia(), "CAUSAL_LM") if lora else pythia()
 
     train, validation, test = ([encoded(row) for row in rows] for rows in splits)
     trainer = Trainer(
@@ -153,7 +141,7 @@ def talks_distilgpt2(data: Path, lora: bool, **settings: Any) -> Setup:
 
     def load_model() -> nn.Module:
         model = AutoModelForCausalLM.from_pretrained(DISTILGPT2)
-        return _with_lora(model, "CAUSAL_LM") if lora else model
+        return with_lora(model, "CAUSAL_LM") if lora else model
 
     shared: dict[str, Any] = _SHARED | {"train_sampling_strategy": "random"}
     trainer = Trainer(
@@ -163,27 +151,3 @@ def talks_distilgpt2(data: Path, lora: bool, **settings: Any) -> Setup:
         eval_dataset=blocks("valid", 2_000)[::8][:64],
     )
     return Setup(trainer, blocks("test", 2_000)[::4])
-
-
-def e2e_splits(data: Path, validation_rows: int, test_rows: int) -> tuple[list[Row], list[Row], list[Row]]:
-    """E2E's development and test sets, pooled. Each list of facts has several rows, so the split is by facts."""
-    rows = shuffled_rows(data / "devset.csv", data / "testset_w_refs.csv")
-    facts = sorted({row["mr"] for row in rows})
-    split_of = dict.fromkeys(facts[::10], "validation") | dict.fromkeys(facts[5::10], "test")
-    train, validation, test = (
-        [row for row in rows if split_of.get(row["mr"], "train") == split] for split in ("train", "validation", "test")
-    )
-    return train, validation[:validation_rows], test[:test_rows]
-
-
-def shuffled_rows(*paths: Path) -> list[Row]:
-    rows = [row for path in paths for row in csv.DictReader(path.read_text(encoding="utf-8").splitlines(True))]
-    return random.Random(0).sample(rows, len(rows))
-
-
-def lora_config(task_type: str) -> LoraConfig:
-    return LoraConfig(task_type=task_type, r=8, lora_alpha=16, target_modules="all-linear")
-
-
-def _with_lora(model: nn.Module, task_type: str) -> nn.Module:
-    return get_peft_model(model, lora_config(task_type))

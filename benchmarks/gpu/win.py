@@ -58,14 +58,20 @@ def _trained(name: str, rate: float | None, setting: Setting) -> dict[str, Any]:
         loss_of(batches[0]).backward()
     steps, spent, curve = max(1, round(budget / (setting.now() - start))), 0.0, list[dict[str, float]]()
     optimizer, step = _optimizer(name, model, rate or 1.0), 0
-    schedule = LambdaLR(optimizer, lambda _: max(0, min(10 * spent / budget, (1 - spent / budget) / 0.9)))
-    auto = AutoLearningRate(optimizer, steps)
+
+    def shape(coming: int) -> float:
+        """`AutoLearningRate` reads the schedule ahead, for which the expected time of the coming steps counts too."""
+        share = spent / budget + (coming - step) / steps
+        return max(0, min(10 * share, (1 - share) / 0.9))
+
+    schedule = LambdaLR(optimizer, shape)
+    auto = AutoLearningRate(optimizer, steps, scheduler=schedule) if rate is None else None
     while spent < budget:
         start, step = setting.now(), step + 1
         optimizer.zero_grad()
-        (loss := loss_of(batches[step % len(batches)])).backward()
+        loss_of(batches[step % len(batches)]).backward()
         norm = torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-        with auto.stepping(loss, norm) if rate is None else torch.no_grad():
+        with torch.no_grad() if auto is None else auto.stepping(clipped_by=norm):
             optimizer.step()
         spent += setting.now() - start
         schedule.step()
@@ -73,7 +79,8 @@ def _trained(name: str, rate: float | None, setting: Setting) -> dict[str, Any]:
             with torch.no_grad():
                 mean = torch.stack([loss_of(blocks) for blocks in validation[: 8 * rows].split(rows)]).mean()
             curve.append({"step": step, "seconds": round(spent, 2), "loss": round(float(mean), 4)})
-    return {"eval_loss": curve[-1]["loss"], "epochs": round(step / len(batches), 2), "curve": curve, **auto.chosen}
+    chosen = {} if auto is None else auto.chosen
+    return {"eval_loss": curve[-1]["loss"], "epochs": round(step / len(batches), 2), "curve": curve, **chosen}
 
 
 ITEMS = {

@@ -3,6 +3,7 @@
 python -m benchmarks.jobs baselines fitted --data DATA                # untrained, and customary AdamW
 python -m benchmarks.jobs sweep fitted --optim soaphess --data DATA   # fixed learning rates, in factors of 2
 python -m benchmarks.jobs auto fitted --optim soaphess --data DATA    # one run a job
+python -m benchmarks.jobs report                                      # the tables of docs/results.md
 
 Name jobs, or `fitted`, `unseen` or `all`. To try a change, write its runs to another `--file`.
 """
@@ -15,7 +16,7 @@ from functools import partial
 from itertools import product
 from pathlib import Path
 
-from benchmarks.jobs import runs
+from benchmarks.jobs import report, runs
 from benchmarks.jobs.catalog import FITTED, JOBS, UNSEEN
 from benchmarks.jobs.runs import AUTO, CUSTOMARY, UNTRAINED, Result, Run
 from hf_sgdhess.compare.search import best_rate
@@ -46,7 +47,7 @@ def sweep(name: str, optim: str, data: Path, file: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("action", choices=["baselines", "sweep", "auto"])
+    parser.add_argument("action", choices=["baselines", "sweep", "auto", "report"])
     parser.add_argument(
         "jobs", nargs="*", metavar="JOB", help=f"Fitted: {', '.join(FITTED)}. Unseen: {', '.join(UNSEEN)}."
     )
@@ -56,6 +57,9 @@ def main() -> None:
     parser.add_argument("--file", type=Path, default=runs.FILE, help="Keeps the runs.")
     parser.add_argument("--workers", type=int, default=1, help="How many runs go side by side, on one core each.")
     args = parser.parse_args()
+    if args.action == "report":
+        print(*report.all_tables(), sep="\n")
+        return
     names = [name for word in args.jobs for name in _GROUPS.get(word, [word])]
     if not names or set(names) - JOBS.keys():
         parser.error(f"Name one or more of: {', '.join([*_GROUPS, *JOBS])}.")

@@ -82,6 +82,6 @@ def cifar10(data: Path, count: int) -> tuple[Tensor, Tensor]:
     """Normalized images from the training set, in a fixed random order, and their labels."""
     table = pq.read_table(data / "cifar10" / "train.parquet")
     table = table.take(random.Random(0).sample(range(len(table)), count))
-    pixels = np.stack([Image.open(io.BytesIO(image["bytes"])) for image in table["img"].to_pylist()])
+    pixels = np.stack([np.asarray(Image.open(io.BytesIO(image["bytes"]))) for image in table["img"].to_pylist()])
     images = torch.from_numpy(pixels).permute(0, 3, 1, 2).contiguous() / 255
     return (images - 0.47) / 0.25, torch.tensor(table["label"].to_pylist())

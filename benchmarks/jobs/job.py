@@ -60,7 +60,7 @@ def trainer_for(
     """Return a trainer. `loss` replaces the model's own, and `parts` are further arguments of the trainer."""
 
     class WithLoss(SGDHessTrainer):
-        def compute_loss(self, model: nn.Module, inputs: Row, return_outputs: bool = False, **_: Any) -> Any:  # type: ignore[override]
+        def compute_loss(self, model: nn.Module, inputs: Row, return_outputs: bool = False, **_: Any) -> Any:
             assert loss is not None
             value = loss(model, inputs)
             return (value, {}) if return_outputs else value

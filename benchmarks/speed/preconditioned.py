@@ -11,7 +11,7 @@ from benchmarks.speed.models import Setting
 from benchmarks.speed.operations import Dispatches
 from benchmarks.speed.report import table
 from benchmarks.speed.timing import interleave
-from hf_sgdhess.optim.auto import KEY, AutoLearningRate
+from hf_sgdhess.optim.auto.chooser import KEY, AutoLearningRate
 from hf_sgdhess.optim.base import parameters_of
 
 STEPS = 100
@@ -46,12 +46,12 @@ def choosing(settings: Sequence[Setting]) -> None:
         auto = AutoLearningRate((step := Step(setting, "soaphess")).optimizer, STEPS)
 
         def choose() -> None:
-            with auto.stepping(1.0):
+            with auto.stepping():
                 pass
 
         step()
         steps, choices = map(statistics.median, interleave({"step": step, "auto": choose}, rounds=3).values())
-        share = step.optimizer.param_groups[0][KEY]["point"].numel() / sum(
+        share = step.optimizer.param_groups[0][KEY]["points"].numel() / sum(
             map(torch.numel, parameters_of(step.optimizer))
         )
         return [setting.model, f"{1000 * choices:.0f}", f"{choices / steps:.1%}", f"{share:.3f}"]

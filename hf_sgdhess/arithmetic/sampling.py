@@ -21,6 +21,10 @@ class Sample:
 
     Args:
         like: Tensors of the shapes that are to be sampled. Results are on the device of the first.
+
+    Attributes:
+        lengths: The number of entries that are taken from each tensor.
+        weights: How many entries each sampled one stands for in a sum.
     """
 
     def __init__(self, like: Sequence[Tensor]) -> None:
@@ -45,10 +49,6 @@ class Sample:
             for index, piece in zip(indices, joined.split([self.lengths[index] for index in indices]), strict=True):
                 pieces[index] = piece
         return torch.cat([p if p.device == self._device else p.to(self._device) for p in pieces]).to(self._dtype)
-
-    def total(self, entries: Tensor) -> Tensor:
-        """Estimate a sum over all entries from its terms in the sample."""
-        return entries @ self.weights
 
 
 @lru_cache(maxsize=16)

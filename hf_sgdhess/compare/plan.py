@@ -7,7 +7,7 @@ from transformers import TrainingArguments
 
 from hf_sgdhess.compare.arms import PRESENT, Arm, parse_arms
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.trainer.plan import obstacle_to_auto, plan_of
+from hf_sgdhess.trainer.plan import plan_of
 from hf_sgdhess.trainer.registry import AUTO
 from hf_sgdhess.utils.flags import Flags, build
 from hf_sgdhess.utils.options import option, require_positive
@@ -52,7 +52,7 @@ def planned(given: dict[str, Any], args: TrainingArguments, flags: Flags) -> tup
     present = {"optim": run.name, "learning_rate": AUTO if run.is_auto else run.fields["learning_rate"]}
     if "arms" not in given:
         ours, adamw = "soaphess:learning_rate=auto", "adamw:start_rate=auto"
-        if obstacle_to_auto(args):
+        if run.stays_near_the_start:
             ours, adamw = "soaphess", "adamw"
         is_ours = present == {"optim": "soaphess", "learning_rate": AUTO}
         given = _QUICK | {"arms": [ours, adamw] if is_ours else [ours, PRESENT, adamw]} | given

@@ -35,7 +35,7 @@ class SGDHessTrainingArguments(OptimizerOptions, TrainingArguments):
     learning_rate: float | str | None = option(
         None,
         'The peak learning rate, or "auto" to have it chosen while training. Unset, it is "auto" for soaphess, sgdhess '
-        "and adamhess wherever that can work, and otherwise the optimizer's fixed default.",
+        "and adamhess, and otherwise the optimizer's fixed default.",
     )
     adam_beta1: float | None = option(None, "β₁ of the Adam forms. 0.9 unless set; 0.95 for soaphess and soap.")
     adam_beta2: float | None = option(None, "β₂ of the Adam forms. 0.999 unless set; 0.99 for soaphess and soap.")

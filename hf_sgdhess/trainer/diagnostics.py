@@ -13,15 +13,15 @@ from hf_sgdhess.trainer.nonfinite_guard import NonFiniteGuard
 class Diagnostics:
     def __init__(self, guard: NonFiniteGuard) -> None:
         self._guard = guard
-        self._steps_per_epoch = self._last_logged_step = 0
+        self.steps_per_epoch = self._last_logged_step = 0
         self.values: dict[str, float] = {}
 
     def begin(self, args: TrainingArguments, state: TrainerState, train_dataloader: Any) -> None:
-        self._steps_per_epoch = state.max_steps
+        self.steps_per_epoch = state.max_steps
         self._last_logged_step = state.global_step
         self.values = {}
         if has_length(train_dataloader):
-            self._steps_per_epoch = math.ceil(len(train_dataloader) / args.gradient_accumulation_steps)
+            self.steps_per_epoch = math.ceil(len(train_dataloader) / args.gradient_accumulation_steps)
 
     def will_log(self, args: TrainingArguments, state: TrainerState) -> bool:
         """Predict whether this step is logged. Trainer decides afterwards, too late to keep the raw gradient."""
@@ -29,7 +29,7 @@ class Diagnostics:
         if step == 1 and args.logging_first_step:
             return True
         if args.logging_strategy == "epoch":
-            return step == state.max_steps or step % max(self._steps_per_epoch, 1) == 0
+            return step == state.max_steps or step % max(self.steps_per_epoch, 1) == 0
         return args.logging_strategy == "steps" and step % state.logging_steps == 0
 
     def note_step(self, args: TrainingArguments, state: TrainerState, optimizer: Any) -> None:

@@ -1,51 +1,57 @@
-"""`learning_rate="auto"` in a trainer, and the check of a learning rate that the user wrote."""
+"""`learning_rate="auto"` in a trainer: when a run has it, and its part in each step."""
 
-import math
-import warnings
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import replace
-from statistics import median
 from typing import Any
 
 from accelerate import Accelerator
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim import Optimizer
-from transformers import TrainerState, TrainingArguments
 
-from hf_sgdhess.errors import UsageError
-from hf_sgdhess.optim.auto import KEY, AutoLearningRate, LossWithoutFloor, RateCheck
-from hf_sgdhess.optim.step_effects import Measurement
+from hf_sgdhess.optim.auto.chooser import BODY, HEAD, KEY, AutoLearningRate
+from hf_sgdhess.optim.auto.slopes import Measurement
+from hf_sgdhess.optim.integrations import unwrap_optimizer
+from hf_sgdhess.optim.peaks import peaks_of, scale_peak
+from hf_sgdhess.trainer.changed_settings import as_built
 from hf_sgdhess.trainer.plan import Plan, RateSource
+from hf_sgdhess.trainer.rate_check import WATCHED_RUN, RateCheck
 from hf_sgdhess.trainer.registry import OPTIMIZERS
+from hf_sgdhess.trainer.wrappers import unwrapped_model
 from hf_sgdhess.utils.overriding import overridden
 
-_CHECKED_STEPS = 12
-_FAR_OFF = 5
 
+def for_groups_of(optimizer: Optimizer, scheduler: Any, plan: Plan) -> Plan:
+    """Return the plan, without "auto" if a subclass gave its groups or its scheduler only numbers of its own.
 
-def for_groups_of(optimizer: Optimizer, plan: Plan) -> Plan:
-    """A subclass that builds its groups with numbers of its own has set the learning rate, unless "auto" is written."""
-    rates = {group.get("initial_lr", group["lr"]) for group in optimizer.param_groups if not group.get("fixed_lr")}
-    if plan.is_passed_in or plan.insists_on_auto or rates == {plan.fields["learning_rate"]}:
+    While one group has the number of the arguments, the others keep their ratios to it. So they do under a written
+    "auto".
+    """
+    if plan.is_passed_in or plan.insists_on_auto or KEY in optimizer.param_groups[0]:
+        return plan
+    if plan.fields["learning_rate"] in peaks_of(optimizer, scheduler):
         return plan
     return replace(plan, is_auto=False, rate_source=RateSource.OPTIMIZER)
 
 
-class LearningRate:
-    """In each step, call `add_loss` for every micro-batch, then `measure`, and step inside `applying`."""
+def on_resuming(plan: Plan, was_auto: bool, has_optimizer: bool) -> Plan:
+    """Return the plan of a run that goes on from a checkpoint. An unset learning rate is then the checkpoint's."""
+    if plan.rate_source not in (RateSource.DEFAULT, RateSource.TRAINER) or not (was_auto or has_optimizer):
+        return plan
+    return replace(plan, is_auto=was_auto, rate_source=RateSource.CHECKPOINT)
 
-    _plan: Plan
+
+class LearningRate:
+    """In each step, call `measure` and `note` before the optimizer's step, and `update` after it."""
 
     def __init__(self) -> None:
         self._auto: AutoLearningRate | None = None
-        self._loss: Tensor | None = None
+        self._is_applied = False
         self._clipped_by: Tensor | None = None
         self._measurement: Measurement | None = None
+        self._used: dict[str, float] = {}
 
     def watching(self, accelerator: Accelerator, optimizer: Optimizer) -> AbstractContextManager[None]:
         """Return a block in which clipping is noted. Call it before a checkpoint replaces the optimizer's groups."""
-        self._accelerator = accelerator
         self._fixed = [group.get("fixed_lr", False) for group in optimizer.param_groups]
         clip = accelerator.clip_grad_norm_
 
@@ -56,109 +62,92 @@ class LearningRate:
 
         return overridden(accelerator, "clip_grad_norm_", clip_and_note)
 
-    def begin(self, plan: Plan, optimizer: Optimizer, model: nn.Module, state: TrainerState, resumes: bool) -> Plan:
-        """Return the plan as it holds once a checkpoint has been loaded."""
-        groups = optimizer.param_groups
-        continues = resumes and state.global_step > 0
-        if continues and (plan.is_auto or plan.rate_source is RateSource.DEFAULT):
-            was_auto = KEY in groups[0] and plan.obstacle is None
-            if not (was_auto and plan.insists_on_auto):
-                plan = replace(plan, is_auto=was_auto, rate_source=RateSource.CHECKPOINT)
-        if not (continues and plan.is_auto):
-            groups[0].pop(KEY, None)
-        for group, is_fixed in zip(groups, self._fixed, strict=False):
+    def restore_marks(self, optimizer: Optimizer) -> None:
+        """Whether the head's learning rate is fixed is this run's to say, not the checkpoint's."""
+        for group, is_fixed in zip(optimizer.param_groups, self._fixed, strict=False):
             if "is_head" in group:
                 group["fixed_lr"] = is_fixed
-        self._plan = plan
-        self._optimizer = optimizer
-        self._loss = self._auto = None
-        if plan.is_auto or (not resumes and _can_be_checked(plan, optimizer)):
-            kind = AutoLearningRate if plan.is_auto else RateCheck
-            self._auto = kind(optimizer, state.max_steps, lora_width=_lora_width(model))
-        return plan
 
-    def add_loss(self, loss: Tensor) -> None:
-        """Add a micro-batch's weighted loss."""
-        if self._auto is not None:
-            self._loss = loss.detach() if self._loss is None else self._loss + loss.detach()
+    def begin(self, trainer: Any, plan: Plan, steps_per_epoch: int) -> None:
+        """Call it once a checkpoint has been loaded. Every rank must do so."""
+        self._trainer = trainer
+        self._plan = plan
+        self._auto = self._measurement = None
+        self._is_applied = plan.is_auto
+        self._used = {}
+        optimizer = unwrap_optimizer(trainer.optimizer)
+        scheduler = trainer.lr_scheduler
+        done = trainer.state.global_step
+        if not (done and plan.is_auto) and not plan.is_passed_in:
+            _forget_choice(optimizer, scheduler, plan)
+        given: dict[str, Any] = {"scheduler": scheduler, "model": unwrapped_model(trainer)}
+        if plan.is_auto:
+            given["epochs"] = trainer.state.max_steps / max(1, steps_per_epoch)
+            given["stays_near"] = plan.stays_near_the_start
+            given["max_learning_rate"] = plan.options.get("max_learning_rate")
+            self._auto = AutoLearningRate(optimizer, max(1, trainer.state.max_steps - done), **given)
+        elif not done and _can_be_checked(plan, optimizer):
+            self._auto = RateCheck(optimizer, WATCHED_RUN, **given)
 
     def measure(self) -> Tensor | None:
-        """Measure the step's gradient. Return the numbers that `applying` needs, which are still on the device."""
-        if self._auto is not None and self._loss is None:
-            self._give_up("this trainer's training_step never reaches SGDHessMixin's")
-        elif self._auto is not None and self._loss is not None:
-            if self._clipped_by is None:  # or else clipping has done so
-                self._accelerator.unscale_gradients()
-            self._measurement = self._auto.measure(self._loss, 1.0 if self._clipped_by is None else self._clipped_by)
-        self._loss = self._clipped_by = None
+        """Measure the step's gradient. Return the numbers that `note` needs, which are still on the device."""
+        clipped_by = self._clipped_by
+        self._clipped_by = self._measurement = None
+        if self._auto is None or not self._auto.progress.is_choosing:
+            return None
+        if clipped_by is None:  # or else clipping has done so
+            self._trainer.accelerator.unscale_gradients()
+        self._measurement = self._auto.measure(1.0 if clipped_by is None else clipped_by)
         return None if self._measurement is None else self._measurement.numbers
 
-    @contextmanager
-    def applying(self, numbers: Tensor | None, args: TrainingArguments, step: int) -> Iterator[None]:
-        """In this block the optimizer's groups have the chosen learning rates."""
+    def note(self, numbers: Tensor | None, optimizer: Optimizer) -> None:
+        """Take the measured numbers, now on the host, and note the learning rates of this step."""
         if self._measurement is not None and numbers is not None:
             self._measurement = self._measurement._replace(numbers=numbers)
-        with ExitStack() as stack:
-            try:
-                if isinstance(self._auto, RateCheck):
-                    self._check(self._auto, args, step)
-                elif self._auto is not None and self._measurement is not None:
-                    stack.enter_context(self._auto.applying(self._measurement))
-            except LossWithoutFloor:
-                self._give_up(f"the loss of step {step} is negative, so it has no floor at zero")
-            self._measurement = None
-            yield
+        if self._is_applied:
+            groups = reversed(optimizer.param_groups)  # so that the first of each part stays
+            self._used = {HEAD if group.get("is_head") else BODY: float(group["lr"]) for group in groups}
 
-    def _check(self, check: RateCheck, args: TrainingArguments, step: int) -> None:
-        plausible = None if self._measurement is None else check.plausible_range(self._measurement)
-        if step < _CHECKED_STEPS:
+    def update(self, was_skipped: bool) -> None:
+        if self._auto is None or self._measurement is None or was_skipped:
             return
-        self._auto = None
-        if plausible is not None and args.process_index == 0:
-            _warn_if_far_off(self._plan, *plausible)
-
-    def _give_up(self, reason: str) -> None:
-        if self._plan.insists_on_auto:
-            raise UsageError(f'learning_rate="auto" cannot be used, since {reason}. Set a learning rate.')
-        if self._plan.is_auto:
-            rate = self._plan.fields["learning_rate"]
-            warnings.warn(f"Training goes on with learning_rate={rate:g}, since {reason}.", stacklevel=2)
-        self._auto = None
-        self._optimizer.param_groups[0].pop(KEY, None)
+        self._auto.update(self._measurement)
+        self._measurement = None
+        if self._auto.progress.is_choosing or not self._trainer.is_world_process_zero():
+            return
+        if isinstance(self._auto, RateCheck):
+            self._auto.warn_if_too_low(self._plan.name, self._plan.fields["learning_rate"])
+        elif self._trainer.args.log_level not in ("error", "critical"):
+            peaks = " and ".join(f"{name}={text}" for name, text in self._choices().items())
+            print(f"From step {self._trainer.state.global_step + 2} on, the peak stays at {peaks}.", flush=True)
 
     def add_to(self, logs: dict[str, float]) -> None:
-        """Show the learning rates that the last step used, and at the end those that were chosen."""
-        if self._auto is not None and "learning_rate" in logs:
-            logs.update(self._auto.last_rates)
-        if self._auto is not None and "train_loss" in logs:
+        """Show the learning rates that the last step used, and at the end the peaks."""
+        if "learning_rate" in logs:
+            logs.update(self._used)
+        if self._auto is not None and self._is_applied and "train_loss" in logs:
             logs.update({f"peak_{name}": rate for name, rate in self._auto.chosen.items()})
 
     def for_card(self) -> dict[str, str]:
-        chosen = {} if self._auto is None else self._auto.chosen
-        return {name: f"auto, which chose a mean peak of {rate:.2g}" for name, rate in chosen.items()}
+        return {name: f"auto, which chose a peak of {text}" for name, text in self._choices().items()}
+
+    def _choices(self) -> dict[str, str]:
+        parts = self._auto.progress.parts if self._auto is not None and self._is_applied else {}
+        return {name: f"{part.choice.peak:.2g} (set by {part.choice.bound})" for name, part in parts.items()}
+
+
+def _forget_choice(optimizer: Optimizer, scheduler: Any, plan: Plan) -> None:
+    """Drop what an earlier run chose. A written learning rate then takes the place of its peaks."""
+    if optimizer.param_groups[0].pop(KEY, None) is None or plan.is_auto:
+        return
+    for index, (built, peak) in enumerate(zip(as_built(optimizer), peaks_of(optimizer, scheduler), strict=False)):
+        if peak:
+            scale_peak(optimizer, index, scheduler, built["lr"] / peak)
 
 
 def _can_be_checked(plan: Plan, optimizer: Optimizer) -> bool:
     """Whether the user wrote a learning rate where "auto" would have been the default."""
-    if not plan.writes_a_rate or not plan.fields["learning_rate"] or plan.obstacle is not None:
+    if not plan.writes_a_rate or not plan.fields["learning_rate"] or plan.stays_near_the_start:
         return False
     info = OPTIMIZERS.get(plan.name)
     return info is not None and info.auto == "default" and isinstance(optimizer, info.optimizer)
-
-
-def _lora_width(model: nn.Module) -> float | None:
-    trained = [(name, param) for name, param in model.named_parameters() if param.requires_grad]
-    widths = [math.prod(getattr(param, "ds_shape", param.shape)[1:]) for name, param in trained if ".lora_A." in name]
-    return median(widths) if widths else None
-
-
-def _warn_if_far_off(plan: Plan, low: float, high: float) -> None:
-    rate = plan.fields["learning_rate"]
-    if not low / _FAR_OFF <= rate <= high * _FAR_OFF:
-        verdict, estimate = ("low", low) if rate < low else ("high", high)
-        warnings.warn(
-            f"For {plan.name} on this model, your learning rate of {rate:g} looks far too {verdict}: "
-            f"the first steps point to about {estimate:.1g}. Your value is used. To let the optimizer choose, delete "
-            f"learning_rate={rate:g} from your arguments.",
-            stacklevel=2,
-        )

@@ -168,9 +168,7 @@ class SGDHessMixin(_Base):  # type: ignore[valid-type, misc]
             weighting.require_undivided(examined_losses[0], loss, self.args.gradient_accumulation_steps)
         if observe and self.accelerator.sync_gradients and isinstance(optimizer, CorrectedOptimizer):
             run.diagnostics.values = optimizer.gradient_diagnostics()
-        loss = loss if weighting is None else weighting.weighted(loss)
-        run.learning_rate.add_loss(loss)
-        return loss
+        return loss if weighting is None else weighting.weighted(loss)
 
     def _examined_loss(
         self,

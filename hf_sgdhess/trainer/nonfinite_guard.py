@@ -12,7 +12,7 @@ from transformers import TrainerState
 
 from hf_sgdhess.arithmetic.tensors import as_real, global_norm, gradients_of, local_part
 from hf_sgdhess.errors import DivergenceError
-from hf_sgdhess.optim.auto import KEY
+from hf_sgdhess.optim.auto.chooser import KEY
 from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.utils.modules import with_running_statistics
@@ -101,8 +101,8 @@ class NonFiniteGuard:
 
 def _rate(optimizer: Any) -> str:
     group = optimizer.param_groups[0]
-    peak = group.get(KEY, {}).get("peak")
-    return f"{float(group.get('initial_lr', group['lr'])):g}" if peak is None else f'"auto", at {peak:.2g}'
+    peak = float(group.get("initial_lr", group["lr"]))
+    return f'"auto", at {peak:.2g}' if KEY in group else f"{peak:g}"
 
 
 @torch.no_grad()

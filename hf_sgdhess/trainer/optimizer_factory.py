@@ -17,6 +17,7 @@ from hf_sgdhess.trainer.plan import Plan, numbers_of, plan_of, with_numbers
 from hf_sgdhess.trainer.registry import OPTIMIZERS
 
 OptimizerSpec = tuple[Any, dict[str, Any]]
+_OF_THE_TRAINER = ("check_hvp", "head_learning_rate", "max_learning_rate")  # options that no constructor takes
 _PARAMETER_GROUPS = ("params", "model", "optimizer_dict")  # the keys under which Trainer looks for them
 
 
@@ -65,7 +66,7 @@ def _from_registry(plan: Plan, args: TrainingArguments, model: nn.Module | None)
     info = OPTIMIZERS[plan.name]
     numbers = numbers_of(args)
     options = {"lr": numbers["learning_rate"], **info.preset, **info.fixed, **plan.options}
-    options = {key: value for key, value in options.items() if key not in ("check_hvp", "head_learning_rate")}
+    options = {key: value for key, value in options.items() if key not in _OF_THE_TRAINER}
     if "adam_beta1" in info.options:
         first = options.pop("adam_beta1", numbers["adam_beta1"])
         if info.is_ours:

@@ -11,7 +11,7 @@ from transformers import TrainingArguments
 
 from hf_sgdhess.errors import UsageError, did_you_mean
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
-from hf_sgdhess.optim.validation import NOT_NEGATIVE
+from hf_sgdhess.optim.validation import NOT_NEGATIVE, POSITIVE
 from hf_sgdhess.trainer.registry import (
     AUTO,
     OPTIMIZERS,
@@ -29,8 +29,9 @@ from hf_sgdhess.utils.overriding import overridden
 class RateSource(Enum):
     WRITTEN = "as written"
     DEFAULT = "the default"
+    TRAINER = "this trainer's default"
     CHECKPOINT = "as in the checkpoint"
-    OPTIMIZER = "as in the optimizer that you built"
+    OPTIMIZER = "as in the optimizer or scheduler that you built"
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Plan:
         hvp: How the correction is computed. None for a first-order optimizer.
         rate_source: Where the learning rate, or the wish for "auto", comes from.
         is_auto: Whether the learning rate is chosen while training.
-        obstacle: Why it cannot be chosen with these arguments, if it cannot.
+        stays_near_the_start: Whether the trainer learns from preferences or rewards. A low loss is then not the goal.
         options: The optimizer's options that the user set.
         fields: The other training arguments from which the optimizer is built, with numbers for those left unset.
         is_passed_in: Whether the trainer was given the optimizer, or its class.
@@ -52,7 +53,7 @@ class Plan:
     hvp: str | None
     rate_source: RateSource
     is_auto: bool = False
-    obstacle: str | None = None
+    stays_near_the_start: bool = False
     options: dict[str, Any] = field(default_factory=dict)
     fields: dict[str, Any] = field(default_factory=dict)
     is_passed_in: bool = False
@@ -69,10 +70,7 @@ class Plan:
         """Return the plan as one line. `rate` is the optimizer's peak learning rate."""
         method = "" if self.hvp is None else f', hvp="{self.hvp}"'
         value = f'"{AUTO}"' if self.is_auto else f"{rate:g}"
-        source = self.rate_source.value
-        if self.obstacle is not None and self.rate_source is RateSource.DEFAULT:
-            source += f', as "{AUTO}" cannot be used: {self.obstacle}'
-        return f"Training with {self.name}{method} and learning_rate={value} ({source})."
+        return f"Training with {self.name}{method} and learning_rate={value} ({self.rate_source.value})."
 
 
 def plan_of(args: TrainingArguments) -> Plan:
@@ -81,21 +79,25 @@ def plan_of(args: TrainingArguments) -> Plan:
     info = OPTIMIZERS.get(name)
     auto = "never" if info is None else info.auto
     rate = read_learning_rate(args.learning_rate)  # a search gives its value the type of the old one, which may be text
-    obstacle = None if auto == "never" else obstacle_to_auto(args)
     if rate == AUTO and auto == "never":
         takers = ", ".join(other for other in OPTIMIZERS if OPTIMIZERS[other].auto != "never")
         raise UsageError(f'learning_rate="auto" is for {takers}, not {name}. Set a learning rate.')
-    if rate == AUTO and obstacle is not None:
-        raise UsageError(f'learning_rate="auto" cannot be used, since {obstacle}.')
+    stays_near_the_start = learns_from_preferences(args)
+    source = RateSource.DEFAULT if rate is None else RateSource.WRITTEN
+    if rate is None and auto == "default" and stays_near_the_start:
+        source = RateSource.TRAINER
+        _require_adam_form(args, name)
     options = _options_in(args, name)
     NOT_NEGATIVE.checked("head_learning_rate", options.get("head_learning_rate"))
+    if "max_learning_rate" in options:
+        POSITIVE.checked("max_learning_rate", options["max_learning_rate"])
     others = {key: getattr(args, key) for key in ("weight_decay", "adam_epsilon", "optim_args")}
     return Plan(
         name,
         hvp=None if info is None or info.hvp is None else options.get("hvp", info.hvp),
-        rate_source=RateSource.DEFAULT if rate is None else RateSource.WRITTEN,
-        is_auto=rate == AUTO or (rate is None and auto == "default" and obstacle is None),
-        obstacle=obstacle,
+        rate_source=source,
+        is_auto=rate == AUTO or (source is RateSource.DEFAULT and auto == "default"),
+        stays_near_the_start=stays_near_the_start,
         options=options,
         fields=numbers_of(args) | others,
     )
@@ -118,14 +120,18 @@ def plan_for_passed_in(args: TrainingArguments, kind: Any, hvp: str | None) -> P
     )
 
 
-def obstacle_to_auto(args: TrainingArguments) -> str | None:
-    """Return why the learning rate cannot be chosen with these arguments, and what to do about it."""
-    if hasattr(args, "num_generations"):  # trl's GRPO and RLOO
-        return "a policy gradient's loss has no floor at zero. Set a learning rate"
-    absolute = {"min_lr", "lr_end", "max_lr"} & set(args.lr_scheduler_kwargs or ())
-    if absolute:
-        return f"the schedule's {min(absolute)} is a fixed number. Remove it, or set a learning rate"
-    return None
+def learns_from_preferences(args: TrainingArguments) -> bool:
+    """Whether these are the arguments of one of trl's preference or RL trainers, which weigh a reference model."""
+    classes = [kind for kind in type(args).__mro__ if kind.__module__.startswith("trl.")]
+    return any(hasattr(kind, "beta") or hasattr(kind, "kl_coef") for kind in classes)
+
+
+def _require_adam_form(args: TrainingArguments, name: str) -> None:
+    if "adam_beta1" not in OPTIMIZERS[name].options:
+        raise UsageError(
+            f"The default learning rate of {type(args).__name__} is meant for Adam, and {name} would learn nothing "
+            'with it. Set a learning rate, or write learning_rate="auto".'
+        )
 
 
 def read_learning_rate(value: Any) -> Any:

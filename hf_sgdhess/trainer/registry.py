@@ -42,6 +42,7 @@ class OptimizerOptions:
     refresh_interval: int | None = option(None, "The steps between updates of the bases.")
     max_side: int | None = option(None, "The longest side of a matrix that gets a whole basis.")
     rank: int | None = option(None, "The number of leading directions of a side without a whole basis.")
+    max_learning_rate: float | None = option(None, 'The highest peak that learning_rate="auto" may choose.')
     head_learning_rate: float | None = option(None, "The peak learning rate of a new head on a pretrained body.")
 
 
@@ -144,7 +145,10 @@ def optimizer_name(optim: Any) -> str:
 
 def options_of(name: str) -> tuple[str, ...]:
     """Return the options of this package that the optimizer takes. One of transformers' takes only the head's rate."""
-    return (*(OPTIMIZERS[name].options if name in OPTIMIZERS else ()), "head_learning_rate")
+    if name not in OPTIMIZERS:
+        return ("head_learning_rate",)
+    of_auto = () if OPTIMIZERS[name].auto == "never" else ("max_learning_rate",)
+    return (*OPTIMIZERS[name].options, *of_auto, "head_learning_rate")
 
 
 def field_defaults(name: str) -> dict[str, float]:

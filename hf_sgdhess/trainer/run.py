@@ -1,7 +1,7 @@
 """The one callback of our trainers. It owns a run: what it patches, and the order of each step's parts."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,14 +9,16 @@ from typing import Any
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from hf_sgdhess.arithmetic.tensors import on_the_host
+from hf_sgdhess.optim.auto.chooser import KEY
 from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.optim.corrected import CorrectedOptimizer
 from hf_sgdhess.optim.integrations import unwrap_optimizer
 from hf_sgdhess.trainer import changed_settings, compatibility
+from hf_sgdhess.trainer.checkpoints import has_optimizer
 from hf_sgdhess.trainer.diagnostics import Diagnostics
 from hf_sgdhess.trainer.first_batch import FirstBatchChecks
 from hf_sgdhess.trainer.head import arrange_head
-from hf_sgdhess.trainer.learning_rate import LearningRate, for_groups_of
+from hf_sgdhess.trainer.learning_rate import LearningRate, for_groups_of, on_resuming
 from hf_sgdhess.trainer.nonfinite_guard import NonFiniteGuard
 from hf_sgdhess.trainer.plan import Plan, plan_of, with_numbers
 from hf_sgdhess.trainer.repairs import saving, sharding
@@ -24,6 +26,7 @@ from hf_sgdhess.trainer.repairs.loss_weighting.target_counts import LabelCounter
 from hf_sgdhess.trainer.repairs.loss_weighting.weights import LossWeighting
 from hf_sgdhess.trainer.repairs.weight_files import load_outside_weights, unsaved_weights_frozen
 from hf_sgdhess.trainer.run_state import RunState, require_own_state
+from hf_sgdhess.trainer.schedule import with_fixed_floor
 from hf_sgdhess.trainer.wrappers import bare_model
 from hf_sgdhess.trainer.zero import Zero
 from hf_sgdhess.utils.overriding import overridden
@@ -68,6 +71,8 @@ class Run(TrainerCallback):
             # Also around a subclass's own `create_optimizer`, which need not call ours.
             create = partial(self._create_optimizer, trainer.create_optimizer, is_trial)
             self._undo.enter_context(overridden(trainer, "create_optimizer", create))
+            schedule = partial(self._create_scheduler, trainer.create_scheduler)
+            self._undo.enter_context(overridden(trainer, "create_scheduler", schedule))
             yield
 
     def _create_optimizer(self, create: Callable[..., Any], is_trial: bool, *args: Any, **kwargs: Any) -> Any:
@@ -86,8 +91,18 @@ class Run(TrainerCallback):
         optimizer = unwrap_optimizer(trainer.optimizer)
         if is_new:
             self._built = (optimizer, self.plan)
-        self.plan = for_groups_of(optimizer, self.plan)
+        self.plan = for_groups_of(optimizer, None, self.plan)
         self._prepare(optimizer, self.plan)
+        return created
+
+    def _create_scheduler(self, create: Callable[..., Any], num_training_steps: int, *args: Any, **kwargs: Any) -> Any:
+        trainer = self._trainer
+        assert self.plan is not None
+        may_move = not (self.plan.is_passed_in or self.plan.writes_a_rate)
+        with with_numbers(trainer.args), with_fixed_floor(trainer, num_training_steps) if may_move else nullcontext():
+            created = create(num_training_steps, *args, **kwargs)
+        if self.plan.is_auto:
+            self.plan = for_groups_of(unwrap_optimizer(trainer.optimizer), trainer.lr_scheduler, self.plan)
         return created
 
     def _was_built_for_other_arguments(self, plan: Plan) -> bool:
@@ -127,12 +142,18 @@ class Run(TrainerCallback):
             compatibility.use_pytorch_layers(trainer.model)
         self.checks.begin(trainer, self.plan)
         self._begin_weighting(optimizer)
-        self.plan = self.learning_rate.begin(self.plan, optimizer, trainer.model, state, self._checkpoint is not None)
+        if self._checkpoint is not None and state.global_step:
+            was_auto = KEY in optimizer.param_groups[0] or self.state.was_auto
+            self.plan = on_resuming(
+                self.plan, was_auto, has_optimizer(self._checkpoint) or trainer.is_deepspeed_enabled
+            )
+        self.learning_rate.restore_marks(optimizer)
         self.guard.begin(trainer.model, trainer.accelerator)
         self.state.begin(self.plan, optimizer, trainer.lr_scheduler, state.global_step)
         self.diagnostics.begin(args, state, given["train_dataloader"])
         if self.zero is not None:
             self.zero.begin()
+        self.learning_rate.begin(trainer, self.plan, self.diagnostics.steps_per_epoch)
         if state.is_world_process_zero and args.log_level not in ("error", "critical"):
             group = optimizer.param_groups[0]
             print(self.plan.described(float(group.get("initial_lr", group["lr"]) or 0)), flush=True)
@@ -162,12 +183,13 @@ class Run(TrainerCallback):
         numbers = self.learning_rate.measure()
         numbers, norm = on_the_host(numbers, self.guard.gradient_norm(self._trainer.model, optimizer))
         self.phase.enter_context(self.guard.skipping_unless_finite(norm, optimizer))
-        self.phase.enter_context(self.learning_rate.applying(numbers, args, state.global_step + 1))
+        self.learning_rate.note(numbers, optimizer)
 
     def on_optimizer_step(self, args: TrainingArguments, state: TrainerState, *_: Any, **__: Any) -> None:
         optimizer = unwrap_optimizer(self._trainer.optimizer)
         self.phase.close()
         self.guard.count_step(optimizer, state)
+        self.learning_rate.update(was_skipped=self.guard.skipped_in_a_row > 0)
         self.state.has_stepped = True
         self.diagnostics.note_step(args, state, optimizer)
         if self.zero is not None:

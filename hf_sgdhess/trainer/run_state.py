@@ -65,6 +65,11 @@ class RunState:
             self._resumed = read_run_state(checkpoint)
             self.has_stepped = False
 
+    @property
+    def was_auto(self) -> bool:
+        """Whether the checkpoint says that its learning rate was chosen. It may lack the optimizer's state."""
+        return bool((self._resumed or {}).get("is_auto"))
+
     def begin(self, plan: Plan, optimizer: Optimizer, scheduler: Any, step: int) -> None:
         """Call it once the checkpoint is loaded."""
         if plan.hvp is not None and not isinstance(optimizer, CorrectedOptimizer):
@@ -72,7 +77,7 @@ class RunState:
                 f"optim is {plan.name}, but create_optimizer built {type(optimizer).__name__}. "
                 "Remove that override, or set optim to the optimizer that it builds."
             )
-        self._name = plan.name
+        self._plan = plan
         self._earlier_settings = []
         if self._resumed is not None:
             self._resume(self._resumed, optimizer, scheduler, step)
@@ -99,7 +104,8 @@ class RunState:
         }
 
     def save(self, checkpoint: Path, optimizer: Optimizer) -> None:
-        record = {"format_version": FORMAT_VERSION, "optim": self._name, "skipped_steps": self._guard.skipped}
+        record = {"format_version": FORMAT_VERSION, "optim": self._plan.name, "is_auto": self._plan.is_auto}
+        record["skipped_steps"] = self._guard.skipped
         settings = {"settings": as_built(optimizer), "earlier_settings": self._earlier_settings}
         write_json(checkpoint / STATE_NAME, record | settings)
 

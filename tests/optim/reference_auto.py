@@ -2,54 +2,65 @@
 
 import numpy as np
 
+START_AND_CEILING = {"new": (0.005, 0.09), "adapter": (0.005, 0.09), "trained head": (0.001, 0.01)}
 
-def recent(values, is_limited=False):
-    mean = 0.0
-    for count, value in enumerate(values, start=1):
-        if is_limited and count > 4 and mean > 0:
-            value = min(value, 4 * mean)
-        mean += (value - mean) / min(count, max(2.5, count / 8), 500)
+
+def recent(values, share, first=0.0, skipped=0):
+    mean = first
+    for count, value in enumerate(values, start=1 + skipped):
+        mean += (value - mean) * max(share, 1 / count)
     return mean
 
 
 class Reference:
-    """`noises` has ⟨g, P g⟩ for the body and the head. For SGD they are of one batch."""
+    """`parts` has the kind and the matrix of the body and of the head, and their slices of the joined weights."""
 
-    def __init__(self, total_steps, name, lora_width):
-        is_sgd, limit = name.startswith("sgd"), 0.008 if name.startswith("adam") else 0.03
-        self.total_steps, self.smooths, self.highest = total_steps, is_sgd, 10 if is_sgd else 0.1
-        self.limit = 10 if is_sgd else min(limit, 0.07 / np.sqrt(lora_width or 1))
-        self.least, self.history = 0.25 if lora_width else 0.05, []
-        self.losses, self.slopes, self.clippings, self.noises, self.shapes = [], [], [], [], []
-        self.rates, self.peaks, self.point = [0.0], None, None
+    def __init__(self, total_steps, name, parts, epochs=1, decays=True):
+        self.total, self.name, self.parts, self.epochs, self.decays = total_steps, name, parts, epochs, decays
+        self.pace = min(0.4, 3 / np.sqrt(total_steps))
+        self.points, self.gradients, self.clippings, self.speeds, self.gain = [], [], [], [], 0.0
+        self.peaks = [self.limits(part)[0] for part in parts]
 
-    def rates_for(self, loss, gradient, point, noises, clipping, shape):
-        """`gradient` is that at `point`, before clipping. Returns the body's and the head's learning rate."""
-        self.losses.append(loss)
+    def mean_and_error(self, values):
+        mean, square = recent(values, self.pace), recent(np.square(values), self.pace / 4)
+        return mean, np.sqrt(max(0, square - mean**2) * self.pace / (2 - self.pace)), np.sqrt(square)
+
+    def limits(self, part):
+        kind, matrix, entries = part
+        size = max(np.sqrt(np.mean(matrix**2)), matrix.shape[1] ** -0.5)
+        start, ceiling = size * np.array(START_AND_CEILING[kind])
+        if "head" not in kind and not self.name.startswith(("soaphess", "muon")):
+            start, ceiling = start / 2, ceiling / 2
+        sizes = np.array([np.sqrt(np.mean(gradient[entries] ** 2)) for gradient in self.gradients])
+        if self.name.startswith("sgd"):
+            squares = (sizes / self.clippings) ** 2
+            means = [np.sqrt(recent(squares[:count], self.pace)) for count in range(1, len(sizes) + 1)] or [1]
+            start, ceiling = 0.1 * start / max(means), (0.2 if kind == "new" else 0.1) * ceiling / means[-1]
+        likenesses = 2 * sizes[1:] * sizes[:-1] / (sizes[1:] ** 2 + sizes[:-1] ** 2)
+        shares = [1, (len(sizes) + 1) / (self.total / 10), recent(likenesses, self.pace / 4, 1.0, 1) ** 2]
+        shares += [] if kind == "new" else [(2 / self.epochs) ** 2]
+        return start, max(start, ceiling * min(shares))
+
+    def observe(self, point, gradient, clipping):
+        """Move the peaks, after a step that had this gradient before clipping."""
+        if len(self.points) >= 0.4 * self.total:
+            return
+        self.points.append(point)
+        self.gradients.append(gradient)
         self.clippings.append(clipping)
-        self.noises.append(noises)
-        self.shapes.append(shape)
-        step, mean_loss, first_loss = len(self.losses), recent(self.losses, True), np.mean(self.losses[:4])
-        self.slopes.append(0 if self.point is None else np.clip(gradient @ (point - self.point), -mean_loss, mean_loss))
-        self.point, slope, left = point, recent(self.slopes), min(mean_loss, first_loss)
-
-        stake = min(left, max(self.least * left, first_loss - mean_loss) + 40 * max(0, -slope))
-        if self.smooths:
-            noises = [recent(history, True) for history in zip(*self.noises, strict=True)]
-        bounds = np.minimum(3 * stake / (recent(self.clippings, True) * np.array(noises)), [self.limit, self.highest])
-        if slope > 0:
-            curvature = slope / recent(np.square(self.rates))
-            bounds *= min(1, np.sqrt(stake / np.sqrt(self.total_steps) / curvature) / bounds[0])
-        bounds /= max(1, shape / (1.4 - step / self.total_steps))
-        if self.peaks is None:
-            self.peaks = bounds
-        elif shape >= 0.15 * max(self.shapes):
-            bounds = np.minimum(bounds, (1.25 if step <= 10 else 1.15) * self.peaks)
-            if shape < 0.5 * max(self.shapes):
-                past_peaks, past_shapes = zip(*self.history, strict=True)
-                bounds = np.minimum(bounds, np.maximum(self.peaks, np.average(past_peaks, 0, past_shapes)))
-            self.peaks = bounds
-        self.history.append((self.peaks, min(shape, step / 10, 1)))
-        rates = self.peaks * min(shape, step / 10, 1)
-        self.rates.append(rates[0])
-        return rates
+        x, g = np.array(self.points), np.array(self.gradients)[1:]
+        ways = [self.mean_and_error((g * (x[1:] - x[0]))[:, entries].sum(1)) for *_, entries in self.parts]
+        step, step_error, _ = self.mean_and_error((g * np.diff(x, axis=0)).sum(1))
+        self.gain = max(self.gain, sum(-way - 0.5 * error for way, error, _ in ways))
+        for index, (part, (way, error, size)) in enumerate(zip(self.parts, ways, strict=True)):
+            gain, (of_step, of_way) = self.gain or 1e-300, (12, 3) if self.name.startswith("sgd") else (3, 2)
+            excess = max(
+                (step - 1.5 * step_error) * np.sqrt(self.total) / (of_step * gain),
+                (way - 1.5 * error) / (of_way * gain),
+            )
+            rise = min(1, 1.5 * max(0, -way - 0.5 * error) / (size or 1))
+            self.speeds.append(-min(1, np.log(excess)) if excess > 1 else rise)
+            peak = np.clip(self.peaks[index] * np.exp(self.pace * self.speeds[-1]), *self.limits(part))
+            if len(self.points) >= 0.4 * self.total and not self.decays and not self.name.startswith("sgd"):
+                peak = np.clip(0.4 * peak, *self.limits(part))
+            self.peaks[index] = peak

@@ -7,11 +7,13 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-from torch.optim.lr_scheduler import LambdaLR
+from torch.optim import lr_scheduler
 from torch.testing import assert_close
 
 from hf_sgdhess import AdamHess, AutoLearningRate, NormalizedSGDHess, SGDHess, SOAPHess, UsageError
 from hf_sgdhess.arithmetic.sampling import Sample
+from hf_sgdhess.optim.auto import rule
+from hf_sgdhess.optim.auto.rule import Choice, Limits, RunningMean
 from hf_sgdhess.optim.muon import Muon
 from tests.optim.problem import SMALL_BASES, flat, loss_of, network
 from tests.optim.reference_auto import Reference
@@ -33,82 +35,112 @@ def shape_at(step):
 
 
 class Run:
-    def __init__(self, name, lr=1.0, dtype=torch.float64, max_norm=0.2, lora_width=None, shape=shape_at, **options):
+    def __init__(
+        self, name, lr=1.0, dtype=torch.float64, max_norm=0.2, shape=shape_at, auto=None, has_head=True, **options
+    ):
         self.model, self.max_norm, self.rates = network().to(dtype), max_norm, []
-        groups = [{"params": self.model[0].parameters()}, {"params": self.model[2].parameters(), "is_head": True}]
+        groups = [{"params": self.model[0].parameters()}, {"params": self.model[2].parameters(), "is_head": has_head}]
         self.optimizer = MAKERS[name](groups, lr=lr, **options)
-        self.schedule = LambdaLR(self.optimizer, shape)
-        self.auto = AutoLearningRate(self.optimizer, STEPS, lora_width=lora_width)
+        self.schedule = lr_scheduler.LambdaLR(self.optimizer, shape)
+        self.auto = AutoLearningRate(self.optimizer, STEPS, scheduler=self.schedule, **(auto or {}))
 
-    def backward(self, step, factor=1.0):
+    def backward(self, step, factor=1.0, offset=0.0):
         self.optimizer.zero_grad()
         if hasattr(self.optimizer, "backward"):
-            return self.optimizer.backward(lambda: factor * loss_of(self.model, step % 3))
-        (loss := factor * loss_of(self.model, step % 3)).backward()
-        return loss.detach()
+            self.optimizer.backward(lambda: factor * loss_of(self.model, step % 3) + offset)
+        else:
+            (factor * loss_of(self.model, step % 3) + offset).backward()
 
-    def step(self, loss):
+    def step(self):
         norm = torch.nn.utils.clip_grad_norm_(self.model.parameters(), self.max_norm)
-        with self.auto.stepping(loss, norm / self.max_norm):
+        with self.auto.stepping(clipped_by=norm / self.max_norm):
             if norm.isfinite():
                 self.rates.append([group["lr"] for group in self.optimizer.param_groups])
                 self.optimizer.step()
         if norm.isfinite():
             self.schedule.step()
 
-    def train(self, steps, factor=1.0):
+    def train(self, steps, factor=1.0, offset=0.0):
         for step in steps:
-            self.step(self.backward(step, factor))
+            self.backward(step, factor, offset)
+            self.step()
         return flat(self.model)
 
 
-def noises_of(run, clipping):
-    """⟨g, P g⟩ of each group, from whole tensors."""
-    for group in run.optimizer.param_groups:
-        gradients, states = (
-            [p.grad / clipping for p in group["params"]],
-            [run.optimizer.state.get(p) for p in group["params"]],
-        )
-        if "betas" not in group:
-            yield float(sum(g.square().sum() for g in gradients)) / (1 - group["momentum"])
-        elif not states[0]:
-            yield float(sum(g.abs().sum() for g in gradients))
-        else:
-            squares = [value for state in states for key, value in state.items() if key.endswith("exp_avg_sq")]
-            yield float(sum((v / (1 - group["betas"][1] ** float(states[0]["step"]))).sqrt().sum() for v in squares))
-
-
-@pytest.mark.parametrize("name", [name for name in MAKERS if name != "muon"])
-@pytest.mark.parametrize(("lora_width", "shape"), [(None, shape_at), (9, shape_at), (None, lambda step: 1)])
-def test_the_learning_rates_are_the_references(name, lora_width, shape):
-    run, expected, previous = Run(name, lora_width=lora_width, shape=shape), [], flat(network())
-    reference = Reference(STEPS, name, lora_width)
-    c = {"soaphess-exact": 0.3 * 0.95 / 0.05, "soaphess": 0, "adamw": 0}.get(name, 0.9)
+@pytest.mark.parametrize("name", MAKERS)
+@pytest.mark.parametrize(("epochs", "shape"), [(1, shape_at), (4, shape_at), (1, lambda step: 1)])
+def test_the_learning_rates_are_the_references(name, epochs, shape):
+    run, expected, previous = Run(name, shape=shape, auto={"epochs": epochs}), [], flat(network())
+    body, head = (layer.weight.detach().cpu().numpy() for layer in network()[::2])
+    parts = [("new", body, slice(25)), ("trained head", head, slice(25, None))]
+    reference = Reference(STEPS, name, parts, epochs, decays=shape is shape_at)
+    c = {"soaphess-exact": 0.3 * 0.95 / 0.05, "soaphess": 0, "adamw": 0, "muon": 0}.get(name, 0.9)
     for step in range(STEPS):
-        loss, x = run.backward(step), flat(run.model)
+        run.backward(step, -1 if 12 <= step < 18 else 1)  # so that the way turns uphill
+        x = flat(run.model)
         gradient = torch.cat([param.grad.flatten() for param in run.model.parameters()]).cpu()
+        expected.append([peak * shape(step) for peak in reference.peaks])
         clipping = max(1, (float(gradient.norm()) + 1e-6) / run.max_norm)
-        point, previous, noises = x + c * (x - previous), x, list(noises_of(run, clipping))
-        expected.append(
-            reference.rates_for(float(loss), gradient.numpy(), point.numpy(), noises, clipping, shape(step))
-        )
-        run.step(loss)
+        reference.observe((x + c * (x - previous)).numpy(), gradient.numpy(), clipping)
+        previous = x
+        run.step()
     np.testing.assert_allclose(run.rates, expected, rtol=1e-4)
-    assert len({tuple(rates) for rates in run.rates}) > STEPS / 2 and max(reference.slopes) > 0
+    assert len(set(reference.speeds)) > 3
+
+
+def mean_of(*values):
+    mean = RunningMean()
+    for value in values:
+        mean = mean.updated(value, 0.3)
+    return mean
+
+
+@pytest.mark.parametrize(
+    ("way", "step", "peak", "factor", "bound"),
+    [
+        (mean_of(-1, -1), mean_of(0), 1.0, np.exp(0.3), "the gain from going further"),
+        (mean_of(1, -1, 1, -1), mean_of(0), 1.0, 1.0, "the gain from going further"),
+        (mean_of(1, 1), mean_of(0.2, 0.2), 1.0, 1.0, "the gain from going further"),
+        (mean_of(4, 4), mean_of(0), 1.0, 2**-0.3, "a rising loss"),
+        (mean_of(-1, -1), mean_of(30, 30), 1.0, np.exp(-0.3), "overshooting steps"),
+        (mean_of(-1, -1), mean_of(0), 9.0, 10 / 9, "top"),
+        (mean_of(40, 40), mean_of(0), 0.11, 10 / 11, "bottom"),
+    ],
+)
+def test_one_step_of_the_rule_names_the_bound_that_decided(way, step, peak, factor, bound):
+    choice = rule.next_peak(peak, way, step, 1.0, Limits(Choice(0.1, "bottom"), Choice(10, "top")), 100, rule.OF_ADAM)
+    assert choice == (pytest.approx(peak * factor, rel=0.01), bound)
 
 
 @pytest.mark.parametrize("name", MAKERS)
-def test_it_learns_whatever_the_optimizers_own_learning_rate_and_leaves_that_to_the_schedule(name):
-    run = Run(name, lr=1e-9)
-    assert_close(run.train(range(STEPS - 1)), Run(name, lr=7.0).train(range(STEPS - 1)), rtol=0, atol=1e-5)
-    assert run.optimizer.param_groups[0]["lr"] == 1e-9 * shape_at(STEPS - 1)
+def test_it_learns_whatever_the_optimizers_own_learning_rate(name):
+    run = Run(name, lr=1e-9, has_head=False)
+    assert_close(run.train(range(STEPS)), Run(name, lr=7.0, has_head=False).train(range(STEPS)), rtol=0, atol=1e-5)
     assert sum(loss_of(run.model, step) for step in range(3)) < 0.9 * sum(loss_of(network(), step) for step in range(3))
 
 
 @pytest.mark.parametrize("name", ["soaphess", "adamhess", "adamw", "muon"])
-def test_scaling_the_loss_changes_nothing_for_the_adam_forms(name):
-    plain, scaled = (Run(name, max_norm=torch.inf, eps=1e-6 * factor).train(range(30), factor) for factor in (1, 1000))
-    assert_close(scaled, plain, rtol=0, atol=1e-7)
+def test_the_level_and_the_scale_of_the_loss_change_nothing_for_the_adam_forms(name):
+    plain = Run(name, max_norm=torch.inf, eps=1e-6).train(range(30))
+    assert_close(Run(name, max_norm=torch.inf, eps=1e-3).train(range(30), 1000, -5000), plain, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["soaphess", "sgdhess"])
+def test_first_batches_without_a_gradient_do_not_hold_the_learning_rate_down(name):
+    usual, run = Run(name), Run(name)
+    usual.train(range(STEPS))
+    run.train(range(4), 0.0)
+    run.train(range(4, STEPS))
+    assert run.auto.chosen["learning_rate"] > usual.auto.chosen["learning_rate"] / 2
+
+
+def test_after_two_fifths_of_the_run_it_is_an_ordinary_one():
+    run = Run("soaphess")
+    run.train(range(24))
+    peaks = list(run.auto.chosen.values())
+    with mock.patch.object(Sample, "of", side_effect=AssertionError):
+        run.train(range(24, STEPS))
+    np.testing.assert_allclose(run.rates[24:], np.outer([shape_at(step) for step in range(24, STEPS)], peaks))
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
@@ -121,7 +153,7 @@ def test_the_optimizers_state_resumes_it_to_the_same_bits(name, dtype):
         (second.model, second.optimizer, second.schedule), torch.load(io.BytesIO(file.getvalue())), strict=True
     ):
         part.load_state_dict(state)
-    assert torch.equal(second.train(range(13, 25)), first.train(range(13, 25)))
+    assert torch.equal(second.train(range(13, 27)), first.train(range(13, 27)))
 
 
 @pytest.mark.parametrize("name", MAKERS)
@@ -142,40 +174,84 @@ def test_one_outlier_hardly_raises_the_learning_rate(name, factor):
     assert (np.max(run.rates, 0) < 2 * np.max(usual.rates, 0)).all() and flat(run.model).isfinite().all()
 
 
-@pytest.mark.parametrize("floor", [0.0, 1.0], ids=["the_loss_reaches_zero", "converged"])
 @pytest.mark.parametrize("start", [0.0, 1e-6, 1.0])
-@pytest.mark.parametrize(("name", "limit"), [("soaphess", 0.03), ("adamhess", 0.008), ("sgdhess-extrapolate", 10)])
-def test_at_the_optimum_it_stays_bounded_and_the_weights_stay_there(name, limit, start, floor):
+@pytest.mark.parametrize("name", ["soaphess", "adamhess", "sgdhess-extrapolate"])
+def test_at_the_optimum_the_weights_stay_there(name, start):
     x = torch.full((3, 3), start, dtype=torch.float64, requires_grad=True)
     auto = AutoLearningRate(optimizer := MAKERS[name]([x], lr=1.0), 400)
     for _ in range(400):
         optimizer.zero_grad()
-        with auto.stepping(optimizer.backward(lambda: x.square().sum() + floor)):
-            assert 0 <= optimizer.param_groups[0]["lr"] <= limit
+        optimizer.backward(lambda: x.square().sum())
+        with auto.stepping():
             optimizer.step()
     assert x.square().sum() < 0.05
+
+
+def test_max_learning_rate_bounds_the_body_and_the_head():
+    free = Run("soaphess")
+    free.train(range(STEPS))
+    for highest in (np.max(free.rates, 0)[1] / 2, 1e-6):
+        run = Run("soaphess", auto={"max_learning_rate": highest})
+        run.train(range(STEPS))
+        assert (
+            np.max(run.rates, 0) == pytest.approx([highest, highest], rel=0.3) and np.max(run.rates) < 1.001 * highest
+        )
 
 
 def test_groups_keep_their_ratios_and_a_fixed_one_its_own_learning_rate():
     model = network()
     groups = [{"params": [p], "lr": lr} for p, lr in zip(model.parameters(), (1, 4, 1, 0.003), strict=True)]
     groups[3]["fixed_lr"] = True
-    auto = AutoLearningRate(optimizer := SOAPHess(groups, 1.0), 10)
-    (loss := loss_of(model, 0)).backward()
-    with auto.stepping(loss):
-        first, second, third, fixed = (group["lr"] for group in optimizer.param_groups)
-    assert 0 < first == third == second / 4 and fixed == 0.003
+    auto = AutoLearningRate(optimizer := SOAPHess(groups, 1.0), 20)
+    for step in range(5):
+        loss_of(model, step).backward()
+        with auto.stepping():
+            optimizer.step()
+    first, second, third, fixed = (group["lr"] for group in optimizer.param_groups)
+    assert first == third == second / 4 and fixed == 0.003
+    assert first < auto.chosen["learning_rate"] < second
+
+
+SCHEDULERS = {
+    "linear": lambda optimizer: lr_scheduler.LinearLR(optimizer, 1.0, 0.0, STEPS),
+    "rising": lambda optimizer: lr_scheduler.LambdaLR(optimizer, lambda step: 1 + step),
+    "one cycle": lambda optimizer: lr_scheduler.OneCycleLR(optimizer, 3.0, STEPS + 1, cycle_momentum=False),
+    "cyclic": lambda optimizer: lr_scheduler.CyclicLR(optimizer, 1e-5, 1e-2, 15, cycle_momentum=False),
+    "sequential": lambda optimizer: lr_scheduler.SequentialLR(
+        optimizer, [lr_scheduler.LinearLR(optimizer, 0.1), lr_scheduler.CosineAnnealingLR(optimizer, STEPS)], [5]
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SCHEDULERS)
+def test_any_scheduler_keeps_its_shape_below_the_chosen_peak(name):
+    model, alone = network(), torch.optim.SGD([torch.zeros(1)], 1.0)
+    optimizer = SOAPHess(model.parameters(), 1.0)
+    scheduler, unscaled = SCHEDULERS[name](optimizer), SCHEDULERS[name](alone)
+    auto, shares, shape = AutoLearningRate(optimizer, STEPS, scheduler=scheduler), [], []
+    for step in range(STEPS):
+        shares.append(optimizer.param_groups[0]["lr"] / auto.chosen["learning_rate"])
+        shape.append(alone.param_groups[0]["lr"])
+        optimizer.zero_grad()
+        loss_of(model, step % 3).backward()
+        with auto.stepping():
+            optimizer.step()
+        for each in (alone, scheduler, unscaled):
+            each.step()
+    np.testing.assert_allclose(shares, np.array(shape) / max(shape), rtol=0.01)
 
 
 def test_what_it_cannot_do_is_refused():
-    run = Run("soaphess")
-    with pytest.raises(UsageError, match="floor is zero. Set a learning rate"):
-        run.train([0], -1)
-    assert torch.equal(flat(run.model), flat(network()))
     with pytest.raises(UsageError, match="NormalizedSGDHess cannot be chosen"):
         AutoLearningRate(NormalizedSGDHess(network().parameters(), 0.1), 10)
+    run = Run("soaphess")
     with pytest.raises(UsageError, match="total_steps must be a whole number"):
-        AutoLearningRate(run.optimizer, 0)
+        AutoLearningRate(run.optimizer, 0, scheduler=run.schedule)
+    with pytest.raises(UsageError, match="scheduler=scheduler"):
+        AutoLearningRate(run.optimizer, 10)
+    run.optimizer.param_groups[0]["auto_lr"]["format_version"] += 1
+    with pytest.raises(UsageError, match="has format 3"):
+        run.train([0])
 
 
 def test_the_sample_is_small_and_estimates_a_sum_whose_terms_depend_on_row_and_column():
@@ -186,17 +262,13 @@ def test_the_sample_is_small_and_estimates_a_sum_whose_terms_depend_on_row_and_c
     ]
     sample = Sample(tensors)
     assert sum(sample.lengths) < sum(tensor.numel() for tensor in tensors) / 16
-    assert float(sample.total(sample.of(tensors))) == pytest.approx(
+    assert float(sample.of(tensors) @ sample.weights) == pytest.approx(
         float(sum(tensor.sum() for tensor in tensors)), rel=0.03
     )
 
 
-def test_the_ranks_sum_their_losses_on_the_device_of_the_weights():
-    """Without `set_device`, the current device of every rank is the first GPU, and NCCL refuses that."""
-    weight = torch.ones(2, 2, device="meta", requires_grad=True)
-    weight.grad = torch.ones_like(weight)
-    all_reduce = mock.Mock()
-    group = {"is_initialized": lambda: True, "get_backend": lambda: "nccl", "get_world_size": lambda: 2}
-    with mock.patch.multiple(torch.distributed, all_reduce=all_reduce, **group):
-        AutoLearningRate(SOAPHess([weight], lr=1.0), total_steps=10).measure(1.0, 1.0)
-    assert all_reduce.call_args.args[0].device == weight.device
+def test_ranks_with_whole_weights_exchange_nothing():
+    """Without `set_device`, the current device of every rank is the first GPU, and NCCL would refuse that."""
+    group = {"is_initialized": lambda: True, "get_world_size": lambda: 2, "get_rank": lambda: 0}
+    with mock.patch.multiple(torch.distributed, all_reduce=mock.Mock(side_effect=AssertionError), **group):
+        assert torch.equal(Run("adamw").train(range(5)), Run("adamw").train(range(5)))

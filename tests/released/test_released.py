@@ -116,15 +116,16 @@ def test_a_trainers_checkpoint(release, name, tmp_path):
 
 @pytest.mark.parametrize("name", runs.AUTO)
 @pytest.mark.parametrize("rate_is_left_out", [False, True])
-def test_a_checkpoint_in_the_middle_of_an_auto_run_goes_on_choosing(name, rate_is_left_out, tmp_path):
+def test_a_checkpoint_in_the_middle_of_an_auto_run_resumes_at_its_peak(name, rate_is_left_out, tmp_path):
     checkpoint = runs.ROOT / "53bde79" / name
     stored = resuming.stored_optimizer(checkpoint)
     options = runs.AUTO[name] | ({"learning_rate": None} if rate_is_left_out else {})
     trainer = runs.trainer("53bde79", tmp_path, **options)
     seen = resuming.resumed(trainer, checkpoint)
     oracle.assert_loaded_whole(stored, seen["states"])
-    before, after = (state["param_groups"][0]["auto_lr"] for state in (stored, trainer.optimizer.state_dict()))
-    assert after["steps"] == before["steps"] + 1 and after["peak"] == pytest.approx(before["peak"], rel=0.2)
+    peak = stored["param_groups"][0]["auto_lr"]["peak"]
+    assert trainer.optimizer.param_groups[0]["initial_lr"] == pytest.approx(peak)
+    assert trainer.state.log_history[-1]["peak_learning_rate"] == peak
 
 
 @every_run

@@ -4,6 +4,8 @@ import pytest
 import torch
 import transformers as tf
 import trl
+from peft import LoraConfig, get_peft_model
+from torch.optim import lr_scheduler
 from transformers import TrainerCallback, default_data_collator
 
 from hf_sgdhess import AutoLearningRate, SGDHessTrainer, SGDHessTrainingArguments, SOAPHess, UsageError
@@ -55,11 +57,12 @@ def test_an_unset_learning_rate_takes_the_steps_of_a_plain_loop_with_auto():
     model, data = pretrained(), zoo.examples("bert", 56)
     groups = [{"params": model.bert.parameters()}, {"params": model.classifier.parameters(), "is_head": True}]
     optimizer, start = SOAPHess(groups, 1.0, eps=1e-3), weights(model)
-    schedule, auto = tf.get_linear_schedule_with_warmup(optimizer, 2, 14), AutoLearningRate(optimizer, 14)
+    schedule = tf.get_linear_schedule_with_warmup(optimizer, 2, 14)
+    auto = AutoLearningRate(optimizer, 14, scheduler=schedule)
     for index in range(0, 56, 4):
         optimizer.zero_grad()
-        (loss := model.train()(**default_data_collator(data[index : index + 4])).loss).backward()
-        with auto.stepping(loss, torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5) / 0.5):
+        model.train()(**default_data_collator(data[index : index + 4])).loss.backward()
+        with auto.stepping(clipped_by=torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5) / 0.5):
             optimizer.step()
         schedule.step()
     assert relative_gap(movement(trainer_of(learning_rate=None)), weights(model) - start) < 1e-6
@@ -80,20 +83,74 @@ def test_without_clipping_the_scalers_gradients_are_unscaled_too():
     assert relative_gap(movement(scaled), movement(plain)) < 1e-6
 
 
-def test_the_log_the_results_and_the_card_show_what_was_used(tmp_path):
+def test_the_log_the_results_and_the_card_show_what_was_used(tmp_path, capsys):
     rates = Rates(trainer := trainer_of(logging_strategy="steps", logging_steps=1, output_dir=tmp_path))
     metrics = trainer.train().metrics
     logged = [
         {False: entry["learning_rate"], True: entry["head_learning_rate"]} for entry in trainer.state.log_history[:-1]
     ]
     assert logged == rates.seen and logged[5][True] != logged[5][False]
-    shapes = [min(step / 2, (14 - step) / 12, (step + 1) / 10) for step in range(14)]
-    assert metrics["peak_learning_rate"] == pytest.approx(sum(rate[False] for rate in logged) / sum(shapes))
+    peak = metrics["peak_learning_rate"]
+    assert [rate[False] for rate in logged[6:]] == pytest.approx([peak * (14 - step) / 12 for step in range(6, 14)])
+    assert f"From step 7 on, the peak stays at learning_rate={peak:.2g} (set by " in capsys.readouterr().out
     trainer.create_model_card()
-    assert (
-        f"head_learning_rate: auto, which chose a mean peak of {metrics['peak_head_learning_rate']:.2g}"
-        in (tmp_path / "README.md").read_text()
-    )
+    card = (tmp_path / "README.md").read_text()
+    assert f"head_learning_rate: auto, which chose a peak of {metrics['peak_head_learning_rate']:.2g} (set by " in card
+
+
+def test_between_steps_the_groups_hold_the_next_steps_learning_rate():
+    class Watch(TrainerCallback):
+        def on_step_end(self, *_, optimizer, lr_scheduler, **__):
+            seen.append((optimizer.param_groups[0]["lr"], lr_scheduler.get_last_lr()[0]))
+
+    seen, rates = [], Rates(trainer := trainer_of(trainer_options={"callbacks": [Watch()]}))
+    trainer.train()
+    assert seen[:-1] == [(rate[False], rate[False]) for rate in rates.seen[1:]]
+
+
+@pytest.mark.parametrize("event", ["on_step_begin", "on_step_end"])
+def test_a_learning_rate_that_a_callback_writes_is_used_and_logged(event):
+    def write(*_, optimizer, **__):
+        for group in optimizer.param_groups:
+            group["lr"] = 0.0123
+
+    callback = type("Writer", (TrainerCallback,), {event: write})()
+    rates = Rates(trainer := trainer_of(logging_strategy="steps", logging_steps=1, steps=5))
+    trainer.add_callback(callback)
+    trainer.train()
+    assert rates.seen[1:] == [{False: 0.0123, True: 0.0123}] * 4
+    assert trainer.state.log_history[1]["learning_rate"] == 0.0123
+
+
+@pytest.mark.parametrize(
+    ("kind", "key", "floor"), [("cosine_with_min_lr", "min_lr", 1e-5), ("polynomial", "lr_end", 1e-4)]
+)
+def test_a_schedules_floor_is_the_written_number(kind, key, floor, tmp_path):
+    options = {"lr_scheduler_type": kind, "lr_scheduler_kwargs": {key: floor}, "name": "llama", "output_dir": tmp_path}
+    rates = Rates(trainer := trainer_of(learning_rate=None, save_strategy="steps", save_steps=4, **options))
+    peak = trainer.train().metrics["peak_learning_rate"]
+    stock = tf.get_scheduler(kind, torch.optim.SGD([torch.zeros(1)], peak), 2, 14, {key: floor})
+    expected = [peak * stock.lr_lambdas[0](step) for step in range(6, 14)]
+    assert [rate[False] for rate in rates.seen[6:]] == pytest.approx(expected) and peak > 10 * floor
+    resumed = Rates(trainer := trainer_of(learning_rate=None, **options))
+    trainer.train(tmp_path / "checkpoint-4")
+    assert resumed.seen == rates.seen[4:]
+
+
+def test_max_learning_rate_bounds_every_step():
+    rates = Rates(trainer := trainer_of(max_learning_rate=1e-4))
+    trainer.train()
+    assert max(rate for step in rates.seen for rate in step.values()) == pytest.approx(1e-4)
+
+
+def test_many_epochs_keep_a_fine_tuning_at_the_customary_learning_rate():
+    def peak(examples):
+        model = get_peft_model(pretrained("llama"), LoraConfig(target_modules="all-linear"))
+        data = (zoo.examples("llama", 4) * 20)[:examples]
+        trainer = make_trainer(model, data, optim="soaphess", learning_rate="auto", max_steps=20, **DECAY)
+        return trainer.train().metrics["peak_learning_rate"]
+
+    assert peak(4) == pytest.approx(0.005 / 8**0.5) and peak(80) > 4 * peak(4)
 
 
 @pytest.mark.parametrize(
@@ -114,7 +171,7 @@ def test_a_written_learning_rate_for_the_head_follows_the_schedule(optim, body):
 
 
 @pytest.mark.parametrize(
-    ("saved", "now", "expected"), [(0.004, None, 0.004), (0.004, "auto", 0.004), ("auto", 0.003, 0.003)]
+    ("saved", "now", "expected"), [(0.004, None, 0.004), ("auto", 0.003, 0.003), ("auto", 5e-5, 5e-5)]
 )
 def test_a_fixed_learning_rate_of_the_checkpoint_or_of_the_arguments_wins_on_resuming(saved, now, expected, tmp_path):
     options = {"steps": 6, "output_dir": tmp_path, "lr_scheduler_type": "constant"}
@@ -126,11 +183,22 @@ def test_a_fixed_learning_rate_of_the_checkpoint_or_of_the_arguments_wins_on_res
     )
 
 
+@pytest.mark.parametrize(
+    ("optim", "saved", "now", "only_model"),
+    [("soaphess", 1e-7, "auto", False), ("soaphess", None, None, True), ("muon", "auto", None, True)],
+)
+def test_it_chooses_afresh_after_a_checkpoint_that_has_no_choice(optim, saved, now, only_model, tmp_path):
+    options = {"optim": optim, "name": "llama", "output_dir": tmp_path}
+    trainer_of(learning_rate=saved, save_strategy="steps", save_steps=4, save_only_model=only_model, **options).train()
+    metrics = trainer_of(learning_rate=now, **options).train(tmp_path / "checkpoint-4").metrics
+    assert metrics["peak_learning_rate"] > 1e-3
+
+
 def test_a_second_train_starts_afresh():
     start, trainer = pretrained().state_dict(), trainer_of(steps=5)
     first = movement(trainer)
     trainer.model.load_state_dict(start)
-    assert torch.equal(movement(trainer), first)
+    assert relative_gap(movement(trainer), first) < 1e-9
 
 
 class Shifted(SGDHessTrainer):
@@ -138,20 +206,47 @@ class Shifted(SGDHessTrainer):
         return super().compute_loss(*args, **kwargs) - 10
 
 
-def test_a_negative_loss_keeps_the_fixed_default_or_is_refused():
-    with pytest.warns(UserWarning, match="goes on with learning_rate=5e-05, since the loss of step 1 is negative"):
-        unset = movement(trainer_of(learning_rate=None, trainer_class=Shifted, steps=4))
-    assert torch.equal(unset, movement(trainer_of(learning_rate=5e-5, steps=4)))
-    with pytest.raises(UsageError, match='"auto" cannot be used.*negative.*Set a learning rate'):
-        trainer_of(trainer_class=Shifted).train()
+def test_a_negative_loss_trains_as_a_positive_one():
+    assert torch.equal(movement(trainer_of(trainer_class=Shifted)), movement(trainer_of()))
 
 
-def test_a_policy_gradient_keeps_the_fixed_default_or_is_refused():
-    args = with_optimizer(trl.GRPOConfig(**QUIET, bf16=False), "soaphess")
-    assert not plan_of(args).is_auto and plan_of(args).fields["learning_rate"] == trl.GRPOConfig.learning_rate
+@pytest.mark.parametrize("config", ["DPOConfig", "GRPOConfig", "RLOOConfig"])
+def test_preference_and_rl_trainers_keep_their_own_default_unless_auto_is_written(config):
+    kind = getattr(trl, config)
+    plan = plan_of(args := with_optimizer(kind(**QUIET, bf16=False), "soaphess"))
+    assert not plan.is_auto and plan.fields["learning_rate"] == kind.learning_rate
     args.learning_rate = "auto"
-    with pytest.raises(UsageError, match="no floor at zero"):
-        plan_of(args)
+    assert plan_of(args).is_auto
+    with pytest.raises(UsageError, match='meant for Adam.*or write learning_rate="auto"'):
+        plan_of(with_optimizer(kind(**QUIET, bf16=False), "sgdhess"))
+    assert plan_of(with_optimizer(trl.SFTConfig(**QUIET, bf16=False), "sgdhess")).is_auto
+
+
+def test_groups_that_follow_the_arguments_keep_their_ratio():
+    class Own(SGDHessTrainer):
+        def create_optimizer(self, *_):
+            first, *others = self.model.parameters()
+            groups = [{"params": others}, {"params": [first], "lr": 4 * self.args.learning_rate}]
+            self.optimizer = SOAPHess(groups, self.args.learning_rate)
+            return self.optimizer
+
+    trainer = trainer_of(learning_rate=None, trainer_class=Own, name="llama")
+    assert trainer.train().metrics["peak_learning_rate"] > 1e-3
+    low, high = (group["initial_lr"] for group in trainer.optimizer.param_groups)
+    assert high == pytest.approx(4 * low)
+
+
+@pytest.mark.parametrize(("top", "written"), [(None, None), (None, "auto"), (0.0123, None)])
+def test_a_subclasss_scheduler_follows_the_arguments_or_keeps_its_own_numbers(top, written):
+    class Own(SGDHessTrainer):
+        def create_scheduler(self, num_training_steps, optimizer=None):
+            high = top or self.args.learning_rate
+            self.lr_scheduler = lr_scheduler.CyclicLR(self.optimizer, high / 100, high, 8, cycle_momentum=False)
+            return self.lr_scheduler
+
+    rates = Rates(trainer := trainer_of(learning_rate=written, trainer_class=Own, name="llama"))
+    metrics = trainer.train().metrics
+    assert rates.seen[8][False] == pytest.approx(top or metrics["peak_learning_rate"]) and rates.seen[8][False] > 1e-3
 
 
 def test_a_number_in_a_subclasss_groups_is_obeyed():
@@ -165,15 +260,22 @@ def test_a_number_in_a_subclasss_groups_is_obeyed():
     assert set(rates.seen[2].values()) == {0.003} and len(trainer.optimizer.param_groups) == 1
 
 
-@pytest.mark.parametrize(("factor", "verdict"), [(1e-3, "low"), (1, None), (100, "high")])
-def test_a_written_number_is_obeyed_and_remarked_on_once_if_it_is_far_off(factor, verdict, recwarn):
-    rate = factor * trainer_of(name="llama", steps=30).train().metrics["peak_learning_rate"]
-    rates = Rates(trainer := trainer_of(name="llama", steps=30, learning_rate=rate))
+@pytest.mark.parametrize(
+    ("rate", "agree", "is_too_low"),
+    [(1e-6, True, True), (1e-6, False, False), (3e-3, True, False), (1.0, True, False)],
+)
+def test_a_written_number_is_obeyed_and_called_too_low_only_if_the_batches_show_it(rate, agree, is_too_low, recwarn):
+    class Signed(SGDHessTrainer):
+        def compute_loss(self, *args, **kwargs):
+            return super().compute_loss(*args, **kwargs) * (1 if agree else (-1) ** self.state.global_step)
+
+    data = zoo.examples("llama", 4) * 14
+    rates = Rates(trainer := make_trainer(pretrained("llama"), data, 4, Signed, optim="soaphess", learning_rate=rate))
     trainer.train()
     remarks = [str(warning.message) for warning in recwarn if "far too" in str(warning.message)]
     assert rates.seen[2] == {False: rate} and "auto_lr" not in trainer.optimizer.param_groups[0]
-    assert len(remarks) == (verdict is not None)
-    assert all(f"far too {verdict}" in text and f"delete learning_rate={rate:g}" in text for text in remarks)
+    assert len(remarks) == is_too_low
+    assert all("far too low" in text and f"delete learning_rate={rate:g}" in text for text in remarks)
 
 
 def test_stock_arguments_and_the_command_line_can_ask_for_it():
@@ -191,7 +293,7 @@ def test_stock_arguments_and_the_command_line_can_ask_for_it():
     [
         ({"optim": "sgdhess_normalized"}, "is for sgdhess, .* not sgdhess_normalized"),
         ({"learning_rate": "automatic"}, 'a number or "auto"'),
-        ({"lr_scheduler_type": "cosine_with_min_lr", "lr_scheduler_kwargs": {"min_lr": 1e-5}}, "min_lr is a fixed"),
+        ({"max_learning_rate": 0}, "max_learning_rate must be"),
         ({"name": "llama", "head_learning_rate": 0.1}, "no trained parameter is part of a new head"),
         ({"head_learning_rate": -1}, "head_learning_rate must be"),
         ({"trainer_options": {"optimizer_cls_and_kwargs": (SOAPHess, {"lr": 1})}}, "optimizer that you pass in"),

@@ -1,0 +1,1 @@
+"""Chooses the learning rate while training. docs/method.md gives the rule and its reasons."""

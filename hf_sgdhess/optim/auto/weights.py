@@ -1,0 +1,107 @@
+"""Tells what kind of weights a run trains, and how large they are."""
+
+import math
+from collections.abc import Sequence
+from statistics import median
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from hf_sgdhess.arithmetic.tensors import whole, working_dtype
+from hf_sgdhess.utils.modules import with_running_statistics
+
+Kind = Literal["pretrained", "adapter", "tables", "new", "new with BatchNorm", "new head", "trained head"]
+
+_MOST_EXAMINED = 32  # matrices
+_UNEVENNESS_OF_TRAINED = 5  # random matrices have about 2 or less, and published ones had 11 to 106
+
+
+class Description(NamedTuple):
+    """One part of a model, when its training begins.
+
+    Args:
+        kind: What the weights are.
+        width: The usual length of a matrix's shorter side.
+        size: The usual size of a weight. A matrix counts as at least as large as a new one of its shape.
+    """
+
+    kind: Kind
+    width: float
+    size: float
+
+
+@torch.no_grad()
+def described(params: Sequence[Tensor], is_head: bool, model: nn.Module | None) -> Description:
+    """Describe these parameters of the model. Without the model, only their values tell. Every rank must call it."""
+    kind = _kind_of_head(params, model) if is_head else _kind_of_body(params, model)
+    matrices = _examined(params)
+    if not matrices:
+        return Description(kind, 1, median(map(_root_mean_square, params)) or 1.0)
+    width = median(min(matrix.shape[:2]) for matrix in matrices)
+    sizes = [max(_root_mean_square(matrix), matrix.shape[1] ** -0.5) for matrix in matrices]
+    return Description(kind, width, median(sizes))
+
+
+def _kind_of_body(params: Sequence[Tensor], model: nn.Module | None) -> Kind:
+    if model is not None and _trains_only_tables(model):
+        return "tables"
+    if hasattr(model, "peft_config"):
+        return "adapter"
+    unevenness = [_unevenness(matrix) for matrix in _examined(params)]
+    if unevenness and median(unevenness) > _UNEVENNESS_OF_TRAINED:
+        return "pretrained"
+    return "new with BatchNorm" if model is not None and with_running_statistics(model) else "new"
+
+
+def _trains_only_tables(model: nn.Module) -> bool:
+    tables = [module for module in model.modules() if isinstance(module, nn.Embedding | nn.EmbeddingBag)]
+    in_tables = {param for table in tables for param in table.parameters()}
+    return all(param in in_tables for param in model.parameters() if param.requires_grad)
+
+
+def _kind_of_head(params: Sequence[Tensor], model: nn.Module | None) -> Kind:
+    """A head is new if its last layer is as transformers or torch creates one."""
+    matrices = [param for param in params if param.ndim > 1]
+    if not matrices:
+        return "trained head"
+    if _is_as_torch_creates_it(matrices[-1]):
+        return "new head"
+    biases = [param for param in params if param.shape == matrices[-1].shape[:1]]
+    if biases and whole(biases[-1]).any():
+        return "trained head"
+    # A ranker's only bias gets no gradient, so it is zero after training too.
+    could_tell = bool(biases) and len(biases[-1]) > 1
+    return "trained head" if not could_tell and _was_saved_with_its_head(model) else "new head"
+
+
+def _is_as_torch_creates_it(matrix: Tensor) -> bool:
+    """Its values are then uniform up to a bound. Training soon takes one of them past it."""
+    bound = math.prod(matrix.shape[1:]) ** -0.5
+    largest = float(whole(matrix.abs().max()))
+    return largest <= 1.005 * bound and 0.45 * bound < _root_mean_square(matrix)
+
+
+def _was_saved_with_its_head(model: nn.Module | None) -> bool:
+    """Whether the checkpoint's configuration names the class that the model has now. FSDP puts a prefix before it."""
+    classes = [type(module).__name__ for module in model.modules()] if model is not None else []
+    saved = getattr(getattr(model, "config", None), "architectures", None) or ()
+    return any("For" in name and own.endswith(name) for name in saved for own in classes)
+
+
+def _examined(params: Sequence[Tensor]) -> list[Tensor]:
+    matrices = [param for param in params if param.ndim > 1 and param.numel()]
+    return matrices[:: math.ceil(len(matrices) / _MOST_EXAMINED) or 1]
+
+
+def _root_mean_square(tensor: Tensor) -> float:
+    norm = torch.linalg.vector_norm(tensor, dtype=working_dtype(tensor))
+    return float(whole(norm)) / math.sqrt(tensor.numel() or 1)
+
+
+def _unevenness(matrix: Tensor) -> float:
+    """Return the relative variance of the rows' mean squares, times a row's length. Training makes rows differ."""
+    squares = whole(torch.linalg.vector_norm(matrix.flatten(1), dim=1, dtype=working_dtype(matrix))) ** 2
+    if len(squares) < 2 or not squares.any():
+        return 0.0
+    return float(squares.var() / squares.mean() ** 2) * matrix.numel() / len(matrix)

@@ -1,0 +1,78 @@
+"""What `AutoLearningRate` takes a model's weights for, and the limits that follow."""
+
+import math
+
+import pytest
+import torch
+import transformers as tf
+from peft import LoraConfig, PromptTuningConfig, get_peft_model
+from torch import nn
+
+from hf_sgdhess import CifarResNetConfig, CifarResNetForImageClassification
+from hf_sgdhess.optim.auto.limits import Gradients, Setting, limits_of
+from hf_sgdhess.optim.auto.weights import Description, described
+from tests.hub import published
+from tests.trainer import zoo
+
+MINILM = "sentence-transformers/all-MiniLM-L6-v2"
+
+
+def kind_of(model, part=None):
+    params = [param for param in (part or model).parameters() if param.requires_grad]
+    return described(params, part is not None, model).kind
+
+
+@pytest.mark.slow
+def test_a_published_body_is_told_from_a_new_one_and_its_head_is_new():
+    model = tf.AutoModelForSequenceClassification.from_pretrained(published(MINILM), num_labels=1)
+    assert (kind_of(model), kind_of(model, model.classifier)) == ("pretrained", "new head")
+    assert kind_of(tf.AutoModel.from_config(model.config)) == "new"
+
+
+def test_adapters_prompts_and_batch_norm_are_recognised():
+    prompt = PromptTuningConfig(task_type="CAUSAL_LM", num_virtual_tokens=2)
+    assert kind_of(get_peft_model(zoo.build("llama"), LoraConfig(target_modules="all-linear"))) == "adapter"
+    assert kind_of(get_peft_model(zoo.build("llama"), prompt)) == "tables"
+    assert kind_of(CifarResNetForImageClassification(CifarResNetConfig(depth=8))) == "new with BatchNorm"
+
+
+@pytest.mark.parametrize(
+    ("kind", "head", "labels"),
+    [("bert", "classifier", 3), ("bert", "classifier", 1), ("llama", "score", 3)],
+    ids=["with biases", "a ranker, whose bias stays zero", "without biases"],
+)
+def test_a_head_that_was_trained_and_saved_is_not_new(kind, head, labels, tmp_path):
+    sizes = {"hidden_size": 64, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 8}
+    torch.manual_seed(0)
+    tf.AutoModel.from_config(tf.AutoConfig.for_model(kind, vocab_size=9, **sizes)).save_pretrained(tmp_path / "body")
+    model = tf.AutoModelForSequenceClassification.from_pretrained(tmp_path / "body", num_labels=labels)
+    assert kind_of(model, getattr(model, head)) == "new head"
+    for param in getattr(model, head).parameters():
+        param.data += 1e-4 * torch.randn_like(param) * (param.numel() > 1)
+    model.save_pretrained(tmp_path / "whole")
+    model = tf.AutoModelForSequenceClassification.from_pretrained(tmp_path / "whole")
+    assert kind_of(model, getattr(model, head)) == "trained head"
+
+
+def test_a_layer_is_new_as_torch_creates_it():
+    torch.manual_seed(0)
+    assert kind_of(None, layer := nn.Linear(64, 5)) == "new head"
+    layer.weight.data += 0.01 * torch.randn(5, 64)
+    assert kind_of(None, layer) == "trained head"
+
+
+@pytest.mark.parametrize(
+    ("kind", "setting", "evenness", "ceiling", "bound"),
+    [
+        ("pretrained", Setting(100), 1, 0.25 / 1024, "the ceiling"),
+        ("pretrained", Setting(100, epochs=4), 1, 0.25 / 4096, "repeated examples"),
+        ("pretrained", Setting(100), 0.5, 0.25 / 4096, "single examples"),
+        ("adapter", Setting(100, stays_near=True), 1, 0.009 / 32, "preference tuning"),
+        ("adapter", Setting(100, highest=1e-3), 1, 1e-3, "max_learning_rate"),
+        ("new", Setting(8000, epochs=50), 1, 0.045 / 32, "long run"),
+        ("new with BatchNorm", Setting(100, momentum_gain=100), 1, 0.04, "the ceiling"),
+    ],
+)
+def test_the_ceilings_are_the_manuals(kind, setting, evenness, ceiling, bound):
+    highest = limits_of(Description(kind, 1024, 1 / 32), setting, Gradients(steps=1000, evenness=evenness)).highest
+    assert math.isclose(highest.peak, ceiling) and highest.bound.endswith(bound)

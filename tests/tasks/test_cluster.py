@@ -1,10 +1,14 @@
 """Two ranks under FSDP, on separate disks, and behind a slow preparation."""
 
+import os
+import re
+import warnings
+
 import pytest
 import torch
 from safetensors.torch import load_file
 
-from tests.launching import finish, start, two_ranks
+from tests.launching import start, two_ranks
 from tests.released import resuming, runs
 from tests.tasks import cluster
 from tests.tasks.commands import assert_same_weights, results, run
@@ -17,8 +21,21 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory, corpora):
-    place = tmp_path_factory.mktemp("cluster")
-    finish(start(*two_ranks(config="fsdp"), "-m", cluster.__name__, place, *map(corpora.get, cluster.TASKS)))
+    """A rank has been seen to abort in native code, once in many runs. That alone gets a second try, and a warning."""
+    for is_last_try in (False, True):
+        place = tmp_path_factory.mktemp("cluster")
+        command = [*two_ranks(config="fsdp"), "-m", cluster.__name__, place, *map(corpora.get, cluster.TASKS)]
+        process = start(*command, env=os.environ | {"PYTHONFAULTHANDLER": "1"})
+        try:
+            output, _ = process.communicate(timeout=900)
+        finally:
+            process.kill()
+        if process.returncode == 0:
+            break
+        # The other rank's errors only follow from the first one.
+        first_error = output[max(0, re.search(r"Traceback|Fatal Python error|$", output).start() - 1000) :][:8000]
+        assert not is_last_try and "Fatal Python error: Aborted" in output.partition("Traceback")[0], first_error
+        warnings.warn(f"A rank aborted, and the launch is repeated:\n{first_error}", stacklevel=1)
     return place
 
 

@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from hf_sgdhess.arithmetic.tensors import whole
+from hf_sgdhess.errors import UsageError
 from hf_sgdhess.utils.files import matching
 
 Stored = dict[str, Any]
 
-OPTIMIZER_FORMAT = 3
+OPTIMIZER_FORMAT = 4
 _WHOLE_BASES = ("left_basis", "left_covariance", "right_basis", "right_covariance")
+_FACTORS = ("row_squares", "column_squares")
 
 
 def optimizer_state(stored: Stored) -> Stored:
@@ -25,6 +27,8 @@ def optimizer_state(stored: Stored) -> Stored:
         groups = [group | {"rank": 0} for group in groups]
         # torch.distributed.checkpoint adds the loading optimizer's leading directions, which format 1 never had.
         states = {key: _without(state, _leading_entries(state)) for key, state in states.items()}
+    if groups[0]["format_version"] < 4 and groups[0]["algorithm"] == "soaphess":
+        states = {key: _with_whole_squares(state) for key, state in states.items()}
     return stored | {
         "param_groups": [_without(group, ["lookahead"]) | {"format_version": OPTIMIZER_FORMAT} for group in groups],
         "state": {key: _with_square_bases(state) for key, state in states.items()},
@@ -57,6 +61,16 @@ def pickled_optimizer(attributes: Stored) -> Stored:
 
 def _leading_entries(state: Stored) -> list[str]:
     return [name for name in state if name.startswith(("left_", "right_")) and name not in _WHOLE_BASES]
+
+
+def _with_whole_squares(state: Stored) -> Stored:
+    """Drop the loading optimizer's factors, which torch.distributed.checkpoint adds, and formats 1 to 3 never had."""
+    if _FACTORS[0] in state and "exp_avg_sq" not in state:
+        raise UsageError(
+            "This state of soaphess has a second moment for each weight, and torch.distributed.checkpoint has left "
+            "those out. Set optimizer.compact_state = False on a new optimizer, and load the state into that."
+        )
+    return _without(state, _FACTORS)
 
 
 def _with_square_bases(state: Stored) -> Stored:

@@ -121,7 +121,36 @@ def test_soaphess_state_has_a_block_for_the_leading_directions_and_no_last_step(
     optimizer.step()
     expected = [3 - 0.5 * (0.5 * mean / 0.75 + 0.5 * 6) / root for mean, root in ((5, 8), (4, 6))]
     assert x.flatten().tolist() == pytest.approx(expected)
-    assert optimizer.state_dict()["param_groups"] == [group | {"format_version": 3, "lookahead": True}]
+    assert optimizer.state_dict()["param_groups"] == [group | {"format_version": 4, "lookahead": True}]
+
+
+def test_soaphess_state_of_format_4_has_second_moments_for_the_rows_and_the_columns():
+    x = torch.full((2, 2), 3.0, requires_grad=True)
+    state = {
+        "exp_avg": torch.tensor([[0.0, 0.0], [0.0, 2.0]]),
+        "row_squares": torch.tensor([[6.0], [6.0]]),
+        "column_squares": torch.tensor([[2.25, 0.0]]),
+        "left_exp_avg": torch.tensor([[0.0, 4.0]]),
+        "left_exp_avg_sq": torch.tensor([[60.0, 60.0]]),
+        "right_exp_avg": torch.tensor([[0.0], [10.0]]),
+        "right_exp_avg_sq": torch.tensor([[18.0], [18.0]]),
+        "left_right_exp_avg": torch.tensor([[-6.0]]),
+        "left_right_exp_avg_sq": torch.tensor([[18.0]]),
+        "step": 1,
+        "moved": False,
+    }
+    for side in ("left", "right"):
+        state |= {f"{side}_leading_{name}": torch.tensor([[1.0], [0.0]]) for name in ("basis", "product")}
+    options = {"betas": (0.5, 0.5), "eps": 0, "correction": 0.5, "refresh_interval": 10, "max_side": 0, "rank": 1}
+    group = {**_GROUP, **options, "progress": {}, "algorithm": "soaphess", "format_version": 4}
+    optimizer = hs.SOAPHess([x], 1.0)
+    optimizer.load_state_dict({"state": {0: state}, "param_groups": [group]})
+    x.square().sum().backward()
+    optimizer.step()
+    # The last entry's row has the root 4, and its column the profile 0.5625 / 0.84375.
+    pairs = ((0, 6), (5, 8), (8, 6), (4, 4 * (2 / 3) ** 0.5))
+    expected = [3 - 0.5 * (0.5 * mean / 0.75 + 0.5 * 6) / root for mean, root in pairs]
+    assert x.flatten().tolist() == pytest.approx(expected)
 
 
 _SETTINGS = {"settings": [{"lr": 0.1}], "earlier_settings": [{"until_step": 2, "settings": {"learning_rate": 1.0}}]}

@@ -3,19 +3,15 @@
 Each class works on a stack of matrices of one shape, [matrix, row, column], and on this rank's shard of them.
 """
 
-from collections.abc import Sequence
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from hf_sgdhess.arithmetic.tensors import copy_, local_part, working_dtype
 from hf_sgdhess.optim.collectives import Cholesky, Coroutine, Ranks, Reshard, summed, summed_product
-from hf_sgdhess.optim.matrix_layout import COLUMNS, ROWS, SIDES, MatrixLayout, block_prefixes, initial_directions
+from hf_sgdhess.optim.matrix_layout import COLUMNS, ROWS, SIDES, block_prefixes, initial_directions
+from hf_sgdhess.optim.stack import Stack, unstacked
 
 # A rotated stack. Each key is the prefix of the moments that go with that block; "" has the matrices' own shape.
 Blocks = dict[str, Tensor]
-States = list[dict[str, Any]]
 
 # Keeps the iterated matrix of full rank, so that rounding never chooses a direction. For the same reason the columns
 # are never sorted: the bases must be continuous in the gradients, or they would depend on how a batch is split.
@@ -29,25 +25,23 @@ class _Side:
     basis_key: str
     mean_key: str
 
-    def __init__(self, name: str, states: States, layout: MatrixLayout) -> None:
-        self._name, self._states, self._layout = name, states, layout
+    def __init__(self, name: str, stack: Stack) -> None:
+        self._name = name
+        self._stack = stack
+        self._layout = stack.layout
         self._axis, self._other_axis = (ROWS, COLUMNS) if name == "left" else (COLUMNS, ROWS)
-        self._ranks = layout.ranks_along(self._axis)
+        self._ranks = stack.layout.ranks_along(self._axis)
         self.basis = self._load(self.basis_key)
 
-    def _entries(self, key: str) -> list[Tensor]:
-        return [local_part(state[f"{self._name}_{key}"]) for state in self._states]
-
     def _load(self, key: str) -> Tensor:
-        entries = self._entries(key)
-        return (entries[0][None] if len(entries) == 1 else torch.stack(entries)).flatten(0, -3)
+        return self._stack.load(f"{self._name}_{key}")
 
     def store_basis(self, basis: Tensor) -> None:
-        self.basis, entries = basis, self._entries(self.basis_key)
-        copy_(entries, unstacked(basis, like=entries))
+        self.basis = basis
+        self._stack.store(f"{self._name}_{self.basis_key}", basis)
 
     def _add_to_mean(self, sample: Tensor, decay: float) -> None:
-        means = self._entries(self.mean_key)
+        means = self._stack.entries(f"{self._name}_{self.mean_key}")
         torch._foreach_lerp_(means, unstacked(sample, like=means), 1 - decay)
 
     def _side_first(self, matrices: Tensor) -> Tensor:
@@ -109,8 +103,7 @@ class LeadingDirections(_Side):
         first = yield from cholesky_q(torch.where(used, random, spare))
         self.store_basis(torch.where(has_begun, self.basis, self._own_rows(first)))
 
-    def observe(self, gradients: Tensor, decay: float) -> Coroutine[None]:
-        coordinates = yield from self.coordinates(gradients)
+    def observe(self, gradients: Tensor, coordinates: Tensor, decay: float) -> Coroutine[None]:
         factors = (self._side_first(gradients), self._side_first(coordinates).mT)
         self._add_to_mean((yield from summed_product(*factors, self._layout.ranks_along(self._other_axis))), decay)
 
@@ -133,28 +126,14 @@ class LeadingDirections(_Side):
 
 
 class Eigenbases:
-    """Both sides of one stack, for the length of one step.
+    """Both sides of one stack, for the length of one step."""
 
-    Args:
-        states: The optimizer's state for each parameter of the stack.
-        layout: How each of those parameters is read as matrices.
-    """
-
-    def __init__(self, states: States, layout: MatrixLayout) -> None:
-        self._states, self._layout = states, layout
-        self._whole = [WholeBasis(name, states, layout) for name in SIDES if f"{name}_basis" in states[0]]
-        leading = [name for name in SIDES if f"{name}_leading_basis" in states[0]]
-        self._leading = {f"{name}_": LeadingDirections(name, states, layout) for name in leading}
+    def __init__(self, stack: Stack) -> None:
+        self._stack = stack
+        self._whole = [WholeBasis(name, stack) for name in SIDES if f"{name}_basis" in stack]
+        leading = [name for name in SIDES if f"{name}_leading_basis" in stack]
+        self._leading = {f"{name}_": LeadingDirections(name, stack) for name in leading}
         self._sides: list[WholeBasis | LeadingDirections] = [*self._whole, *self._leading.values()]
-
-    @property
-    def has_whole_basis(self) -> bool:
-        return bool(self._whole)
-
-    def stacked(self, tensors: Sequence[Tensor]) -> Tensor:
-        """One tensor for each parameter, as [matrix, row, column] in at least float32. A single one is not copied."""
-        stack = (tensors[0][None] if len(tensors) == 1 else torch.stack(list(tensors))).to(working_dtype(tensors[0]))
-        return stack.flatten(0, 1) if len(self._layout.shape) == 3 else stack.flatten(2)
 
     def coordinates(self, matrices: Tensor) -> Coroutine[Blocks]:
         """Return the coordinates along each side's leading directions."""
@@ -163,43 +142,52 @@ class Eigenbases:
             found[key] = yield from side.coordinates(matrices)
         return found
 
-    def rotate(self, matrices: Tensor, may_overwrite: bool) -> Coroutine[Blocks]:
-        """Return the blocks of the rotated matrices.
+    def rotate(self, matrices: Tensor, decay: float | None = None) -> Coroutine[Blocks]:
+        """Return the blocks of the rotated matrices, which it may overwrite.
 
         With L and R the leading directions of the rows and columns, and L⊥ = I − L Lᵀ, they are Lᵀ G R, Lᵀ G R⊥,
         L⊥ G R and L⊥ G R⊥. Only the last is large, and it is G minus one product of low rank.
+
+        Args:
+            matrices: The stack.
+            decay: If given, the matrices are also added to the running means that the bases follow.
         """
-        for side in self._whole:
-            matrices, may_overwrite = (yield from side.rotated(matrices)), True
+        if decay is not None:
+            for whole in self._whole:
+                yield from whole.observe(matrices, decay)
+        for whole in self._whole:
+            matrices = yield from whole.rotated(matrices)
         blocks = yield from self.coordinates(matrices)
+        if decay is not None:
+            for key, side in self._leading.items():  # rotating the other side has not changed this one's covariance
+                yield from side.observe(matrices, blocks[key], decay)
         removed = dict(blocks)
         if len(self._leading) == 2:
             left, right = self._leading.values()
-            blocks["left_right_"] = both = yield from right.coordinates(blocks["left_"])
+            both = yield from right.coordinates(blocks["left_"])
+            blocks["left_right_"] = both
             blocks["left_"] = blocks["left_"].baddbmm(both, right.basis.mT, alpha=-1)
             blocks["right_"].baddbmm_(left.basis, both, alpha=-1)
-        return blocks | {"": self._minus(matrices, removed, may_overwrite)}
+        return blocks | {"": self._add_(matrices, removed, -1)}
 
-    def rotate_back(self, blocks: Blocks, before: Blocks | None = None) -> Coroutine[Tensor]:
-        """The inverse of `rotate`. It overwrites the large block.
-
-        That block may have been added to other matrices, whose `coordinates` were `before`. The result then has them
-        added too, so a step can go straight onto the weights.
-        """
-        excess = yield from self.coordinates(blocks[""])
-        for key, coordinates in excess.items():
-            (coordinates if before is None else coordinates.sub_(before[key])).sub_(blocks[key])
+    def rotate_back(self, blocks: Blocks) -> Coroutine[Tensor]:
+        """The transpose of `rotate`, and so its inverse. It overwrites the blocks."""
+        thin = {}
+        for key, excess in (yield from self.coordinates(blocks[""])).items():
+            thin[key] = blocks[key] - excess
         if len(self._leading) == 2:
             left, right = self._leading.values()
-            both = (yield from right.coordinates(excess["left_"])) - (yield from left.coordinates(blocks["right_"]))
-            excess["right_"].baddbmm_(left.basis, both.add_(blocks["left_right_"]), alpha=-1)
-        matrices = self._minus(blocks[""], excess, may_overwrite=True)
-        for side in self._whole:
-            matrices = yield from side.rotated(matrices, back=True)
+            both = blocks["left_right_"]
+            both -= yield from right.coordinates(thin["left_"])
+            both -= yield from left.coordinates(blocks["right_"])
+            thin["right_"].baddbmm_(left.basis, both)
+        matrices = self._add_(blocks[""], thin, 1)
+        for whole in self._whole:
+            matrices = yield from whole.rotated(matrices, back=True)
         return matrices
 
-    def _minus(self, matrices: Tensor, coordinates: Blocks, may_overwrite: bool) -> Tensor:
-        """Subtract what the coordinates stand for, in one pass."""
+    def _add_(self, matrices: Tensor, coordinates: Blocks, sign: int) -> Tensor:
+        """Add or subtract what the coordinates stand for, in one pass."""
         pairs = [
             (side.basis, coordinates[key]) if key == "left_" else (coordinates[key], side.basis.mT)
             for key, side in self._leading.items()
@@ -207,34 +195,33 @@ class Eigenbases:
         if not pairs:
             return matrices
         tall, wide = pairs[0] if len(pairs) == 1 else map(torch.cat, zip(*pairs, strict=True), (-1, -2))
-        return matrices.baddbmm_(tall, wide, alpha=-1) if may_overwrite else matrices.baddbmm(tall, wide, alpha=-1)
+        return matrices.baddbmm_(tall, wide, alpha=sign)
 
     def start(self, gradients: Tensor) -> Coroutine[None]:
         """Choose the first leading directions. A whole basis starts as the identity, whatever the gradient."""
         for side in self._leading.values():
             yield from side.start(gradients)
 
-    def observe(self, gradients: Tensor, decay: float) -> Coroutine[None]:
-        """Add the gradients to the running means that the bases follow."""
-        for side in self._sides:
-            yield from side.observe(gradients, decay)
-
     def refresh(self) -> Coroutine[None]:
-        """One round of orthogonal iteration on each side. The momentum is carried into the new bases."""
+        """One round of orthogonal iteration on each side. The momentum is carried into the new bases.
+
+        That of a matrix with leading directions on both sides stays as it is. Carrying it would cost most of a step,
+        and few directions, which are never sorted, change too little for that to lower the loss.
+        """
         bases = []
         for side in self._sides:  # first, so that no copy of the momentum waits for a factorization
             bases.append((yield from side.next_basis()))
-        prefixes = block_prefixes(self._states[0])
-        momenta = yield from self.rotate_back({key: self.stacked(self.moments(key + "exp_avg")) for key in prefixes})
+        carries = len(self._leading) < 2
+        if carries:
+            names = {key: key + "exp_avg" for key in block_prefixes(self._stack.states[0])}
+            blocks = {key: self._stack.copied(self._stack.entries(name)) for key, name in names.items()}
+            momenta = yield from self.rotate_back(blocks)
+            del blocks
         for side, basis in zip(self._sides, bases, strict=True):
             side.store_basis(basis)
-        for key, block in (yield from self.rotate(momenta, may_overwrite=True)).items():
-            means = self.moments(key + "exp_avg")
-            if len(means) > 1 or block.data_ptr() != means[0].data_ptr():  # or else it was rotated in place
-                copy_(means, unstacked(block, like=means))
-
-    def moments(self, key: str) -> list[Tensor]:
-        return [local_part(state[key]) for state in self._states]
+        if carries:
+            for key, block in (yield from self.rotate(momenta)).items():
+                self._stack.store(names[key], block)
 
 
 def cholesky_q(matrices: Tensor, ranks: Ranks | None = None) -> Coroutine[Tensor]:
@@ -250,11 +237,6 @@ def cholesky_q(matrices: Tensor, ranks: Ranks | None = None) -> Coroutine[Tensor
         lower = yield Cholesky(gram)
         columns = torch.linalg.solve_triangular(lower.mT, columns, upper=True, left=False)
     return columns.to(matrices.dtype).to(matrices.device)
-
-
-def unstacked(stack: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-    """One tensor for each of `like`, of its shape. They are views of a contiguous stack."""
-    return list(stack.reshape(len(like), *like[0].shape).unbind())
 
 
 def _divided(mean: Tensor, scale: Tensor) -> Tensor:

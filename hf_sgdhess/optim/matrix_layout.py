@@ -27,9 +27,12 @@ _AXES = {
     "right_leading": {COLUMNS: ROWS},
     "left_exp": {COLUMNS: COLUMNS},
     "right_exp": {ROWS: ROWS},
+    "row_squares": {ROWS: ROWS},
+    "column_squares": {COLUMNS: COLUMNS},
 }
 
 _MAX_ASPECT = 16  # a side that is longer than this, relative to the other, gets no whole basis
+_MAX_UNFACTORED_SIDE = 64  # a narrower matrix would save little beside the state of its leading directions
 _MIN_VOCABULARY, _MIN_VOCABULARY_ASPECT = 20_000, 4
 
 
@@ -68,6 +71,16 @@ def is_rotated(state: dict[str, Any]) -> bool:
     return any("basis" in name for name in state)
 
 
+def is_factored(state: dict[str, Any]) -> bool:
+    """Whether the large block has a second moment for each row and column, and none for each entry."""
+    return "row_squares" in state
+
+
+def is_added_entry(name: str) -> bool:
+    """Whether an entry of this name comes from `new_rotation_state`."""
+    return name.startswith((*SIDES, *_AXES))
+
+
 def block_prefixes(state: dict[str, Any]) -> list[str]:
     """The prefixes of the blocks of Adam's moments. The block with the parameter's own shape has none."""
     return [prefix for prefix in ("", *_LEADING_BLOCKS) if f"{prefix}exp_avg" in state]
@@ -78,16 +91,17 @@ def is_stack(param: Tensor) -> bool:
     return param.ndim == 3 and len(param) <= min(param.shape[1:])
 
 
-def new_rotation_state(param: Tensor, max_side: int, rank: int) -> dict[str, Tensor]:
-    """Return the bases, their running means, and the blocks of Adam's moments that leading directions add."""
+def new_rotation_state(param: Tensor, max_side: int, rank: int, is_compact: bool) -> dict[str, Tensor]:
+    """Return the bases, their running means, and the entries for Adam's moments that leading directions add."""
     if param.ndim < 2 or not param.numel():
         return {}
     *batch, rows, columns = MatrixLayout.new(param, is_stack(param)).shape
+    is_plain_embedding = is_compact and _is_embedding(param)
     state, leading = {}, set()
     for name, side, other in (("left", rows, columns), ("right", columns, rows)):
         if 1 < side <= max(min(max_side, _MAX_ASPECT * other), rank):
             state[f"{name}_basis"], state[f"{name}_covariance"] = torch.eye(side), torch.zeros(side, side)
-        elif 0 < rank < side and not _is_vocabulary(side, other):
+        elif 0 < rank < side and not _is_vocabulary(side, other) and not is_plain_embedding:
             state[f"{name}_leading_basis"] = initial_directions(side, rank)
             state[f"{name}_leading_product"] = torch.zeros(side, rank)
             leading.add(name)
@@ -95,6 +109,8 @@ def new_rotation_state(param: Tensor, max_side: int, rank: int) -> dict[str, Ten
         if sides <= leading:
             shape = (rank if "left" in sides else rows, rank if "right" in sides else columns)
             state |= {prefix + moment: torch.zeros(shape) for moment in ("exp_avg", "exp_avg_sq")}
+    if is_compact and len(leading) == 2 and min(rows, columns) > _MAX_UNFACTORED_SIDE:
+        state |= {"row_squares": torch.zeros(rows, 1), "column_squares": torch.zeros(1, columns)}
     on_device = {name: matrix.to(param.device, working_dtype(param)) for name, matrix in state.items()}
     return {name: placed(param, name, matrix.repeat(*batch, 1, 1)) for name, matrix in on_device.items()}
 
@@ -118,6 +134,12 @@ def _is_vocabulary(side: int, other: int) -> bool:
     return side > max(_MIN_VOCABULARY, _MIN_VOCABULARY_ASPECT * other) and other > 1
 
 
+def _is_embedding(param: Tensor) -> bool:
+    """Whether a side is a vocabulary. Leading directions for the other side take much time, and lower no loss."""
+    shorter, longer = sorted(MatrixLayout.new(param, is_stack(param)).shape[-2:])
+    return _is_vocabulary(longer, shorter)
+
+
 def log_summary(states: dict[Tensor, dict[str, Any]]) -> None:
     """Log how much of the model is preconditioned, and what that takes."""
     if dist.is_available() and dist.is_initialized() and dist.get_rank() > 0:
@@ -127,9 +149,10 @@ def log_summary(states: dict[Tensor, dict[str, Any]]) -> None:
     rotated = sum(param.numel() for param, state in states.items() if is_rotated(state))
     tensors = [value for state in states.values() for value in state.values() if isinstance(value, Tensor)]
     advice = ""
-    if any(param.ndim > 1 and param.numel() > 1 and not is_rotated(state) for param, state in states.items()):
+    matrices = [param for param in states if param.ndim > 1 and param.numel() > 1]
+    if any(not is_rotated(states[param]) and not _is_embedding(param) for param in matrices):
         advice = " Matrices with no side within max_side are left out: set rank above 0 to include them."
-    elif not rotated:
+    elif not matrices:
         advice = " No parameter is a matrix, so this is adamhess. If FSDP1 or ZeRO flattened them, use FSDP2."
     logger.log(
         logging.WARNING if advice else logging.INFO,

@@ -10,14 +10,22 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from hf_sgdhess.arithmetic.precision import IEEE_PRODUCTS
-from hf_sgdhess.arithmetic.tensors import grouped, in_chunks, local_gradient, scale_
-from hf_sgdhess.arithmetic.weights import Weights, is_rounded
+from hf_sgdhess.arithmetic.tensors import grouped, in_chunks, local_gradient
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.optim.adamhess import CorrectedAdam
 from hf_sgdhess.optim.base import Group, parameters_of
 from hf_sgdhess.optim.collectives import Coroutine, run_together
-from hf_sgdhess.optim.eigenbases import Blocks, Eigenbases, unstacked
-from hf_sgdhess.optim.matrix_layout import SIDES, MatrixLayout, is_rotated, log_summary, new_rotation_state, placed
+from hf_sgdhess.optim.eigenbases import Blocks, Eigenbases
+from hf_sgdhess.optim.factored import factored_step_
+from hf_sgdhess.optim.matrix_layout import (
+    is_added_entry,
+    is_factored,
+    is_rotated,
+    log_summary,
+    new_rotation_state,
+    placed,
+)
+from hf_sgdhess.optim.stack import Stack, unstacked
 from hf_sgdhess.optim.validation import (
     Betas,
     Count,
@@ -33,8 +41,11 @@ EARLY_STEPS = 20
 _STARTING_STEPS = 3  # after a warm-up's step of zero, LoRA's A has its first gradient in the third
 _COVARIANCE_DECAY = 0.97
 _SAMPLES_PER_REFRESH = 2
-_MAX_STACK, _MAX_BASES_TOGETHER = 2**24, 2**22  # entries. They bound the temporaries
-_MAX_STACKED, _MAX_STACKED_ON_CPU = 2**21, 2**18  # a larger matrix goes alone, since stacking copies it
+# A stack closes at this many entries. A CPU wants it in its cache, and a GPU wants few launches.
+_STACK_ON_CPU = 2**20
+_STACK = 2**24
+_STACKS_OF_A_LARGE_MODEL = 16
+_MAX_BASES_TOGETHER = 2**22  # entries. It bounds the temporaries of a refresh
 
 
 class SOAPHess(CorrectedAdam):
@@ -46,7 +57,8 @@ class SOAPHess(CorrectedAdam):
         x = x − lr · (T*[((1 − γ) M̂ + γ T(U)) / (√V̂ + eps)] + weight_decay · x)
 
     A short side is rotated by a whole basis. A long one has only its `rank` leading directions rotated, so time and
-    state are linear in the number of weights. Vectors get plain `AdamHess`.
+    state are linear in the number of weights. Where both sides are long, most of V is kept as one number for each row
+    and column, which halves the state. Vectors and wide token embeddings get plain `AdamHess`.
 
     Args:
         params: The parameters, or groups of them.
@@ -62,6 +74,10 @@ class SOAPHess(CorrectedAdam):
             `optimizer.backward`, and step along M̂ alone.
         fast_rules: Whether `hvp="exact"` uses this package's second derivatives in place of PyTorch's.
 
+    Attributes:
+        compact_state: Set it to False before the first step to keep all of V, and to rotate wide token embeddings.
+            A loaded state keeps its own layout, but `torch.distributed.checkpoint` loads only into the same one.
+
     >>> import torch
     >>> x = torch.ones(2, 2, requires_grad=True)
     >>> optimizer = SOAPHess([x], lr=0.1)
@@ -73,6 +89,7 @@ class SOAPHess(CorrectedAdam):
     """
 
     algorithm = "soaphess"
+    compact_state = True
     _takes_complex = False
     _has_reported = _was_given_matrices = False
 
@@ -117,91 +134,66 @@ class SOAPHess(CorrectedAdam):
         with IEEE_PRODUCTS:  # Adam's scaling magnifies any rounding in directions with almost no gradient
             run_together(self._update_stack(group, stack) for group, stack in stacks)
             # After the step, so that no gradient chooses the basis in which it is itself measured.
-            self._refresh(
-                [stack for group, stack in stacks if self.state[stack[0]]["step"] % self._interval(group, stack) == 0]
-            )
+            _refresh([stack for group, stack in stacks if stack.step % _interval(group, stack) == 0])
         if not self._has_reported:
             self._has_reported = True
             log_summary(self.state)
 
-    def _stacks(self, params: list[Tensor]) -> Iterator[list[Tensor]]:
-        """The rotated parameters, in lists that share each matrix product."""
+    def _stacks(self, params: list[Tensor]) -> Iterator[Stack]:
+        """The rotated parameters, in stacks that share each operation."""
 
         def kind(param: Tensor) -> tuple[object, ...]:
-            shapes = tuple((name, value.shape) for name, value in self.state[param].items() if "basis" in name)
+            shapes = frozenset((name, getattr(value, "shape", None)) for name, value in self.state[param].items())
             return param.shape, shapes, getattr(param, "device_mesh", None), getattr(param, "placements", None)
 
+        share = sum(param.numel() for param in params) // _STACKS_OF_A_LARGE_MODEL
+        entries = _STACK_ON_CPU if params[0].is_cpu else max(_STACK, share)
         for alike in grouped([param for param in params if is_rotated(self.state[param])], kind):
-            goes_alone = alike[0].numel() > (_MAX_STACKED_ON_CPU if alike[0].is_cpu else _MAX_STACKED)
-            yield from in_chunks(alike, 1 if goes_alone else _MAX_STACK)
+            for chunk in in_chunks(alike, entries):
+                yield Stack(chunk, [self.state[param] for param in chunk])
 
-    def _update_stack(self, group: Group, params: list[Tensor]) -> Coroutine[None]:
+    def _update_stack(self, group: Group, stack: Stack) -> Coroutine[None]:
         """Update matrices of one shape. Keeping the moments in the rotated frame saves one rotation in three."""
-        count, bases = self.state[params[0]]["step"], self._bases(params)
-        gradients = bases.stacked([local_gradient(param) for param in params])
-        if count <= _STARTING_STEPS:
+        bases = Eigenbases(stack)
+        gradients = stack.copied([local_gradient(param) for param in stack.params])
+        if stack.step <= _STARTING_STEPS:
             yield from bases.start(gradients)
-        stride = math.ceil(self._interval(group, params) / _SAMPLES_PER_REFRESH)
-        if count % stride == 0:
-            yield from bases.observe(gradients, _COVARIANCE_DECAY**stride)
-        blocks = yield from bases.rotate(gradients, may_overwrite=len(params) > 1 or is_rounded(params[0]))
+        stride = math.ceil(_interval(group, stack) / _SAMPLES_PER_REFRESH)
+        blocks = yield from bases.rotate(gradients, _COVARIANCE_DECAY**stride if stack.step % stride == 0 else None)
         del gradients
+        blocks |= self._adam_steps(group, stack, blocks)
+        if is_factored(stack.states[0]):
+            yield from factored_step_(blocks[""], stack, group, self._share_of_gradient(group))
+        steps = yield from bases.rotate_back(blocks)
+        self._take_steps(group, stack.params, unstacked(steps, like=stack.entries("exp_avg")))
 
-        steps = {
-            key: torch.zeros_like(block, memory_format=torch.contiguous_format) for key, block in blocks.items() if key
-        }
-        self._adam_on_blocks_(group, count, bases, steps, blocks)
-        is_dense = params[0].is_contiguous() and self.state[params[0]].get("remainder", params[0]).is_contiguous()
-        if len(params) == 1 and is_dense and not (bases.has_whole_basis or self._keeps_steps(params)):
-            with Weights(self.state).changing(params) as weights:  # a large matrix, whose step needs no buffer
-                steps[""], decay = bases.stacked(weights), float(group["weight_decay"])
-                before = yield from bases.coordinates(steps[""])
-                scale_(list(before.values()), 1 - float(group["lr"]) * decay)
-                self._adam_on_blocks_(group, count, bases, {"": steps[""]}, blocks, decay)
-                yield from bases.rotate_back(steps, before)
-        else:
-            steps[""] = torch.zeros_like(blocks[""], memory_format=torch.contiguous_format)
-            self._adam_on_blocks_(group, count, bases, {"": steps[""]}, blocks)
-            del blocks
-            rotated_back = yield from bases.rotate_back(steps)
-            self._take_steps(group, params, unstacked(rotated_back, like=bases.moments("exp_avg")))
-
-    def _adam_on_blocks_(
-        self, group: Group, count: int, bases: Eigenbases, targets: Blocks, gradients: Blocks, weight_decay: float = 0
-    ) -> None:
-        steps, values, means, squares = [], [], [], []
-        for key, target in targets.items():
-            means += (own := bases.moments(key + "exp_avg"))
-            squares += bases.moments(key + "exp_avg_sq")
-            steps += unstacked(target, like=own)
-            values += unstacked(gradients[key].contiguous(), like=own)
-        if targets:
-            self._adam_(group, count, steps, values, means, squares, weight_decay)
-
-    def _refresh(self, stacks: list[list[Tensor]]) -> None:
-        """Refresh the bases. Those of several stacks go together, to share their collectives and factorizations."""
-        together, entries = [], 0
-        for params in stacks:
-            together.append(self._bases(params).refresh())
-            entries += len(params) * sum(
-                value.numel() for name, value in self.state[params[0]].items() if "basis" in name
-            )
-            if entries >= _MAX_BASES_TOGETHER or params is stacks[-1]:
-                run_together(together)
-                together, entries = [], 0
-
-    def _interval(self, group: Group, params: list[Tensor]) -> int:
-        return 1 if self.state[params[0]]["step"] <= EARLY_STEPS else int(group["refresh_interval"])
-
-    def _bases(self, params: list[Tensor]) -> Eigenbases:
-        states = [self.state[param] for param in params]
-        return Eigenbases(states, MatrixLayout.of(params[0], states[0]))
+    def _adam_steps(self, group: Group, stack: Stack, gradients: Blocks) -> Blocks:
+        """Return the steps of the blocks that have a second moment for each entry."""
+        steps = {}
+        targets, values, means, squares = [], [], [], []
+        for key, block in gradients.items():
+            if key + "exp_avg_sq" in stack:
+                steps[key] = torch.zeros_like(block, memory_format=torch.contiguous_format)
+                like = stack.entries(key + "exp_avg")
+                means += like
+                squares += stack.entries(key + "exp_avg_sq")
+                targets += unstacked(steps[key], like)
+                values += unstacked(block.contiguous(), like)
+        self._adam_(group, stack.step, targets, values, means, squares)
+        return steps
 
     def _new_state(self, param: Tensor, group: Group) -> dict[str, Any]:
-        return super()._new_state(param, group) | new_rotation_state(param, group["max_side"], group["rank"])
+        rotation = new_rotation_state(param, group["max_side"], group["rank"], self.compact_state)
+        state = super()._new_state(param, group) | rotation
+        if is_factored(state):
+            del state["exp_avg_sq"]
+        return state
 
     def _sharded(self, param: Tensor, name: str, tensor: Tensor) -> Tensor:
-        return placed(param, name, tensor) if name.startswith(tuple(SIDES)) else super()._sharded(param, name, tensor)
+        return placed(param, name, tensor) if is_added_entry(name) else super()._sharded(param, name, tensor)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "compact_state": self.compact_state}
 
     def add_param_group(self, param_group: Group) -> None:
         super().add_param_group(param_group)
@@ -214,3 +206,20 @@ class SOAPHess(CorrectedAdam):
             if self.defaults[name] not in loaded:
                 self.defaults[name] = self.param_groups[0][name]  # for groups that are added later
                 logger.warning("Continuing with %s=%s, to match the loaded state.", name, self.defaults[name])
+
+
+def _interval(group: Group, stack: Stack) -> int:
+    return 1 if stack.step <= EARLY_STEPS else int(group["refresh_interval"])
+
+
+def _refresh(stacks: list[Stack]) -> None:
+    """Refresh the bases. Those of several stacks go together, to share their collectives and factorizations."""
+    together = []
+    entries = 0
+    for stack in stacks:
+        together.append(Eigenbases(stack).refresh())
+        entries += sum(value.numel() for state in stack.states for name, value in state.items() if "basis" in name)
+        if entries >= _MAX_BASES_TOGETHER or stack is stacks[-1]:
+            run_together(together)
+            together = []
+            entries = 0

@@ -89,6 +89,7 @@ class Twin:
         max_side=256,
         rank=16,
         lookahead=0,
+        compact=True,
     ):
         rows, columns = shape[0], int(np.prod(shape[1:]))
         limits = (max_side, rank) if len(shape) > 1 else (0, 0)
@@ -96,7 +97,12 @@ class Twin:
         self.mean, self.square, self.count = np.zeros((rows, columns)), 0, 0
         self.betas, self.eps, self.weight_decay, self.refresh_interval = betas, eps, weight_decay, refresh_interval
         self.gamma = lookahead
-        self.stray = 0  # what a release's bf16 rotations left in the stored momentum, and no unrotated one can hold
+        self.is_wide = isinstance(self.left, Leading) and isinstance(self.right, Leading)
+        self.is_factored = self.is_wide and compact and min(rows, columns) > 64
+        self.row_squares = self.column_squares = 0
+        # The part of the rotated momentum that no unrotated one holds. A wide matrix gains some at each refresh, and
+        # a release's bf16 rotations left some.
+        self.stray = 0
 
     @classmethod
     def from_state(cls, state, **options):
@@ -131,10 +137,14 @@ class Twin:
         (beta1, beta2), left, right = self.betas, self.left.rotation, self.right.rotation
         self.mean = beta1 * self.mean + (1 - beta1) * u
         self.square = beta2 * self.square + (1 - beta2) * (left @ u @ right.T) ** 2
-        mean, square = self.mean / (1 - beta1**self.count), self.square / (1 - beta2**self.count)
-        along = left @ ((1 - self.gamma) * mean + self.gamma * u) @ right.T
-        along += (1 - self.gamma) * beta1 * self.stray / (1 - beta1**self.count)
-        direction = left.T @ (along / (np.sqrt(square) + self.eps)) @ right
+        self.stray = beta1 * self.stray
+        mean = (left @ self.mean @ right.T + self.stray) / (1 - beta1**self.count)
+        along = (1 - self.gamma) * mean + self.gamma * left @ u @ right.T
+        denominator = np.sqrt(self.square / (1 - beta2**self.count)) + self.eps
+        if self.is_factored:
+            large = np.s_[-len(u) :, -len(u.T) :]
+            denominator[large] = self.factored_denominator((left @ u @ right.T)[large])
+        direction = left.T @ (along / denominator) @ right
 
         interval = self.refresh_interval if self.count > 20 else 1
         stride = -(-interval // 2)  # the covariances take two samples between refreshes
@@ -143,4 +153,15 @@ class Twin:
                 basis.observe(covariance, 0.97**stride)
             if self.count % interval == 0:
                 basis.refresh()
+        if self.is_wide:  # its rotated momentum stays as it was
+            self.stray += left @ self.mean @ right.T - self.left.rotation @ self.mean @ self.right.rotation.T
         return x - lr * (direction.reshape(x.shape) + self.weight_decay * x)
+
+    def factored_denominator(self, block):
+        beta2 = self.betas[1]
+        self.row_squares = beta2 * self.row_squares + (1 - beta2) * (block**2).mean(1)
+        rows = self.row_squares / (1 - beta2**self.count)
+        of_rows = np.sqrt(rows) + self.eps
+        self.column_squares = beta2 * self.column_squares + (1 - beta2) * ((block.T / of_rows) ** 2).mean(1)
+        columns = rows.mean() * self.column_squares / (self.column_squares.mean() or 1)
+        return np.outer(of_rows, (np.sqrt(columns) + self.eps) / (np.sqrt(rows.mean()) + self.eps))

@@ -12,6 +12,7 @@ from hf_sgdhess.arithmetic.tensors import whole
 
 # Whole bases and leading directions on each side; LoRA's factors; one row, so an empty shard; experts; a vector.
 SHAPES = [(5, 5), (5, 11), (11, 5), (11, 9), (11, 9), (2, 41), (41, 2), (1, 9), (3, 7, 5), (7,)]
+SHAPES += [(67, 65), (67, 65), (3, 65, 67)]  # with factored second moments
 SHAPES.append(WITH_UNUSED_ROWS := (13, 10))
 STEPS = 32
 

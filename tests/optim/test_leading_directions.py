@@ -36,7 +36,8 @@ def llama_layer(width, inner, keys):
         ((8, 4096), {"left": (8, 8), "right_leading": (4096, 16)}),  # a LoRA factor
         ((16, 1), {"left": (16, 16)}),
         ((1, 768), {"right_leading": (768, 16)}),
-        ((30522, 768), {"right_leading": (768, 16)}),  # a vocabulary
+        ((30522, 768), {}),  # a vocabulary
+        ((50304, 128), {"right": (128, 128)}),
         ((8, 1024, 128), {"left_leading": (8, 1024, 16), "right": (8, 128, 128)}),  # experts
         ((512, 512, 3), {"left_leading": (512, 16), "right_leading": (1536, 16)}),  # a convolution
     ],
@@ -46,7 +47,7 @@ def test_which_basis_each_side_gets(shape, sides):
     assert {key.removesuffix("_basis"): value.shape for key, value in state.items() if "basis" in key} == sides
 
 
-@pytest.mark.parametrize(("width", "inner", "keys", "limit"), [(768, 2048, 768, 2.4), (2048, 8192, 512, 2.2)])
+@pytest.mark.parametrize(("width", "inner", "keys", "limit"), [(768, 2048, 768, 1.2), (2048, 8192, 512, 1.1)])
 def test_the_logged_share_and_size_are_the_states(width, inner, keys, limit, caplog):
     with caplog.at_level(logging.INFO, "hf_sgdhess"):
         optimizer = stepped([*llama_layer(width, inner, keys), (width * 100,)])

@@ -16,7 +16,7 @@ _WRITTEN = {"_fused_adamw_": (0, 2, 3)}  # other operations in place write to th
 
 
 class Dispatches(TorchDispatchMode):
-    """Counts operations, views aside, and the bytes of their tensors. A fused kernel counts once."""
+    """Counts operations, views and allocations aside, and the bytes of their tensors. A fused kernel counts once."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -24,13 +24,24 @@ class Dispatches(TorchDispatchMode):
         self.bytes = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.names[func.__name__] += not func.is_view
-        result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
-        if not func.is_view and name != "_unsafe_view":
-            written = [args[index] for index in _WRITTEN.get(name, (0,))] if name.endswith("_") else result
-            read = args[1:] if name.endswith("copy_") else () if name == "zeros_like" else args
-            self.bytes += sum(leaf.nbytes for leaf in tree_leaves([read, written]) if isinstance(leaf, Tensor))
+        result = func(*args, **(kwargs or {}))
+        name = func.overloadpacket.__name__
+        if func.is_view or name == "_unsafe_view" or "empty" in name:
+            return result
+        self.names[func.__name__] += _launches(name, args)
+        written = [args[index] for index in _WRITTEN.get(name, (0,))] if name.endswith("_") else result
+        read = args[1:] if name.endswith("copy_") else () if name == "zeros_like" else args
+        copied = [args[0], result] if name == "baddbmm" else ()  # it copies its input, and then works in place
+        self.bytes += sum(leaf.nbytes for leaf in tree_leaves([read, written, copied]) if isinstance(leaf, Tensor))
         return result
+
+
+def _launches(name: str, args: Any) -> int:
+    """An operation on lists takes one launch, unless it must broadcast."""
+    if not name.startswith("_foreach"):
+        return 1
+    lists = [each for each in args if isinstance(each, list) and each and isinstance(each[0], Tensor)]
+    return len(lists[0]) if len({tensors[0].shape for tensors in lists}) > 1 else 1
 
 
 def dispatched(setting: Setting, arm: str) -> Counter[str]:

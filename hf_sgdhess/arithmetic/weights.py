@@ -58,7 +58,9 @@ class Weights:
         directions = dict(zip(move.params, move.directions, strict=True))
         for alike in grouped(move.params, lambda param: (param.dtype, param.device)):
             for params in in_chunks(alike) if is_rounded(alike[0]) else [alike]:
-                self.move_together(Move(params, [directions[param] for param in params], move.factor), keep_remainder)
+                exact = self.unrounded(params)
+                add_scaled_(exact, [local_part(directions[param]) for param in params], move.factor)
+                self.assign(params, exact, keep_remainder)
 
     @contextmanager
     def changing(self, params: Sequence[Tensor]) -> Iterator[list[Tensor]]:
@@ -73,12 +75,6 @@ class Weights:
             yield [remainder.add_(shard)]
         finally:
             remainder.sub_(shard.copy_(remainder))
-
-    def move_together(self, move: Move, keep_remainder: bool = True) -> None:
-        """In a fixed number of operations. The parameters must share their type and device."""
-        exact = self.unrounded(move.params)
-        add_scaled_(exact, [local_part(direction) for direction in move.directions], move.factor)
-        self.assign(move.params, exact, keep_remainder)
 
     def assign(self, params: Sequence[Tensor], exact: list[Tensor], keep_remainder: bool = True) -> None:
         """Write back what `unrounded` returned, after it was changed."""

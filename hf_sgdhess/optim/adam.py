@@ -19,7 +19,7 @@ from hf_sgdhess.arithmetic.tensors import (
     wide_together,
     zeros_for,
 )
-from hf_sgdhess.arithmetic.weights import Move, Weights
+from hf_sgdhess.arithmetic.weights import Weights, is_rounded
 from hf_sgdhess.optim.base import BaseOptimizer, Group
 
 MOMENTS = ("exp_avg", "exp_avg_sq")
@@ -62,7 +62,7 @@ class AdamBase(BaseOptimizer):
             if self._keeps_steps(chunk):
                 steps = list(map(torch.zeros_like, means))
                 self._adam_(group, count, steps, gradients, means, squares)
-                self._take_steps(group, chunk, steps)
+                self._take_steps(group, chunk, steps, 1.0)
             else:
                 with Weights(self.state).changing(chunk) as weights:
                     self._adam_(group, count, weights, gradients, means, squares, float(group["weight_decay"]))
@@ -102,16 +102,39 @@ class AdamBase(BaseOptimizer):
         """Whether the step is needed by itself, and so cannot go straight onto the weights."""
         return "last_step" in self.state[params[0]]
 
-    def _take_steps(self, group: Group, params: list[Tensor], steps: list[Tensor], factor: float = 1.0) -> None:
-        """Move each parameter by `factor` times its step, and by the weight decay."""
+    def _quickest_factor(self, group: Group, params: list[Tensor]) -> float:
+        """Return the `factor` with which `_take_steps` needs only one pass over the weights."""
+        return 1.0 if self._keeps_steps(params) else _decay(group) or 1.0
+
+    def _take_steps(self, group: Group, params: list[Tensor], steps: list[Tensor], factor: float) -> None:
+        """Move each parameter by `factor` times its step, and by the weight decay. A kept step has the factor 1."""
         weights = Weights(self.state)
-        if group["weight_decay"] and factor:
-            add_scaled_(steps, weights.unrounded(params), -float(group["lr"] * group["weight_decay"]) / factor)
+        decay = _decay(group)
         if self._keeps_steps(params):
+            if decay:
+                add_scaled_(steps, weights.unrounded(params), -decay)
             copy_([self.state[param]["last_step"] for param in params], steps)
             for param in params:
                 self.state[param]["moved"] = float(group["lr"]) > 0
-        weights.move_together(Move(params, steps, factor))
+            decay = 0.0
+        step_of = dict(zip(params, steps, strict=True))
+        for chunk in in_chunks(params) if is_rounded(params[0]) else [params]:
+            with weights.changing(chunk) as targets:
+                _decay_and_add_(targets, [step_of[param] for param in chunk], decay, factor)
+
+
+def _decay(group: Group) -> float:
+    return float(group["lr"] * group["weight_decay"])
+
+
+def _decay_and_add_(targets: list[Tensor], steps: list[Tensor], decay: float, factor: float) -> None:
+    """Set each x to (1 − decay) · x + factor · step."""
+    if decay == factor:
+        torch._foreach_lerp_(targets, steps, decay)
+        return
+    if decay:
+        add_scaled_(targets, targets, -decay)
+    add_scaled_(targets, steps, factor)
 
 
 def _fused_adamw_(tensors: list[list[Tensor]], betas: tuple[float, float], **options: float) -> None:

@@ -71,6 +71,9 @@ class WholeBasis(_Side):
         covariance, basis = self._load(self.mean_key), self.basis
         scale = covariance.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
         iterated = (_divided(covariance, scale) @ basis).add_(basis, alpha=_DAMPING)
+        if iterated.is_cpu:  # there LAPACK gives the same factor in a third of the time
+            factor, triangle = torch.linalg.qr(iterated)
+            return factor.mul_(triangle.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2))
         return (yield from cholesky_q(iterated))
 
     def _with_whole_side(self, matrices: Tensor) -> Coroutine[Tensor]:

@@ -161,11 +161,13 @@ class SOAPHess(CorrectedAdam):
         stride = math.ceil(_interval(group, stack) / _SAMPLES_PER_REFRESH)
         blocks = yield from bases.rotate(gradients, _COVARIANCE_DECAY**stride if stack.step % stride == 0 else None)
         del gradients
-        blocks |= self._adam_steps(group, stack, blocks)
+        factor = self._quickest_factor(group, stack.params)
+        options = group | {"lr": float(group["lr"]) / factor}
+        blocks |= self._adam_steps(options, stack, blocks)
         if is_factored(stack.states[0]):
-            yield from factored_step_(blocks[""], stack, group, self._share_of_gradient(group))
+            yield from factored_step_(blocks[""], stack, options, self._share_of_gradient(group))
         steps = yield from bases.rotate_back(blocks)
-        self._take_steps(group, stack.params, unstacked(steps, like=stack.entries("exp_avg")))
+        self._take_steps(group, stack.params, unstacked(steps, like=stack.entries("exp_avg")), factor)
 
     def _adam_steps(self, group: Group, stack: Stack, gradients: Blocks) -> Blocks:
         """Return the steps of the blocks that have a second moment for each entry."""

@@ -148,6 +148,15 @@ def test_the_cholesky_form_of_qr_agrees_with_gram_schmidt_on_nearly_dependent_co
     assert_close(found[0], torch.from_numpy(orthonormal(matrix.numpy())), rtol=0, atol=1e-8)
 
 
+def test_a_large_models_step_takes_few_operations():
+    optimizer = stepped(llama_layer(2048, 8192, 512) * 16)
+    for state in optimizer.state.values():
+        state["step"] = 100
+    with Dispatches() as dispatches:
+        optimizer.step()
+    assert dispatches.counts.total() < 1500
+
+
 def test_a_refresh_uses_no_operation_that_loops_on_cuda_or_waits_for_the_device():
     optimizer = stepped([(8, 300)] * 3)
     with Dispatches() as dispatches:

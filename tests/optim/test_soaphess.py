@@ -112,8 +112,8 @@ def test_experts_are_separate_matrices(rank):
 
 @pytest.mark.parametrize("correction", [0, 0.3, 1.0, 2.0])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.bfloat16, 2e-5)])
-@pytest.mark.parametrize("shape", [(40, 30), (3, 50), (50,)], ids=["two_sides", "one_side", "vector"])
-def test_a_step_that_goes_straight_onto_the_weights_follows_the_twin(shape, dtype, tolerance, correction):
+@pytest.mark.parametrize("shape", [(70, 66), (40, 30), (3, 50), (50,)], ids=str)
+def test_a_step_with_weight_decay_follows_the_twin_on_16_bit_weights_too(shape, dtype, tolerance, correction):
     torch.manual_seed(0)
     options, x = {"max_side": 0, "rank": 3, "weight_decay": 0.5, "eps": 1e-3}, torch.randn(shape).to(DEVICE, dtype)
     optimizer, twin = (

@@ -12,6 +12,7 @@ from hf_sgdhess.optim.matrix_layout import without_soaphess_summary
 DEFAULT_SECTIONS = [
     "time",
     "soaphess",
+    "shapes",
     "auto",
     "large",
     "memory",
@@ -55,9 +56,11 @@ def main() -> None:
     every = [Setting(m, p) for p in args.precisions or PRECISIONS for m in args.models or MODELS]
     few = [Setting(m, p) for p in args.precisions or ["fp32"] for m in args.models or ["resnet20"]]
     wide = [Setting(m, p) for p in args.precisions or ["fp32"] for m in args.models or preconditioned.MODELS]
+    others = [Setting(m, p) for p in args.precisions or ["fp32"] for m in args.models or preconditioned.OTHER_SHAPES]
     sections = {
         "time": lambda: timing.step_times(every, arms, args.rounds, args.micro_batches),
         "soaphess": lambda: preconditioned.costs(wide),
+        "shapes": lambda: preconditioned.costs_in_trainer(others),
         "auto": lambda: preconditioned.choosing(wide),
         "large": preconditioned.large_models,
         "memory": lambda: memory.peaks(every, arms),

@@ -14,10 +14,14 @@ from transformers import (
     LlamaForCausalLM,
     MarianConfig,
     MarianMTModel,
+    MixtralConfig,
+    MixtralForCausalLM,
     ResNetConfig,
     ResNetForImageClassification,
     ViTConfig,
     ViTForImageClassification,
+    WhisperConfig,
+    WhisperForConditionalGeneration,
 )
 
 from hf_sgdhess.tasks.image.resnet import CifarResNetConfig, CifarResNetForImageClassification
@@ -60,9 +64,9 @@ def _llama(sequences: int = 4, length: int = 256, **sizes: int) -> Workload:
     return LlamaForCausalLM(config), {"input_ids": tokens, "labels": tokens}
 
 
-def _distilbert(sequences: int) -> Workload:
+def _distilbert(sequences: int, length: int = 128) -> Workload:
     model = DistilBertForSequenceClassification(config := DistilBertConfig())
-    tokens = torch.randint(config.vocab_size, (sequences, 128))
+    tokens = torch.randint(config.vocab_size, (sequences, length))
     return model, {"input_ids": tokens, "labels": torch.randint(2, (sequences,))}
 
 
@@ -88,6 +92,26 @@ def _vit() -> Workload:
     return ViTForImageClassification(config), _images(32, 32)
 
 
+def _vit_small() -> Workload:
+    config = ViTConfig(hidden_size=384, intermediate_size=1536, num_attention_heads=6, num_labels=10)
+    return ViTForImageClassification(config), _images(2, 224)
+
+
+def _whisper_tiny() -> Workload:
+    config = WhisperConfig(max_source_positions=250, use_cache=False)  # five seconds of sound
+    batch = {"input_features": torch.randn(2, 80, 500), "labels": torch.randint(config.vocab_size, (2, 24))}
+    return WhisperForConditionalGeneration(config), batch
+
+
+def _experts() -> Workload:
+    sizes = {"hidden_size": 384, "intermediate_size": 768, "num_hidden_layers": 4}
+    config = MixtralConfig(
+        vocab_size=VOCABULARY, num_attention_heads=6, num_key_value_heads=2, use_cache=False, **sizes
+    )
+    tokens = torch.randint(VOCABULARY, (8, 64))
+    return MixtralForCausalLM(config), {"input_ids": tokens, "labels": tokens}
+
+
 MODELS: dict[str, Callable[[], Workload]] = {
     "resnet20": _resnet20,
     "resnet20-channels-last": lambda: _resnet20(torch.channels_last),
@@ -98,11 +122,16 @@ MODELS: dict[str, Callable[[], Workload]] = {
 }
 # These run only where a section or the user names them.
 LARGE_MODELS: dict[str, Callable[[], Workload]] = {
+    "distilbert-256": lambda: _distilbert(8, 32),
     "distilbert-512": lambda: _distilbert(4),
     "distilbert-2048": lambda: _distilbert(16),
     "distilgpt2-lora-512": _distilgpt2_with_lora,
     "marian-2048": lambda: _marian(64, 32),
     "llama-100m": lambda: _llama(1, 16, hidden_size=768, intermediate_size=2048, num_hidden_layers=13),
+    "vit-small": _vit_small,
+    "resnet50": lambda: (ResNetForImageClassification(ResNetConfig(num_labels=10)), _images(8, 112)),
+    "whisper-tiny": _whisper_tiny,
+    "experts": _experts,
 }
 
 

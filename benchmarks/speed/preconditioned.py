@@ -10,18 +10,22 @@ from benchmarks.speed.arms import NAMED, Step
 from benchmarks.speed.models import Setting
 from benchmarks.speed.operations import Dispatches
 from benchmarks.speed.report import table
-from benchmarks.speed.timing import interleave
+from benchmarks.speed.timing import WARM_UP, interleave
+from benchmarks.speed.trainers import times_in_trainer
 from hf_sgdhess.optim.auto.chooser import KEY, AutoLearningRate
 from hf_sgdhess.optim.base import parameters_of
+from hf_sgdhess.optim.soaphess import EARLY_STEPS
 
-STEPS = 100
-MODELS = ["distilbert-512", "distilbert-2048", "distilgpt2-lora-512", "marian-2048", "resnet20"]
+STEPS = 2 * EARLY_STEPS
+MODELS = ["distilbert-256", "distilbert-512", "distilgpt2-lora-512", "marian-2048"]
+OTHER_SHAPES = ["vit-small", "resnet50", "whisper-tiny", "experts"]
 # The width, the MLP's width, the width of the keys and values, the layers and the vocabulary.
 _LLAMAS = {
     "llama-100m": (768, 2048, 768, 13, 8000),
     "Llama-3.2-1B": (2048, 8192, 512, 16, 128256),
     "Llama-3.1-8B": (4096, 14336, 1024, 32, 128256),
 }
+_HEADER = ["model", "precision", "adamw, ms", f"steps 1 to {EARLY_STEPS}", f"steps {EARLY_STEPS + 1} to {STEPS}"]
 _LORA_RANK = 16
 _HOST_READS = ("_local_scalar_dense", "nonzero", "equal")
 
@@ -31,12 +35,21 @@ def costs(settings: Sequence[Setting]) -> None:
 
     def row(setting: Setting) -> list[str]:
         times = interleave({arm: Step(setting, arm) for arm in ("adamw_fused", "soaphess")}, STEPS, warm_up=0)
-        adamw, ours = times.values()
-        ratios = (f"{sum(ours[start:]) / sum(adamw[start:]):.2f}" for start in (0, STEPS // 2))
-        return [setting.model, setting.precision, f"{1000 * statistics.mean(adamw):.0f}", *ratios]
+        return _row(setting, times["soaphess"], times["adamw_fused"])
 
-    header = ["model", "precision", "adamw, ms", f"steps 1 to {STEPS}", f"steps {STEPS // 2 + 1} to {STEPS}"]
-    table("Mean step time of soaphess, in steps of fused AdamW", header, map(row, settings))
+    table("Mean step time of soaphess, in steps of fused AdamW", _HEADER, map(row, settings))
+
+
+def costs_in_trainer(settings: Sequence[Setting]) -> None:
+    """From the second step on. AdamW stays in the bare loop, so the trainer's own work counts against soaphess."""
+    rows = (_row(each, *times_in_trainer(each, "soaphess", STEPS - WARM_UP, "adamw_fused")) for each in settings)
+    table("Mean step time of soaphess in a trainer, in steps of fused AdamW in the bare loop", _HEADER, rows)
+
+
+def _row(setting: Setting, ours: list[float], adamw: list[float]) -> list[str]:
+    later = STEPS - EARLY_STEPS
+    ratios = [f"{sum(ours[part]) / sum(adamw[part]):.2f}" for part in (slice(-later), slice(-later, None))]
+    return [setting.model, setting.precision, f"{1000 * statistics.mean(adamw):.0f}", *ratios]
 
 
 def choosing(settings: Sequence[Setting]) -> None:
@@ -99,7 +112,8 @@ def _shapes(name: str, lora: bool) -> Sequence[tuple[int, ...]]:
     matrices = [(width, width), (keys, width), (inner, width)] * 2 + [(width, inner)]
     if lora:
         return [shape for rows, columns in matrices for shape in ((_LORA_RANK, columns), (rows, _LORA_RANK))] * layers
-    return [(vocabulary, width), *[*matrices, (width,), (width,)] * layers]
+    embeddings = [(vocabulary, width)] * (1 if name == "Llama-3.2-1B" else 2)  # the others have a head of their own
+    return [*embeddings, *[*matrices, (width,), (width,)] * layers]
 
 
 def _dispatched(optimizer: torch.optim.Optimizer, count: int) -> Dispatches:

@@ -30,9 +30,10 @@ class _TakeTurns(TrainerCallback):
         self.bare_times.append(self.resumed - paused)
 
 
-def _times(setting: Setting, arm: str, rounds: int) -> tuple[list[float], list[float]]:
+def times_in_trainer(setting: Setting, arm: str, rounds: int, bare_arm: str) -> tuple[list[float], list[float]]:
+    """Return the times of a trainer's steps after the first, and of the bare loop's with which they took turns."""
     model, batch = setting.build()
-    turns = _TakeTurns(Step(setting, arm))
+    turns = _TakeTurns(Step(setting, bare_arm))
     steps = WARM_UP + rounds
     options: dict[str, Any] = {
         "max_steps": steps,
@@ -58,7 +59,11 @@ def _times(setting: Setting, arm: str, rounds: int) -> tuple[list[float], list[f
             optimizers = ARMS[arm](model.parameters()), None
             trainer = Trainer(args=TrainingArguments(folder, **options), optimizers=optimizers, **parts)
         else:
-            args = hf_sgdhess.SGDHessTrainingArguments(folder, optim="sgdhess", hvp=arm, **options)
+            if arm == "soaphess":
+                options |= {"optim": arm, "learning_rate": LEARNING_RATE / 100}
+            else:
+                options |= {"optim": "sgdhess", "hvp": arm}
+            args = hf_sgdhess.SGDHessTrainingArguments(folder, **options)
             trainer = hf_sgdhess.SGDHessTrainer(args=args, **parts)
         trainer.remove_callback(PrinterCallback)
         trainer.train()
@@ -67,7 +72,7 @@ def _times(setting: Setting, arm: str, rounds: int) -> tuple[list[float], list[f
 
 def overheads(settings: Sequence[Setting], rounds: int) -> None:
     def row(setting: Setting) -> list[str]:
-        runs = (_times(setting, arm, rounds) for arm in ("sgd", "exact", "extrapolate"))
+        runs = (times_in_trainer(setting, arm, rounds, arm) for arm in ("sgd", "exact", "extrapolate"))
         return [setting.model, setting.precision, *(ratio(*times) for times in runs)]
 
     header = ["model", "precision", "stock Trainer, sgd", "ours, exact", "ours, extrapolate"]

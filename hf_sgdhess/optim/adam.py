@@ -24,6 +24,7 @@ from hf_sgdhess.optim.base import BaseOptimizer, Group
 
 MOMENTS = ("exp_avg", "exp_avg_sq")
 _MAX_REVERSIBLE_SHARE = 0.75  # above it, taking g out of the numerator would magnify rounding
+_MAX_COPIED = 2**20  # entries. A larger 16-bit weight is changed by itself, which takes no copy
 
 
 class AdamBase(BaseOptimizer):
@@ -118,7 +119,8 @@ class AdamBase(BaseOptimizer):
                 self.state[param]["moved"] = float(group["lr"]) > 0
             decay = 0.0
         step_of = dict(zip(params, steps, strict=True))
-        for chunk in in_chunks(params) if is_rounded(params[0]) else [params]:
+        goes_alone = is_rounded(params[0]) and params[0].numel() > _MAX_COPIED
+        for chunk in [[param] for param in params] if goes_alone else [params]:
             with weights.changing(chunk) as targets:
                 _decay_and_add_(targets, [step_of[param] for param in chunk], decay, factor)
 

@@ -88,7 +88,13 @@ class LeadingDirections(_Side):
 
     basis_key, mean_key = "leading_basis", "leading_product"
 
-    def start(self, gradients: Tensor) -> Coroutine[None]:
+    def used_rows(self, gradients: Tensor) -> Tensor:
+        """Return 1 for each row of Q that has a gradient on this rank, and 0 for the others."""
+        used = gradients.new_zeros(len(gradients), self._layout.shape[self._axis], 1)
+        self._own_rows(used).copy_(self._side_first(gradients).any(-1, keepdim=True))
+        return used
+
+    def start(self, used: Tensor) -> Coroutine[None]:
         """Until a matrix has had a gradient, confine its pseudo-random Q to the rows that have one now.
 
         No refresh mixes in a row whose gradient has always been zero, so such a row never moves. If there are more
@@ -96,12 +102,10 @@ class LeadingDirections(_Side):
         """
         length, rank = self._layout.shape[self._axis], self.basis.shape[-1]
         ranks = self._ranks or self._layout.ranks_along(self._other_axis)
-        used = gradients.new_zeros(len(gradients), length, 1)
-        self._own_rows(used).copy_(self._side_first(gradients).any(-1, keepdim=True))
         has_begun = self._load(self.mean_key).any((-2, -1), keepdim=True)
         used, has_begun = ((yield from summed(torch.cat([used, has_begun], -2), ranks)) > 0).split([length, 1], -2)
         count, columns = used.sum(-2, keepdim=True), torch.arange(rank, device=used.device)
-        random = initial_directions(length, rank).to(gradients) * (columns < count)
+        random = initial_directions(length, rank).to(self.basis) * (columns < count)
         spare = columns == count + (~used).cumsum(-2) - 1
         first = yield from cholesky_q(torch.where(used, random, spare))
         self.store_basis(torch.where(has_begun, self.basis, self._own_rows(first)))
@@ -200,10 +204,13 @@ class Eigenbases:
         tall, wide = pairs[0] if len(pairs) == 1 else map(torch.cat, zip(*pairs, strict=True), (-1, -2))
         return matrices.baddbmm_(tall, wide, alpha=sign)
 
-    def start(self, gradients: Tensor) -> Coroutine[None]:
+    def start(self, gradients: list[Tensor]) -> Coroutine[None]:
         """Choose the first leading directions. A whole basis starts as the identity, whatever the gradient."""
-        for side in self._leading.values():
-            yield from side.start(gradients)
+        matrices = self._stack.copied(gradients)
+        sides = [(side, side.used_rows(matrices)) for side in self._leading.values()]
+        del matrices  # all stacks wait together for a factorization, and would hold a copy of the whole gradient
+        for side, used in sides:
+            yield from side.start(used)
 
     def refresh(self) -> Coroutine[None]:
         """One round of orthogonal iteration on each side. The momentum is carried into the new bases.

@@ -155,12 +155,12 @@ class SOAPHess(CorrectedAdam):
     def _update_stack(self, group: Group, stack: Stack) -> Coroutine[None]:
         """Update matrices of one shape. Keeping the moments in the rotated frame saves one rotation in three."""
         bases = Eigenbases(stack)
-        gradients = stack.copied([local_gradient(param) for param in stack.params])
+        gradients = [local_gradient(param) for param in stack.params]
         if stack.step <= _STARTING_STEPS:
             yield from bases.start(gradients)
         stride = math.ceil(_interval(group, stack) / _SAMPLES_PER_REFRESH)
-        blocks = yield from bases.rotate(gradients, _COVARIANCE_DECAY**stride if stack.step % stride == 0 else None)
-        del gradients
+        decay = _COVARIANCE_DECAY**stride if stack.step % stride == 0 else None
+        blocks = yield from bases.rotate(stack.copied(gradients), decay)
         factor = self._quickest_factor(group, stack.params)
         options = group | {"lr": float(group["lr"]) / factor}
         blocks |= self._adam_steps(options, stack, blocks)

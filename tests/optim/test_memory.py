@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 
-from hf_sgdhess import AdamHess, SGDHess
+from hf_sgdhess import AdamHess, SGDHess, SOAPHess
 from hf_sgdhess.arithmetic.tensors import global_norm
 from hf_sgdhess.optim.muon import Muon
 
@@ -19,12 +19,12 @@ def matrices(dtype=torch.bfloat16):
     return params
 
 
-def peak_per_weight(run):
+def peak_per_weight(run, weights=COUNT * SIDE**2):
     with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU], profile_memory=True) as recording:
         run()
     events = [event for event in recording.profiler.kineto_results.events() if event.name() == "[memory]"]
     changes = [0, *(event.nbytes() for event in sorted(events, key=lambda event: event.start_ns()))]
-    return float(torch.tensor(changes).cumsum(0).max()) / (COUNT * SIDE**2)
+    return float(torch.tensor(changes).cumsum(0).max()) / weights
 
 
 def test_the_norm_of_16_bit_tensors_is_taken_in_float32_without_a_copy():
@@ -51,6 +51,13 @@ def test_loading_takes_no_memory_and_yet_never_changes_the_stored_state(dtype):
 
 def test_muon_with_its_temporaries_takes_less_than_adamws_state():
     assert 4 < peak_per_weight(Muon(matrices(torch.float32), 0.01).step) < 6
+
+
+def test_soaphess_on_wide_matrices_takes_less_than_adamws_state_even_in_its_first_step():
+    params = [torch.zeros(1024, 1024) for _ in range(8)]
+    for param in params:
+        param.grad = torch.randn_like(param)
+    assert 4 < peak_per_weight(SOAPHess(params, 0.01).step, weights=8 * 1024**2) < 6
 
 
 def test_a_shifted_pass_that_reads_the_data_of_all_weights_copies_one_at_a_time():

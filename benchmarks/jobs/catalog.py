@@ -25,15 +25,15 @@ FITTED = {
         125,
         8,
         LORA,
-        (1.6e-3, 0.1),
+        (8e-4, 0.1),
         **_NEW_HEAD,
     ),
     "batch_of_one": Job(
-        "A trained reranker, batches of 1, full", encoders.same_intent, 100, 1, FULL, (5e-5, 0.0064), **_CLASSIFIES
+        "A trained reranker, batches of 1, full", encoders.same_intent, 100, 1, FULL, (1e-4, 0.0064), **_CLASSIFIES
     ),
     "capitals": Job("BERT-tiny, tagging, full", encoders.capitals, 200, 16, FULL, (1.6e-3, 0.05), **_NEW_HEAD),
     "regression": Job("MiniLM, regression, full", encoders.lengths, 120, 16, FULL, (8e-4, 0.025), has_new_head=True),
-    "masked_questions": Job("DistilBERT, masked words, full", encoders.masked_questions, 40, 8, FULL, (1e-4, 0.0256)),
+    "masked_questions": Job("DistilBERT, masked words, full", encoders.masked_questions, 40, 8, FULL, (2e-4, 0.0256)),
     "descriptions": Job("pythia-14m, E2E, full", language_models.descriptions, 80, 8, FULL, (4e-4, 0.0512)),
     "prompt": Job(
         "pythia-14m, E2E, prompt tuning",
@@ -41,7 +41,7 @@ FITTED = {
         80,
         4,
         PROMPT,
-        (0.4096, 3.2768),
+        (0.8192, 3.2768),
     ),
     "few_examples": Job(
         "pythia-14m, 15 epochs of 24 texts, LoRA",
@@ -49,9 +49,9 @@ FITTED = {
         90,
         4,
         LORA,
-        (8e-4, 0.0128),
+        (4e-4, 0.0128),
     ),
-    "talks": Job("distilgpt2, talks, full", language_models.talks, 40, 2, FULL, (2e-4, 0.0256)),
+    "talks": Job("distilgpt2, talks, full", language_models.talks, 40, 2, FULL, (4e-4, 0.0256)),
     "constant": Job(
         "Llama from scratch, constant schedule",
         language_models.characters,
@@ -61,7 +61,7 @@ FITTED = {
         (3.2e-3, 0.2),
         arguments={"lr_scheduler_type": "constant"},
     ),
-    "long_run": Job("Llama from scratch, 3,000 steps", language_models.characters, 3000, 4, SCRATCH, (3.2e-3, 0.1)),
+    "long_run": Job("Llama from scratch, 3,000 steps", language_models.characters, 3000, 4, SCRATCH, (6.4e-3, 0.1)),
     "translator": Job(
         "Translation from scratch, weight decay",
         language_models.new_translator,
@@ -85,9 +85,9 @@ FITTED = {
         **_CLASSIFIES,
     ),
     "contrastive": Job(
-        "MiniLM, in-batch negatives, full", matching.similar_questions, 70, 16, FULL, (4e-4, 0.0512), metric="MRR"
+        "MiniLM, in-batch negatives, full", matching.similar_questions, 70, 16, FULL, (8e-4, 0.0512), metric="MRR"
     ),
-    "distillation": Job("A reranker, distillation, full", matching.distilled_reranker, 80, 8, FULL, (8e-4, 0.0256)),
+    "distillation": Job("A reranker, distillation, full", matching.distilled_reranker, 80, 8, FULL, (1.6e-3, 0.0256)),
     "dpo": Job("pythia-14m, DPO, LoRA", matching.preferences, 60, 2, LORA, (8e-4, 0.0064), **_CLASSIFIES),
 }
 

@@ -212,11 +212,14 @@ class Eigenbases:
         for side, used in sides:
             yield from side.start(used)
 
-    def refresh(self) -> Coroutine[None]:
+    def refresh(self, betas: tuple[float, float]) -> Coroutine[None]:
         """One round of orthogonal iteration on each side. The momentum is carried into the new bases.
 
         That of a matrix with leading directions on both sides stays as it is. Carrying it would cost most of a step,
         and few directions, which are never sorted, change too little for that to lower the loss.
+
+        Args:
+            betas: The decay rates of the two moments.
         """
         bases = []
         for side in self._sides:  # first, so that no copy of the momentum waits for a factorization
@@ -232,6 +235,18 @@ class Eigenbases:
         if carries:
             for key, block in (yield from self.rotate(momenta)).items():
                 self._stack.store(names[key], block)
+                self._cover_momentum(key + "exp_avg_sq", block, betas)
+
+    def _cover_momentum(self, name: str, momenta: Tensor, betas: tuple[float, float]) -> None:
+        """Raise the second moments to at least the momentum's squares, which it overwrites.
+
+        They were measured in the old bases. Gradients of low rank leave most of them at almost zero, and momentum that
+        is carried there would take a step without a bound.
+        """
+        step = self._stack.step
+        least = momenta.square_().mul_((1 - betas[1] ** step) / (1 - betas[0] ** step) ** 2)
+        squares = self._stack.entries(name)
+        torch._foreach_maximum_(squares, unstacked(least, like=squares))
 
 
 def cholesky_q(matrices: Tensor, ranks: Ranks | None = None) -> Coroutine[Tensor]:

@@ -134,7 +134,7 @@ class SOAPHess(CorrectedAdam):
         with IEEE_PRODUCTS:  # Adam's scaling magnifies any rounding in directions with almost no gradient
             run_together(self._update_stack(group, stack) for group, stack in stacks)
             # After the step, so that no gradient chooses the basis in which it is itself measured.
-            _refresh([stack for group, stack in stacks if stack.step % _interval(group, stack) == 0])
+            _refresh([(group, stack) for group, stack in stacks if stack.step % _interval(group, stack) == 0])
         if not self._has_reported:
             self._has_reported = True
             log_summary(self.state)
@@ -214,14 +214,14 @@ def _interval(group: Group, stack: Stack) -> int:
     return 1 if stack.step <= EARLY_STEPS else int(group["refresh_interval"])
 
 
-def _refresh(stacks: list[Stack]) -> None:
+def _refresh(stacks: list[tuple[Group, Stack]]) -> None:
     """Refresh the bases. Those of several stacks go together, to share their collectives and factorizations."""
     together = []
     entries = 0
-    for stack in stacks:
-        together.append(Eigenbases(stack).refresh())
+    for group, stack in stacks:
+        together.append(Eigenbases(stack).refresh(group["betas"]))
         entries += sum(value.numel() for state in stack.states for name, value in state.items() if "basis" in name)
-        if entries >= _MAX_BASES_TOGETHER or stack is stacks[-1]:
+        if entries >= _MAX_BASES_TOGETHER or stack is stacks[-1][1]:
             run_together(together)
             together = []
             entries = 0

@@ -155,6 +155,9 @@ class Twin:
                 basis.refresh()
         if self.is_wide:  # its rotated momentum stays as it was
             self.stray += left @ self.mean @ right.T - self.left.rotation @ self.mean @ self.right.rotation.T
+        elif self.count % interval == 0 and {type(self.left), type(self.right)} != {Unrotated}:
+            carried = self.left.rotation @ self.mean @ self.right.rotation.T / (1 - beta1**self.count)
+            self.square = np.maximum(self.square, carried**2 * (1 - beta2**self.count))
         return x - lr * (direction.reshape(x.shape) + self.weight_decay * x)
 
     def factored_denominator(self, block):

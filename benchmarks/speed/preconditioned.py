@@ -17,7 +17,7 @@ from hf_sgdhess.optim.base import parameters_of
 from hf_sgdhess.optim.soaphess import EARLY_STEPS
 
 STEPS = 2 * EARLY_STEPS
-MODELS = ["distilbert-256", "distilbert-512", "distilgpt2-lora-512", "marian-2048"]
+MODELS = ["distilbert-256", "distilbert-512", "marian-2048"]
 OTHER_SHAPES = ["vit-small", "resnet50", "whisper-tiny", "experts"]
 # The width, the MLP's width, the width of the keys and values, the layers and the vocabulary.
 _LLAMAS = {

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from contextlib import suppress
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -161,3 +162,14 @@ def comparison_record(folder: Path, record: Stored | None, files: Sequence[str])
 
 def _without(entries: Stored, names: Sequence[str]) -> Stored:
     return {name: value for name, value in entries.items() if name not in names}
+
+
+def checkpoint_files(names: Sequence[str]) -> list[str]:
+    """Return those of a checkpoint's files that a release wrote. Its record did not list them."""
+    patterns = (
+        *("model*.safetensors*", "adapter_model.*", "pytorch_model*", "optimizer*", "scheduler.pt", "scaler.pt"),
+        *("rng_state*.pth", "trainer_state.json", "training_args.bin", "sgdhess_*", "README.md", "resnet.py"),
+        *("config.json", "*_config.json", "tokenizer.*", "special_tokens_map.json", "added_tokens.json", "*vocab.json"),
+        *("merges.txt", "*.spm", "*piece*.model", "global_step*/*", "latest", "zero_to_fp32.py"),
+    )
+    return [name for name in names if any(fnmatchcase(name, pattern) for pattern in patterns)]

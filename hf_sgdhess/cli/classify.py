@@ -1,7 +1,8 @@
 """`hf-sgdhess classify`."""
 
 from hf_sgdhess.cli import shared_flags
-from hf_sgdhess.cli.command import Command, write_lines
+from hf_sgdhess.cli.command import Command
+from hf_sgdhess.cli.standard_output import write_lines
 from hf_sgdhess.errors import UsageError
 
 _FLAGS = {

@@ -1,9 +1,7 @@
 """What a command declares about itself. Reading it needs no slow import."""
 
 import argparse
-import os
-import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -42,13 +40,3 @@ class Command:
 
     def parse_with_paths(self, flags: "Flags", argv: list[str]) -> tuple[dict[str, Any], list[str]]:
         return flags.parse_with_paths(argv, f"hf-sgdhess {self.name}", self.description)
-
-
-def write_lines(lines: Iterable[str]) -> None:
-    """Write in UTF-8, whatever the locale. A path that is not valid Unicode keeps its bytes."""
-    try:
-        for line in lines:
-            sys.stdout.buffer.write(f"{line}\n".encode(errors="surrogateescape"))
-            sys.stdout.buffer.flush()
-    except BrokenPipeError:  # as when piped into `head`. Python would report it again on exit
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -3,6 +3,7 @@
 import io
 import re
 from dataclasses import dataclass
+from pathlib import PurePath
 from typing import Any
 
 from hf_sgdhess.errors import UsageError, explained
@@ -30,6 +31,7 @@ class DataArguments:
     train_val_split: float = option(0.05, "Without a validation split: the share or number held out of train, or 0.")
     expected_rows: dict[str, int] | str | None = option(None, "Warn unless the sizes are these: train=900,test=100")
     encoding: str | None = option(None, "The code page of text files that are not Unicode, such as cp1252.")
+    ignore_files: list[str] | None = option(None, "Files in the data's folder not to read: old.csv 'meta/*.txt'")
 
     def __post_init__(self) -> None:
         for flag in LIMIT_FLAGS.values():
@@ -42,6 +44,8 @@ class DataArguments:
         if self.encoding is not None:
             with explained(f"--encoding {self.encoding} is unknown", "Examples: cp1252, shift_jis."):
                 io.TextIOWrapper(io.BytesIO(), self.encoding)
+        if not all(PurePath(pattern).parts for pattern in self.ignore_files or ()):
+            raise UsageError("--ignore_files takes names or patterns of files, such as old.csv or 'meta/*.txt'.")
         self.expected_rows = self.expected_sizes() or None
 
     def expected_sizes(self) -> dict[str, int]:
@@ -91,6 +95,10 @@ class ImageDataArguments(DataArguments):
     image_column_name: str | None = option(None, "The column that holds the images. Default: found by type or name.")
     label_column_name: str | None = option(None, "The column that holds the classes. Default: found by type or name.")
     skip_corrupt_images: bool = option(False, "Leave out and count images that cannot be decoded, and do not stop.")
+    skip_missing_images: bool = option(False, "Leave out and count the rows of a label file whose images are absent.")
+    merge_label_spellings: bool | None = option(
+        None, "Whether labels such as Cat and cat, or 1 and 1.0, are one class. By default two folders are two classes."
+    )
     pixel_bits: int | None = option(None, "How many of a 16-bit image's bits are used. Default: what training needs.")
 
     def __post_init__(self) -> None:

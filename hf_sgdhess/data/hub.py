@@ -16,9 +16,10 @@ import datasets
 from datasets import Dataset
 from huggingface_hub import constants, errors, utils
 
+from hf_sgdhess.data.account import Account
 from hf_sgdhess.data.arguments import DataArguments
 from hf_sgdhess.data.layout import split_named
-from hf_sgdhess.data.storage import Cache, Opener, Split, Stream, undecoded
+from hf_sgdhess.data.storage import Cache, Found, Split, Stream, undecoded
 from hf_sgdhess.errors import UsageError, abridged, explained, listed
 from hf_sgdhess.utils.files import write_json
 from hf_sgdhess.utils.overriding import overridden
@@ -52,9 +53,9 @@ def describe(kind: str, name: str, revision: str | None = None) -> dict[str, Any
         raise Unreachable(f"the hub cannot be reached ({abridged(error) or type(error).__name__})") from None
 
 
-def open_hub(args: DataArguments, likely_configs: list[str]) -> dict[str, Opener]:
+def open_hub(args: DataArguments, likely_configs: list[str], account: Account) -> dict[str, Found]:
     """The splits of `args.dataset_name`. `likely_configs` settle the configuration when none is named."""
-    dataset = _HubDataset(args, likely_configs)
+    dataset = _HubDataset(args, likely_configs, account)
     try:
         return dataset.online()
     except Unreachable as trouble:
@@ -62,13 +63,14 @@ def open_hub(args: DataArguments, likely_configs: list[str]) -> dict[str, Opener
 
 
 class _HubDataset:
-    def __init__(self, args: DataArguments, likely_configs: list[str]) -> None:
+    def __init__(self, args: DataArguments, likely_configs: list[str], account: Account) -> None:
+        self.account = account
         self.args, self.name, self.revision = args, str(args.dataset_name), args.dataset_revision
         self.likely_configs, self.cache = likely_configs, Cache(args.cache_dir)
         self.load = partial(datasets.load_dataset, cache_dir=str(self.cache.folder.parent))
         self.fix = f"Try again, or {_LOCAL_COPY}. If it is gated, accept its terms on the hub, and {LOG_IN}."
 
-    def online(self) -> dict[str, Opener]:
+    def online(self) -> dict[str, Found]:
         if (info := describe("dataset", self.name, self.revision)) is None:
             at = f", or has no revision {self.revision!r}" if self.revision else ""
             problem = f"{self.name} is neither a local folder nor a data set on the hub{at}"
@@ -85,7 +87,7 @@ class _HubDataset:
         with explained(f"{self.name} could not be loaded", self.fix):
             return self._native(info)
 
-    def _converted(self, info: dict[str, Any]) -> dict[str, Opener]:
+    def _converted(self, info: dict[str, Any]) -> dict[str, Found]:
         """List one configuration's files in the hub's parquet branch, which holds all configurations together."""
         matches = list(filter(None, map(_CONVERTED_FILE.fullmatch, _files_of(info))))
         config, files = self._config(sorted({match[1] for match in matches})), dict[str, list[str]]()
@@ -95,7 +97,7 @@ class _HubDataset:
             files.setdefault(match[3], []).append(f"hf://datasets/{info['id']}@{info['sha']}/{match[0]}")
         return self._openers(files, partial(self.load, "parquet"), {}, is_parquet=True)
 
-    def _native(self, info: dict[str, Any]) -> dict[str, Opener]:
+    def _native(self, info: dict[str, Any]) -> dict[str, Found]:
         entries = (info.get("cardData") or {}).get("configs") or []
         card = {str(entry.get("config_name", "default")): entry for entry in entries}
         default = next((name for name, entry in card.items() if entry.get("default") or name == "default"), None)
@@ -117,7 +119,7 @@ class _HubDataset:
         problem = "has several configurations" if wanted is None else f"has no configuration {wanted!r}"
         raise UsageError(f"{self.name} {problem}. Set --dataset_config_name to one of: {listed(configs, 30)}.")
 
-    def _openers(self, files: dict[str, list[str]], load: Callable, sizes: dict, is_parquet: bool) -> dict[str, Opener]:
+    def _openers(self, files: dict[str, list[str]], load: Callable, sizes: dict, is_parquet: bool) -> dict[str, Found]:
         def open_split(split: str, theirs: str) -> Split:
             name, urls = f"{self.name} ({theirs})", files[theirs]  # each holds the commit
             data_files = {split: list(map(glob.escape, urls))}
@@ -132,7 +134,9 @@ class _HubDataset:
 
         names, known = _by_split(files), self._downloaded({})
         self._downloaded({split: [] for split in names if split not in known})
-        return {split: partial(open_split, split, theirs) for split, theirs in names.items()}
+        others = [name for name in files if name not in names.values()]
+        self.account.leave_out(len(others), "split", "named neither for training, validation nor testing", others)
+        return {split: Found(partial(open_split, split, theirs)) for split, theirs in names.items()}
 
     def _downloaded(self, more: dict[str, list[str]]) -> dict[str, list[str]]:
         """Our note of each split's Arrow files. Offline, `datasets` finds only data sets that were loaded whole."""
@@ -143,7 +147,7 @@ class _HubDataset:
                 write_json(note, known | more)
         return known | more
 
-    def cached(self, trouble: Unreachable) -> dict[str, Opener]:
+    def cached(self, trouble: Unreachable) -> dict[str, Found]:
         missing = f"is not a local folder or in the cache, and {trouble}. Try again, or {_LOCAL_COPY}."
 
         def open_split(split: str, files: list[str]) -> Split:
@@ -156,7 +160,7 @@ class _HubDataset:
         ours, whole = self._downloaded({}), self._loaded_whole()
         if not (found := ours | {split: files for split, files in whole.items() if not ours.get(split)}):
             raise UsageError(f"{self.name} {missing}")
-        return {split: partial(open_split, split, files) for split, files in found.items()}
+        return {split: Found(partial(open_split, split, files)) for split, files in found.items()}
 
     def _loaded_whole(self) -> dict[str, list[str]]:
         """The files that a plain `load_dataset` left in the cache. It does not record revisions."""

@@ -8,6 +8,7 @@ from functools import cache, lru_cache
 from typing import Any
 
 from langcodes import Language
+from langcodes.registry_parser import parse_registry
 
 Languages = tuple[str, str]
 
@@ -43,6 +44,15 @@ def is_common(code: str) -> bool:
 def spellings(code: str) -> list[str]:
     language = language_of(code)
     return [code.lower(), shortest_code(code), language.to_alpha3() if language else code.lower()]
+
+
+@cache
+def english_names(code: str) -> list[list[str]]:
+    """Return the words of each name that the IANA registry has for the language, in lower case."""
+    entries = (entry for entry in parse_registry() if entry["Type"] == "language")
+    wanted = shortest_code(code)
+    names: list[str] = next((entry["Description"] for entry in entries if entry["Subtag"] == wanted), [])
+    return [re.findall(r"\w+", re.sub(r"^Modern |\(.*", "", name).casefold()) for name in names]
 
 
 def distance(name: str, wanted: str) -> float:

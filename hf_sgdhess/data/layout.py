@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from hf_sgdhess.errors import UsageError, explained
@@ -24,10 +24,29 @@ class NoData(UsageError):
     """A folder holds nothing that a reader knows."""
 
 
+def is_system_file(path: Path) -> bool:
+    return _SYSTEM_FILE.fullmatch(path.name.lower()) is not None
+
+
+def walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    """Yield all files in a fixed order. A hidden or unreadable folder counts as one, and links form no circle."""
+    real = folder.resolve()
+    if real in above:
+        return
+    with explained(f"{folder} cannot be read", "Check its permissions."), os.scandir(folder) as found:
+        children = sorted((entry.name, entry.is_dir()) for entry in found)
+    for name, is_folder in children:
+        path = folder / name
+        if is_folder and not is_system_file(path) and os.access(path, os.R_OK):
+            yield from walk(path, (*above, real))
+        else:
+            yield path
+
+
 def entries(folder: Path) -> list[Path]:
     """A folder's contents in a fixed order, without hidden files and system files such as Thumbs.db."""
     with explained(f"{folder} cannot be read", "Check its permissions."):
-        return sorted((path for path in folder.iterdir() if not _SYSTEM_FILE.fullmatch(path.name.lower())), key=str)
+        return sorted((path for path in folder.iterdir() if not is_system_file(path)), key=str)
 
 
 def natural_order(name: str) -> list[tuple[int, int, str]]:
@@ -40,11 +59,15 @@ def split_named(name: str) -> str | None:
     return next((split for split, words in _SPLIT_WORDS.items() if name.strip().lower() in words), None)
 
 
-def split_mentioned(name: str) -> str | None:
-    """The split that a name mentions, as in train-00001.parquet, corpus.dev2010.de, TrainImages or testset."""
+def splits_mentioned(name: str) -> list[str]:
+    """The splits that a name mentions, as in train-00001.parquet, corpus.dev2010.de, TrainImages or testset."""
     words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    # The last mention, as in test_corpus.train.de.
-    return next(filter(None, (split_named(re.sub("(set|data)$", "", word)) for word in reversed(words))), None)
+    return list(filter(None, (split_named(re.sub("(set|data)$", "", word)) for word in words)))
+
+
+def split_mentioned(name: str) -> str | None:
+    """The last split that a name mentions, as train is in test_corpus.train.de."""
+    return next(reversed(splits_mentioned(name)), None)
 
 
 def splits_of(folders: Sequence[Path]) -> dict[str, Path]:

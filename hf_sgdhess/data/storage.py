@@ -4,9 +4,10 @@ import glob
 import hashlib
 import json
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -15,15 +16,17 @@ import datasets
 import pyarrow.parquet as pq
 from datasets import Dataset, Features, Image, IterableDataset
 from datasets.arrow_writer import ArrowWriter
-from filelock import FileLock
 
+from hf_sgdhess.data.account import Tally
 from hf_sgdhess.data.layout import entries, require_shards, split_folders
 from hf_sgdhess.errors import UsageError, explained
+from hf_sgdhess.utils.locks import locked
+from hf_sgdhess.utils.writing import writing
 
 Row = dict[str, Any]
 Rows: TypeAlias = Dataset | IterableDataset
 
-_VERSION = 2  # of all that is cached. Raise it when a reader's output changes
+_VERSION = 3  # of all that is cached. Raise it when a reader's output changes
 _HASHED_BYTES = 64 << 20
 _DONE = ".done"
 _BATCH_ROWS = 100  # that are in memory at once. A row may be a photo
@@ -54,9 +57,9 @@ class Cache:
     def entry(self, key: object) -> Iterator[Path]:
         """Lock an entry's folder. If its first filling failed or was killed, it is emptied."""
         folder = self.folder / digest([_VERSION, key])
-        with explained(f"The cache {self.folder} cannot be written", "Free space, or set --cache_dir.", OSError):
+        with writing(self.folder, "or set --cache_dir"):
             self.folder.mkdir(parents=True, exist_ok=True)
-            with FileLock(folder.with_suffix(".lock")), ExitStack() as on_failure:
+            with locked(folder.with_suffix(".lock")), ExitStack() as on_failure:
                 if not (folder / _DONE).exists():
                     shutil.rmtree(folder, ignore_errors=True)
                     on_failure.callback(shutil.rmtree, folder, ignore_errors=True)
@@ -65,14 +68,20 @@ class Cache:
                 (folder / _DONE).touch()
                 on_failure.pop_all()
 
-    def rows(self, key: object, features: Features, rows: Callable[[], Iterable[Row]]) -> Dataset:
-        """A memory-mapped data set, written once."""
+    def rows(
+        self, key: object, features: Features, rows: Callable[[], Iterable[Row]], tally: Tally | None = None
+    ) -> Dataset:
+        """A memory-mapped data set, written once. What `rows` notes in `tally` is kept with it, and put back."""
+        tally = tally or Tally()
         with self.entry(key) as folder:
             if not (file := folder / "rows.arrow").exists():
                 with ArrowWriter(features=features, path=str(file), writer_batch_size=_BATCH_ROWS) as writer:
                     for row in rows():
                         writer.write(features.encode_example(row))
                     writer.finalize()
+                (folder / "tally.json").write_text(json.dumps(vars(tally)))
+            noted = json.loads((folder / "tally.json").read_text())
+            vars(tally).update(noted, dropped=Counter(noted["dropped"]))
             return Dataset.from_file(str(file))
 
     def value(self, key: object, compute: Callable[[], Any]) -> Any:
@@ -103,6 +112,8 @@ class Split:
     is_labelled_by_folders: bool = False
     is_pairs: bool = False  # it has checked `source` and `target` columns already
     stream: Stream = Stream()
+    paths: Sequence[Path] = ()  # the user's files that it was read from
+    tally: Tally = field(default_factory=Tally)
 
     @property
     def is_stream(self) -> bool:
@@ -118,8 +129,11 @@ class Split:
         return self.cache.value([self.key, why], compute)
 
 
-# Called only for the splits that are needed, so that no other is read or downloaded.
-Opener = Callable[[], Split]
+class Found(NamedTuple):
+    """A split that is not read yet. Only those that are needed are opened, so that no other is read or downloaded."""
+
+    open: Callable[[], Split]
+    paths: Sequence[Path] = ()
 
 
 def undecoded(rows: Rows) -> Rows:
@@ -147,21 +161,25 @@ def open_parquet(split: str, paths: list[Path], cache: Cache, streaming: bool) -
         options = {"split": "train", "cache_dir": str(folder), "batch_size": _BATCH_ROWS, "streaming": streaming}
         read = partial(Dataset.from_parquet, files, **options)
         if not streaming:
-            return Split(name, key, undecoded(read()), cache)
+            return Split(name, key, undecoded(read()), cache, paths=paths)
         footers = [pq.read_metadata(path).to_dict() for path in paths]  # they have each column's size and range
         stream = Stream(sum(footer["num_rows"] for footer in footers), digest(footers), lambda x: read(columns=[x]))
-        return Split(name, key, undecoded(read()), cache, stream=stream)
+        return Split(name, key, undecoded(read()), cache, stream=stream, paths=paths)
 
 
-def saved_splits(folder: Path, cache: Cache) -> dict[str, Opener]:
+def saved_splits(folder: Path, cache: Cache) -> dict[str, Found]:
     """The splits of a folder from `save_to_disk`. Any other folder has none."""
 
-    def open_split(path: Path) -> Split:
+    def open_split(path: Path, files: list[Path]) -> Split:
         with explained(f"{path} is not a complete saved data set", "Save or copy it again."):
             rows = undecoded(datasets.load_from_disk(str(path)))
-        return Split(str(path), [file_key(file) for file in entries(path) if file.is_file()], rows, cache)
+        return Split(str(path), list(map(file_key, files)), rows, cache, paths=files)
+
+    def found(path: Path) -> Found:
+        files = [file for file in entries(path) if file.is_file()]
+        return Found(partial(open_split, path, files), files)
 
     if (folder / "dataset_dict.json").is_file():
-        return {split: partial(open_split, path) for split, path in split_folders(folder).items()}
+        return {split: found(path) for split, path in split_folders(folder).items()}
     is_saved = (folder / "state.json").is_file() and (folder / "dataset_info.json").is_file()
-    return {"train": partial(open_split, folder)} if is_saved else {}
+    return {"train": found(folder)} if is_saved else {}

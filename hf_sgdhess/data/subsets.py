@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 from datasets import IterableDataset
@@ -68,26 +69,48 @@ def hold_out(part: Split, amount: float) -> tuple[Split, Split]:
     if not part.is_stream:
         return without(part, held, ["kept", count]), validation
     # By content: positions change when a stream's shards are shuffled or shared among workers.
-    kept = filtered(part.rows, partial(_is_kept, frozenset(map(_identity, iterate(validation.rows)))))
+    kept = filtered(part.rows, partial(_is_kept, frozenset(_key(_cells(row)) for row in iterate(validation.rows))))
     return part.with_rows(["kept", count], kept), validation
 
 
-def content_of(part: Split) -> str:
-    """A digest of the rows, wherever their files lie. A stream is known by its start and its version."""
-    sample, version = on_disk(part, STREAM_SAMPLE), part.stream.version if part.is_stream else None
-    return str(sample.value("content", lambda: digest(chain([version], map(_identity, iterate(sample.rows))))))
+def fingerprints(part: Split) -> tuple[str, np.ndarray]:
+    """Return a digest of the rows, wherever their files lie, and a key for each row that its copies share.
+
+    A stream is known by its start and its version.
+    """
+    sample = on_disk(part, STREAM_SAMPLE)
+    version = part.stream.version if part.is_stream else None
+
+    def identities(keys: IO[bytes]) -> Iterator[str]:
+        for cells in map(_cells, iterate(sample.rows)):
+            keys.write(_key(cells))
+            yield digest(cells.values())
+
+    with part.cache.entry([sample.key, "fingerprints"]) as folder:
+        if not (folder / "content").exists():
+            with (folder / "keys").open("wb") as keys:
+                (folder / "content").write_text(digest(chain([version], identities(keys))))
+        return (folder / "content").read_text(), np.fromfile(folder / "keys", "<u8")
 
 
-def _identity(row: Row) -> str:
-    return digest(cell["bytes"] or _file(cell["path"]) if isinstance(cell, dict) else cell for cell in row.values())
+def _cells(row: Row) -> Row:
+    return {
+        name: cell["bytes"] or _file(cell["path"]) if isinstance(cell, dict) else cell for name, cell in row.items()
+    }
+
+
+def _key(cells: Row) -> bytes:
+    """An image is the same under any label, and a pair in either direction."""
+    content = [cells["image"]] if "image" in cells else sorted([cells["source"], cells["target"]])
+    return bytes.fromhex(digest(content))[:8]
 
 
 def _file(path: str | None) -> bytes | str | None:
     return Path(path).read_bytes() if path and Path(path).is_file() else path
 
 
-def _is_kept(held: frozenset[str], row: Row) -> bool:
-    return _identity(row) not in held
+def _is_kept(held: frozenset[bytes], row: Row) -> bool:
+    return _key(_cells(row)) not in held
 
 
 def limited(part: Split, limit: int | None, *, spread_out: bool = False) -> Split:

@@ -12,6 +12,7 @@ from hf_sgdhess.data.files import MAX_DOCUMENT_CHARS, read_lines
 from hf_sgdhess.errors import UsageError
 
 DELIMITERS = "\t,;|"
+QUOTED = re.compile(r'"[^"]*(?:""[^"]*)*"')
 _HEAD_LINES = 30
 _CR = "\udc0d"  # the csv module ends a row at a lone CR, so it travels as a character that decoded text cannot hold
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=lambda _: None, strict=False)
@@ -44,11 +45,33 @@ def read_rows(
         ) from None
 
 
+def is_quoted(path: Path, encoding: str | None, width: int, skip: int) -> bool:
+    """Whether a TSV file was written with quoting, as by a spreadsheet. Sentences have quotes of their own.
+
+    It was if it doubles its quotes, or if only quoting gives every row its `width`, as with a line break in a cell.
+    """
+
+    def is_regular(quoted: bool) -> bool:
+        try:
+            rows = read_rows(path, encoding, "\t", quoted, skip)
+            return all(len(cells) >= width and not any(cells[width:]) for _, cells in rows)
+        except UsageError:
+            return False
+
+    doubles = False
+    for cell in (cell.strip() for line in read_lines(path, encoding) if '"' in line for cell in line.split("\t")):
+        if '"' in cell and not QUOTED.fullmatch(cell):
+            return not is_regular(quoted=False) and is_regular(quoted=True)
+        doubles = doubles or '""' in cell[1:-1]
+    return doubles
+
+
 def read_records(path: Path, encoding: str | None) -> Iterator[tuple[int, Any]]:
     """Yield the line number and value of each record in JSON Lines, or in a JSON array."""
     lines = enumerate(read_lines(path, encoding, max_chars=MAX_DOCUMENT_CHARS), 1)
     start, first = next(((number, line.strip()) for number, line in lines if line.strip()), (1, ""))
-    if first != "{" and not first.startswith("["):
+    is_complete = first.rstrip(" ,").endswith("}")
+    if not first.startswith(("[", "{")) or (first.startswith("{") and is_complete):
         for number, line in chain([(start, first)], lines):
             yield from _values(path, line, number)
         return
@@ -58,6 +81,12 @@ def read_records(path: Path, encoding: str | None) -> Iterator[tuple[int, Any]]:
         if (size := size + len(line) + 1) > MAX_DOCUMENT_CHARS:
             raise UsageError(f"{path} is over the limit of {MAX_DOCUMENT_CHARS:,} characters. Save it as JSON Lines.")
     yield from _values(path, "\n".join(whole), start)
+
+
+def lists_of_records(value: Any) -> list[str]:
+    """The keys under which an object holds lists of records, as {"version": 1, "data": [{...}]} does under "data"."""
+    items = value.items() if isinstance(value, dict) else ()
+    return [key for key, inner in items if isinstance(inner, list) and inner and isinstance(inner[0], dict)]
 
 
 def _values(path: Path, text: str, first_line: int) -> Iterator[tuple[int, Any]]:

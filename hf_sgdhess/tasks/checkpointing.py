@@ -1,6 +1,7 @@
 """A task's trainer whose checkpoints are written, recorded and deleted through the run's folder."""
 
 import signal
+import warnings
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState,
 from hf_sgdhess.tasks.run_folder import RunFolder
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.trainer import TaskTrainer
+from hf_sgdhess.utils.logs import without_messages
 from hf_sgdhess.utils.overriding import overridden
 from hf_sgdhess.utils.private_names import require_private_method
 
@@ -32,15 +34,20 @@ class FolderTrainer(TaskTrainer):
         self._hooks = _Hooks(self, self._stops_on_sigterm)
         self.add_callback(self._hooks)
 
-    def train(self, *args: Any, **kwargs: Any) -> Any:
+    def train(self, checkpoint: Path | None = None) -> Any:  # type: ignore[override]
+        self._hooks.resumed_from = checkpoint
         with ExitStack() as stack:
+            # Trainer would warn that it ignores a best checkpoint that has moved, which we find again.
+            stack.enter_context(without_messages("transformers.trainer", lambda text: "in the resumed state" in text))
             if self._stops_on_sigterm:
                 usual = signal.signal(signal.SIGTERM, self._hooks.ask_to_stop)
                 stack.callback(signal.signal, signal.SIGTERM, usual)
-            return super().train(*args, **kwargs)
+            return super().train(checkpoint)
 
     def keep_checkpoints(self, *new: str, is_last: bool = False) -> None:
         """Record the new ones, and delete the oldest beyond `save_total_limit`, but not the best or the newest."""
+        for name in new:
+            self._folder.record_contents(name)
         names = list(dict.fromkeys([*self._folder.together(lambda: self._folder.record["checkpoints"]), *new]))
         best = [Path(self.state.best_model_checkpoint).name] if self.state.best_model_checkpoint else []
         protected = best if best and is_last else [*best, *names[-1:]]
@@ -50,10 +57,8 @@ class FolderTrainer(TaskTrainer):
 
     def _save_checkpoint(self, *args: Any, **kwargs: Any) -> None:
         name = f"checkpoint-{self.state.global_step}"
-        if name not in self._folder.together(
-            lambda: self._folder.record["checkpoints"]
-        ):  # an epoch's end may save again
-            self._folder.claim(name)
+        is_again = name in self._folder.together(lambda: self._folder.record["checkpoints"])  # as at an epoch's end
+        self._folder.claim(name, is_again=is_again)
         with self._folder.writing():
             super()._save_checkpoint(*args, **kwargs)
 
@@ -70,7 +75,18 @@ class _Hooks(TrainerCallback):
     def __init__(self, trainer: FolderTrainer, listens: bool) -> None:
         self._trainer = trainer
         self._listens = listens
+        self.resumed_from: Path | None = None
         self._is_asked = self._stops = False
+
+    def on_train_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        """The saved state has the best checkpoint's old path, and the run's folder may have been moved or copied."""
+        if self.resumed_from is None:
+            return
+        saved = TrainerState.load_from_json(self.resumed_from / "trainer_state.json").best_model_checkpoint
+        if saved and (best := self.resumed_from.with_name(Path(saved).name)).is_dir():
+            state.best_model_checkpoint = str(best)
+        elif saved and not state.best_model_checkpoint:
+            warnings.warn(f"The best checkpoint so far, {Path(saved).name}, is gone.", stacklevel=2)
 
     def ask_to_stop(self, *_: Any) -> None:
         self._is_asked = True

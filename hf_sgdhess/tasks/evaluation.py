@@ -13,11 +13,12 @@ from hf_sgdhess.data.text.load import load_translation
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks import output
 from hf_sgdhess.tasks.extra_metrics import load_extra_metrics
+from hf_sgdhess.tasks.held_out import require_unseen
 from hf_sgdhess.tasks.image.model import class_names, trained_classifier
 from hf_sgdhess.tasks.image.predict import image_scorer
 from hf_sgdhess.tasks.image.processor import ProcessorArguments
 from hf_sgdhess.tasks.image.task import ImageTask
-from hf_sgdhess.tasks.models import PretrainedArguments
+from hf_sgdhess.tasks.models import PretrainedArguments, read_notes
 from hf_sgdhess.tasks.pretrained import LoadedModel, model_line
 from hf_sgdhess.tasks.saved_model import InferenceArguments, SavedModel
 from hf_sgdhess.tasks.scoring import Scores
@@ -62,7 +63,7 @@ def evaluate_model(flags: dict[str, Any]) -> dict[str, Any]:
 def _evaluated(
     saved: SavedModel, args: EvaluationArguments, flags: dict[str, Any]
 ) -> tuple[dict[str, Any], dict[str, list[str]]]:
-    """The results, and the lines of each file of predictions."""
+    """The results, and the lines of each other file."""
     extras = load_extra_metrics(args.metrics or [])
     task: type[Task] = TranslationTask if saved.translates else ImageTask
     text, image = {*Flags(_TEXT_FLAGS).fields, "generation_max_length"}, set(Flags(_IMAGE_FLAGS).fields)
@@ -70,15 +71,15 @@ def _evaluated(
     wanted = _splits(args, saved.values)
     with PartialState().local_main_process_first():
         loaded, data, scorer = (_translation if saved.translates else _image)(saved, wanted)
-    saved.pretrained.require_unseen(data)
+    require_unseen(data, read_notes(saved.pretrained.config), saved.pretrained.name, "score")
     model, results = saved.on_device(loaded), dict[str, Any]()
-    saved.state.print(output.opening_lines({"model": model_line(saved.pretrained, loaded), **data.summary}))
+    saved.state.print(output.opening_lines({"model": model_line(saved.pretrained, loaded)}, data.account))
     for name in wanted:
         scores = scorer(model, data.splits[name])
         for extra in extras if scores.references is not None else ():
             scores.metrics |= extra(scores.predictions, scores.references or [])
         results |= scores.named(_PREFIXES[name])
-    return results, task.prediction_files(model, scores)
+    return results, task.prediction_files(model, scores) | output.account_file(data.account)
 
 
 def _splits(args: EvaluationArguments, values: dict[str, Any]) -> list[str]:
@@ -94,7 +95,7 @@ def _translation(saved: SavedModel, wanted: list[str]) -> tuple[LoadedModel, Loa
     loaded, scorer = load_for_translating(saved, TranslationScorer, intervals=True)
     scorer.progress = not saved.values.get("disable_tqdm")
     scorer.check_unknown_tokens_in(data.splits)
-    data.summary = scorer.summary() | data.summary
+    data.account.understood = scorer.summary() | data.account.understood
     return loaded, data, scorer
 
 

@@ -1,5 +1,6 @@
 """What the commands leave in their folder and on the hub, and what they print."""
 
+import json
 import math
 from functools import partial
 from glob import escape
@@ -10,6 +11,7 @@ from huggingface_hub import HfApi
 from transformers import TrainingArguments
 
 from hf_sgdhess import migrations
+from hf_sgdhess.data.account import Account
 from hf_sgdhess.errors import UsageError, explained
 from hf_sgdhess.tasks.adapters import ADAPTER_CONFIG_NAME, CHANGES_NAME
 from hf_sgdhess.tasks.models import WEIGHT_FILES
@@ -18,7 +20,8 @@ from hf_sgdhess.utils.files import matching, read_versioned, write_json
 
 FORMAT_VERSION = 1  # of the results
 RESULTS_NAME, CARD_NAME = "all_results.json", "README.md"
-RESULT_FILES = (RESULTS_NAME, "generated_predictions.txt", "predictions.txt", "predictions.tsv")
+ACCOUNT_NAME = "data_account.json"
+RESULT_FILES = (RESULTS_NAME, ACCOUNT_NAME, "generated_predictions.txt", "predictions.txt", "predictions.tsv")
 WEIGHTS = (*WEIGHT_FILES, "adapter_model.*")
 # A file that says how to read the others. Each kind of model, tokenizer and processor has one.
 _DESCRIPTIONS = ("config.json", ADAPTER_CONFIG_NAME, "tokenizer_config.json", "preprocessor_config.json")
@@ -83,8 +86,9 @@ def read_results(folder: Path) -> dict[str, Any]:
 
 
 def upload(folder: RunFolder, args: TrainingArguments) -> None:
-    """Upload the run's files and TensorBoard's logs. Whatever else lies in the folder stays private."""
-    names, api = [*map(escape, folder.files()), "runs/*tfevents*"], HfApi(token=args.hub_token)
+    """Upload the run's files and TensorBoard's logs. The account, which quotes the data, and all else stays private."""
+    names = [*(escape(name) for name in folder.files() if name != ACCOUNT_NAME), "runs/*tfevents*"]
+    api = HfApi(token=args.hub_token)
 
     def send() -> None:
         with explained(f"The model is saved in {folder.path}, but its upload failed", "Repeat the command to retry."):
@@ -96,9 +100,16 @@ def upload(folder: RunFolder, args: TrainingArguments) -> None:
     folder.together(send if args.process_index == 0 else lambda: None)
 
 
-def opening_lines(understood: dict[str, str]) -> str:
+def account_file(account: Account) -> dict[str, list[str]]:
+    """The account's file, as `publish_results` takes it."""
+    return {ACCOUNT_NAME: [json.dumps(account.as_json(), indent=2)]}
+
+
+def opening_lines(of_the_run: dict[str, str], account: Account) -> str:
     """What was understood of the model and the data, for the terminal."""
-    return "".join(f"{subject:<12}{text}\n" for subject, text in understood.items())
+    lines = of_the_run | account.lines()
+    indented = {subject: text.replace("\n", "\n" + " " * 12) for subject, text in lines.items()}
+    return "".join(f"{subject:<12}{text}\n" for subject, text in indented.items())
 
 
 def summary(results: dict[str, Any]) -> str:

@@ -1,9 +1,6 @@
 """Opens a saved or published model for every command, and reports the weights that it lacks."""
 
-import logging
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,10 +9,10 @@ from transformers import AutoConfig, GenerationConfig, PreTrainedConfig
 
 from hf_sgdhess import migrations
 from hf_sgdhess.data.languages import distance
-from hf_sgdhess.data.sources import LoadedData
 from hf_sgdhess.errors import UsageError, listed
 from hf_sgdhess.tasks.adapters import ADAPTER_CONFIG_NAME, Adapter, require_peft
-from hf_sgdhess.tasks.models import WEIGHT_FILES, PretrainedArguments, read_notes
+from hf_sgdhess.tasks.models import WEIGHT_FILES, PretrainedArguments
+from hf_sgdhess.utils.logs import without_messages
 
 _ONLY_FOR_ITS_LANGUAGE = {
     "source_lang": ("source_lang_code", "source_prefix"),
@@ -45,8 +42,6 @@ class Pretrained:
     @classmethod
     def open(cls, source: PretrainedArguments) -> "Pretrained":
         name, adapter_file = str(source.model_name_or_path), source.find_file(ADAPTER_CONFIG_NAME)
-        if source.model_revision and Path(name).exists():
-            warnings.warn(f"--model_revision has no effect, since {name} is a local folder.", stacklevel=2)
         if adapter_file is not None:
             require_peft(f"{name} is an adapter, which")
         # transformers itself attaches an adapter that lies beside the whole model.
@@ -102,7 +97,7 @@ class Pretrained:
 
     def load_base(self, auto_class: Any, config: PreTrainedConfig) -> LoadedModel:
         options = {"config": config, "ignore_mismatched_sizes": True, "output_loading_info": True}
-        with _without_load_report():
+        with without_messages("transformers.modeling_utils", _is_load_report):
             model, report = self.base.load(auto_class, **options, **self.source.model_options)
         lacking = {*report["missing_keys"], *(name for name, *_ in report["mismatched_keys"])}
         loaded = LoadedModel(model, lacking & dict(model.named_parameters()).keys())
@@ -115,21 +110,6 @@ class Pretrained:
             raise UsageError(
                 f"{self.name} has no weights for {layers_of(loaded.random)}, so its outputs would be random. "
                 "A backbone without a head, like any incomplete model, must be trained first."
-            )
-
-    def require_unseen(self, data: LoadedData) -> None:
-        """Refuse to score rows of the training split as held out, unless they are those that training left out."""
-        if data.held_out is None or "validation" not in data.splits:
-            return
-        notes = read_notes(self.config)
-        if "held_out" not in notes:
-            part = "of the training data. The model does not record whether it was trained on them"
-            data.summary["validation"] = data.summary["validation"].replace("held out of the training data", part)
-        elif notes["held_out"] != data.held_out:
-            raise UsageError(
-                f"The data has no validation split, and {self.name} may have been trained on the rows that would be "
-                "held out: its run held out other rows, or none. Give the data and --train_val_split of that run, or "
-                "name the examples to score with --validation_file or --test_file."
             )
 
     def warn_of_random_weights(self, names: set[str]) -> None:
@@ -162,16 +142,6 @@ def still_valid(notes: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in migrations.scoring_notes(notes).items() if key not in outdated}
 
 
-@contextmanager
-def _without_load_report() -> Iterator[None]:
-    """Hide transformers' table of mismatched weights. The callers handle those weights, and report them themselves."""
-
-    def is_no_report(record: logging.LogRecord) -> bool:
-        return "LOAD REPORT" not in record.getMessage() or "CONVERSION" in record.getMessage()
-
-    logger = logging.getLogger("transformers.modeling_utils")
-    logger.addFilter(is_no_report)
-    try:
-        yield
-    finally:
-        logger.removeFilter(is_no_report)
+def _is_load_report(message: str) -> bool:
+    """transformers' table of mismatched weights. The callers handle those weights, and report them themselves."""
+    return "LOAD REPORT" in message and "CONVERSION" not in message

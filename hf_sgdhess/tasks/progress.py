@@ -6,6 +6,7 @@ from typing import Any
 import datasets
 import huggingface_hub.utils
 import transformers
+from huggingface_hub import constants
 from tqdm.auto import tqdm
 from transformers import ProgressCallback, TrainerCallback, TrainerState, TrainingArguments
 
@@ -16,7 +17,7 @@ def silence_other_bars(wanted: bool = True) -> None:
     """Hide other libraries' progress bars. Those of downloads stay on a terminal, since one can take hours."""
     datasets.disable_progress_bars()
     transformers.logging.disable_progress_bar()
-    if shows_bars(wanted):
+    if shows_bars(wanted) and not constants.HF_HUB_DISABLE_PROGRESS_BARS:
         huggingface_hub.utils.enable_progress_bars()
 
 

@@ -21,9 +21,7 @@ from hf_sgdhess.utils.options import option, require_positive
 @dataclass
 class InferenceArguments:
     per_device_eval_batch_size: int = option(32, "By default what training used. Long sentences get smaller batches.")
-    generation_max_length: int | None = option(
-        None, "Most tokens in a translation. By default twice the source's + 20."
-    )
+    generation_max_length: int | None = option(None, "Most tokens in a translation. By default as many as it needs.")
     use_cpu: bool = option(False, "Run on the CPU even if there is a GPU.")
     disable_tqdm: bool = option(False, "Show no progress bar.")
 

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
+from accelerate import PartialState
 from datasets import Dataset, IterableDataset
 from transformers import PreTrainedModel
 
 from hf_sgdhess.data.sources import LoadedData
+from hf_sgdhess.tasks import held_out
 from hf_sgdhess.tasks.adapters import CHANGES_NAME, LoraArguments, adapter_config, changes_from
 from hf_sgdhess.tasks.arguments import RunArguments
 from hf_sgdhess.tasks.batches import BatchLimit, Collate
-from hf_sgdhess.tasks.models import NOTES_KEY, ModelArguments, write_notes
+from hf_sgdhess.tasks.models import NOTES_KEY, ModelArguments, read_notes, write_notes
 from hf_sgdhess.tasks.pretrained import LoadedModel, Pretrained, model_line
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments
@@ -52,7 +54,7 @@ class Task:
     data: LoadedData
     splits: dict[str, Dataset | IterableDataset]  # as the model takes them
     counts: dict[str, int]
-    summary: dict[str, str]  # what was understood of the model and the data
+    summary: dict[str, str]  # what was understood of the model
     languages: Sequence[str] = ()
     classes: Sequence[str] = ()
     pretrained: Pretrained | None
@@ -86,6 +88,20 @@ class Task:
     def snippet(self, place: str) -> str:
         """For the model card: Python that loads the model from `place` and uses it."""
         raise NotImplementedError
+
+    def _load_data(self, settings: Settings, *options: Any) -> Any:
+        """Load the splits, and refuse a validation split that the pretrained model was trained on."""
+
+        def load(args: Any) -> Any:
+            with PartialState().local_main_process_first():
+                return self.load_data(args, settings.splits, *options)
+
+        if self.pretrained is None:
+            return load(settings.data)
+        notes = read_notes(self.pretrained.config)
+        data = held_out.load_unseen(load, settings.data, notes, "train_val_split" in settings.given)
+        held_out.require_unseen(data, notes, self.pretrained.name, "train" if settings.training.do_train else "score")
+        return data
 
     def _model_lines(self, settings: Settings, loaded: LoadedModel) -> dict[str, str]:
         lines, model = {"model": model_line(self.pretrained, loaded)}, loaded.model
@@ -126,10 +142,12 @@ class Task:
             "train_val_split": settings.data.train_val_split,
             "dtype": settings.model.dtype,
         }
-        # After a change of the data, some of the rows that are held out now may have been trained on.
-        earlier = {} if checkpoint is None else saved_configuration(checkpoint).get(NOTES_KEY, {})
-        held_out = self.data.held_out if earlier.get("held_out", self.data.held_out) == self.data.held_out else None
-        write_notes(self.model.config, {**shared, **notes, "held_out": held_out})
+        if checkpoint is not None:
+            earlier = saved_configuration(checkpoint).get(NOTES_KEY, {})
+        else:
+            earlier = {} if self.pretrained is None else read_notes(self.pretrained.config)
+        seen = held_out.notes_after(self.data, earlier, "train" if checkpoint is None else "resume")
+        write_notes(self.model.config, {**shared, **notes, **seen})
 
 
 def saved_configuration(folder: Path) -> dict[str, Any]:

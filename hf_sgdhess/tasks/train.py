@@ -14,12 +14,13 @@ from hf_sgdhess.tasks import output, resuming
 from hf_sgdhess.tasks.adapters import require_peft
 from hf_sgdhess.tasks.card import model_card
 from hf_sgdhess.tasks.checkpointing import FolderTrainer
-from hf_sgdhess.tasks.models import read_notes
+from hf_sgdhess.tasks.held_out import require_unseen
+from hf_sgdhess.tasks.models import NOTES_KEY, read_notes
 from hf_sgdhess.tasks.pretrained import Pretrained, still_valid
 from hf_sgdhess.tasks.progress import progress_callbacks
 from hf_sgdhess.tasks.resuming import Stage, Start
 from hf_sgdhess.tasks.run_folder import RunFolder
-from hf_sgdhess.tasks.task import Settings, Task
+from hf_sgdhess.tasks.task import Settings, Task, saved_configuration
 from hf_sgdhess.trainer.registry import optimizer_name
 from hf_sgdhess.trainer.run_state import optimizer_settings, require_same_optimizer
 from hf_sgdhess.utils.flags import build
@@ -83,10 +84,13 @@ def _go_on(kind: type[Task], settings: Settings, folder: RunFolder, start: Start
         raise UsageError(
             f"{change} Restore it, or start again: in another --output_dir, or with --overwrite_output_dir."
         )
+    if start.checkpoint is not None:
+        require_unseen(task.data, saved_configuration(start.checkpoint).get(NOTES_KEY, {}), start.checkpoint, "resume")
     base = {"base_model_name_or_path": task.pretrained and task.pretrained.base.model_name_or_path}
     folder.require_unread([*replaced, "checkpoint-*"], output.inputs_of(settings.given | base))
     trainer = _trainer_for(task, settings, folder)
-    trainer.accelerator.print(output.opening_lines(task.summary), *filter(None, [start.remark]), sep="\n", flush=True)
+    opening = output.opening_lines(task.summary, task.data.account)
+    trainer.accelerator.print(opening, *filter(None, [start.remark]), sep="\n", flush=True)
 
     if start.stage == Stage.scored:
         return folder.together(lambda: output.read_results(folder.path))
@@ -134,19 +138,20 @@ def _train_and_save(
 def _score_only(kind: type[Task], settings: Settings, folder: RunFolder) -> dict[str, Any]:
     output.prepare_for_results(folder, settings.run.overwrite_output_dir, settings.given)
     task = prepare(kind, settings)
-    PartialState().print(output.opening_lines(task.summary), flush=True)
+    PartialState().print(output.opening_lines(task.summary, task.data.account), flush=True)
     results, predictions = _scores(task, task.model.to(settings.training.device), settings.training)
     output.publish_results(folder, results, predictions)
     return results
 
 
 def _scores(task: Task, model: Any, args: TrainingArguments) -> tuple[dict[str, Any], dict[str, list[str]]]:
-    """The results, and the lines of each file of predictions."""
+    """The results, and the lines of each other file: the account of the data, and the predictions."""
+    account = output.account_file(task.data.account)
     results = task.scorer(model, task.splits["validation"]).named("eval") if args.do_eval else {}
     if not args.do_predict:
-        return results, {}
+        return results, account
     scores = task.scorer(model, task.splits["test"])
-    return results | scores.named("predict"), task.prediction_files(model, scores)
+    return results | scores.named("predict"), account | task.prediction_files(model, scores)
 
 
 def _trainer_for(task: Task, settings: Settings, folder: RunFolder) -> FolderTrainer:

@@ -138,8 +138,16 @@ def test_a_folder_whose_name_gives_no_split_is_not_taken_for_the_test_split(tmp_
 )
 def test_spellings_of_one_class(tmp_path, cells, names, ids):
     rows = "".join(f"{n}.png,{cell}\n" for n, cell in enumerate(cells.split()))
-    data = images(write(tmp_path, placed("{n}.png", TRAIN) | {"metadata.csv": f"file_name,label\n{rows}"}))
+    data = images(
+        write(tmp_path, placed("{n}.png", TRAIN) | {"metadata.csv": f"file_name,label\n{rows}"}),
+        merge_label_spellings=True,
+    )
     assert (data.label_names, list(data.splits["train"]["label"])) == (names, ids)
+    spellings = sorted(set(cells.split()))
+    assert sorted(images(tmp_path, merge_label_spellings=False).label_names) == spellings
+    if len(names) < len(spellings):
+        with pytest.raises(UsageError, match="has the labels .* --merge_label_spellings true"):
+            images(tmp_path)
 
 
 def test_an_ambiguous_layout_shows_both_readings_and_each_can_be_chosen(tmp_path):
@@ -218,5 +226,5 @@ def test_deep_pixels_share_one_scale(tmp_path, bits, image):
         f"{name}/0.png": image(round(shade / 255 * (2**bits - 1))) for name, shade in (("dark", 20), ("light", 240))
     }
     data = images(write(tmp_path, files))
-    assert data.pixel_bits == bits and f"{bits}-bit" in data.summary["pixels"]
+    assert data.pixel_bits == bits and f"{bits}-bit" in data.account.understood["pixels"]
     assert [decode_image(row["image"], bits).getpixel((0, 0))[1] for row in data.splits["train"]] == [20, 240]

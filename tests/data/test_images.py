@@ -121,7 +121,7 @@ def test_a_cut_off_jpeg_is_found_among_many(tmp_path):
 
 def test_the_check_runs_once(tmp_path, monkeypatch):
     images(write(tmp_path, PETS))
-    monkeypatch.setattr(corrupt, "decoded", None)
+    monkeypatch.setattr(corrupt, "finding", None)
     assert len(images(tmp_path).splits["train"]) == 4
 
 

@@ -36,7 +36,7 @@ def test_raw_release(release):
 
 def test_the_summary_names_each_file_that_one_score_covers(release, caplog):
     write(release, xml("IWSLT14.TED.tst2011", [("Vier", "Four")]))
-    said = translation(release, ["test"]).summary["test"]
+    said = translation(release, ["test"]).account.understood["test"]
     assert "2 pairs" in said and "tst2010" in said and "tst2011" in said and not caplog.text
 
 

@@ -175,9 +175,9 @@ def test_the_length_filter_counts_words_in_scripts_without_spaces(tmp_path, code
 
 def test_the_summary_names_files_rows_direction_and_an_example(tmp_path):
     said = "\n".join(
-        translation(
-            write(tmp_path, parallel("train", PAIRS)), ["train", "validation"], train_val_split=1
-        ).summary.values()
+        translation(write(tmp_path, parallel("train", PAIRS)), ["train", "validation"], train_val_split=1)
+        .account.lines()
+        .values()
     )
     assert all(
         part in said for part in ("3 pairs, from", "train.de + train.en", "held out", "de -> en", "Grüße, Welt.")

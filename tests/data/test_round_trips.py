@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from hf_sgdhess.data.archives import unpacked
 from hf_sgdhess.data.arguments import ImageDataArguments
 from hf_sgdhess.data.image.label_files import read_label_file
+from hf_sgdhess.data.image.names import ImageIndex
 from hf_sgdhess.data.storage import Cache
 from hf_sgdhess.data.subsets import spread
 from hf_sgdhess.data.text.iwslt import read_segments
@@ -144,8 +145,9 @@ def test_label_files(folder, labels, how, delimiter):
     csv.writer(text := io.StringIO(), delimiter=delimiter).writerows(
         [("file_name", "label"), *zip(images, labels, strict=True)]
     )
-    found = read_label_file(save(folder / "labels.csv", [text.getvalue()], how), images, ImageDataArguments())
-    assert list(found.labels.values()) == labels
+    index = ImageIndex(folder, images.values())
+    found = read_label_file(save(folder / "labels.csv", [text.getvalue()], how), index, ImageDataArguments())
+    assert list(found.classes["label"].values()) == labels
 
 
 @quick
@@ -180,5 +182,5 @@ def test_markup_and_label_files_are_read_or_refused_clearly(folder, text):
     with suppress(UsageError):
         assert list(read_markup(path, LANGUAGES, None))
     with suppress(UsageError):
-        found = read_label_file(path, {"0.png": folder / "0.png", "0": folder / "0.png"}, ImageDataArguments())
-        assert found is None or set(found.labels) <= {folder / "0.png"}
+        found = read_label_file(path, ImageIndex(folder, [folder / "0.png"]), ImageDataArguments())
+        assert set(found.images) <= {folder / "0.png"}

@@ -140,7 +140,7 @@ def test_memory_does_not_grow_with_the_corpus(tmp_path):
         ({"encoding": "ansi-ish"}, "--encoding ansi-ish is unknown"),
         ({"target_lang": None}, "Name both languages"),
         ({"target_lang": "DE"}, "are both 'de'"),
-        ({"cache_dir": "train.de"}, "cannot be written.*--cache_dir"),
+        ({"cache_dir": "train.de"}, "Cannot write to .*Not a directory.*Remove the cause, or set --cache_dir"),
     ],
 )
 def test_mistakes(tmp_path, monkeypatch, flags, message):

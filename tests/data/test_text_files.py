@@ -144,7 +144,10 @@ def test_a_test_set_without_references(tmp_path, files):
         (parallel("train", PAIRS) | parallel("train.tok", PAIRS), "Both .* look like the train split"),
         ({"train.tsv": "de\ten\na\tA\n\nb\tB\tC\n"}, r"train\.tsv, line 4: expected 2 columns, found 3"),
         ({"train.tsv": "de\ten\na\n"}, "line 2: expected 2 columns, found 1"),
-        ({"train.tsv": "German\tEnglish\na\tA\n"}, "line 1: expected a header with the columns de and en"),
+        (
+            {"train.tsv": "Deutsch\tEnglisch\n" + "a b\tA B\n" * 6},
+            "line 1: expected a header with the columns de and en",
+        ),
         ({"train.tsv": "de\tfr\na\tA\n"}, "line 1: expected a header"),
         ({"train.csv": "de,en,DE\na,A,b\n"}, "line 1: two columns are named 'de'"),
         ({"train.csv": 'de,en\n"a\nb",A\nJa, gut,Yes\n'}, "line 4: expected 2 columns, found 3. Quote"),

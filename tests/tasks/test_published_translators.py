@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import sacrebleu
+import torch
 import transformers as tf
 
 from hf_sgdhess.tasks.translation.metrics import TranslationQuality
@@ -43,8 +44,39 @@ def test_targets_that_the_tokenizer_cannot_spell_are_refused_and_a_small_share_g
     assert "33% of the tokens of the validation split's targets" in refusal(capsys, "evaluate", *chinese)
     few = sentences(tmp_path / "few", en=ENGLISH, de=["Das Licht ist grün."] * 9)
     assert "5% of the tokens" in said(capsys, *TRAIN, *places, *EN_DE, "--dataset_name", few).err
-    assert "33% of the tokens of the input" in said(capsys, "translate", *places[:2], "zh/val.zh").err
+    assert "5% of the tokens of the input" in said(capsys, "translate", *places[:2], "few/val.de").err
     assert not said(capsys, *TRAIN, *places, *EN_DE).err
+
+
+def test_text_that_the_tokenizer_cannot_read_is_refused_wherever_it_enters(places, tmp_path, capsys):
+    t5("model")
+    mixed = sentences(tmp_path / "mixed", en=[*ENGLISH, "这是一条很宽的路"], de=[*GERMAN, "Das Tor."])
+    for words in (["evaluate"], TRAIN):  # one unknown token in 170
+        assert "cannot read 10% of the" in refusal(capsys, *words, *places, *EN_DE, "--dataset_name", mixed)
+    assert "cannot read line 10 of" in refusal(capsys, "translate", *places[:2], mixed / "val.en")
+    assert "cannot read the prefix" in refusal(capsys, "evaluate", *places, *EN_DE, "--source_prefix", "翻译")
+
+
+@pytest.mark.parametrize("words", [3, 40])
+def test_a_translation_gets_the_room_that_it_needs_and_a_loop_does_not(words, places, tmp_path, capsys, monkeypatch):
+    def generate(model, input_ids, attention_mask, logits_processor, max_length, **_):
+        """Writes eight tokens for each of the source's, or for ever the same one."""
+        limits.append(max_length)
+        noise = torch.randint(4, 56, (len(input_ids), max_length), generator=torch.Generator().manual_seed(0))
+        ids = torch.full_like(noise, 4) if loops else noise
+        for row, length in enumerate(attention_mask.sum(1) * (1000 if loops else 8)):
+            ids[row, min(length, max_length - 1) :] = 1
+        return ids
+
+    t5("model")
+    monkeypatch.setattr(tf.T5ForConditionalGeneration, "generate", generate)
+    text = " ".join(["word"] * words)
+    command = ["translate", *places[:2], write(tmp_path, {"text": f"{text}\n"}) / "text"]
+    limits, loops = [], False
+    out, err = said(capsys, *command)
+    assert len(out) > 7.9 * len(text) and not err
+    limits, loops = [], True
+    assert "repeated themselves" in said(capsys, *command).err and limits == [2 * (len(text) + 2) + 21]
 
 
 @pytest.mark.parametrize("command", [["evaluate"], TRAIN], ids=lambda words: words[0])
@@ -99,7 +131,7 @@ def test_a_paragraph_is_translated_sentence_by_sentence(places, tmp_path, capsys
 
 @pytest.mark.parametrize("command", ["translate", "evaluate"])
 def test_a_sentence_beyond_the_limit_is_translated_whole_in_pieces(command, places, tmp_path, capsys, monkeypatch):
-    def echo(translator, model, sources, rows):
+    def echo(translator, model, sources, limits, rows):
         lengths.extend(len(sources[row]) for row in rows)
         return [Translation(translator.tokenizer.decode(sources[row], skip_special_tokens=True), False) for row in rows]
 

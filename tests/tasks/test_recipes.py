@@ -32,8 +32,7 @@ def test_every_recipe_runs_on_local_data(name, corpora, trained, tmp_path):
     )
     if name.endswith(("finetune", "lora")):
         flags += ["--model_name_or_path", trained[task]]
-    if name == "image_lora":
-        flags += ["--train_val_split", 9]
+        flags += ["--train_val_split", 13]  # as that model's run did
     limits = ["--max_steps", 3, "--max_train_samples", 20, "--max_eval_samples", 2, "--save_strategy", "no"]
     run(
         f"train-{task}",

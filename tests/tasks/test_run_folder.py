@@ -1,12 +1,14 @@
 """A run owns its folder: it touches no other file, and a repeated command finishes the job."""
 
 import errno
+import fcntl
 import itertools
 import json
 import os
 import re
 import shutil
 import signal
+import sys
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from unittest import mock
@@ -22,7 +24,7 @@ from hf_sgdhess.tasks.image.scoring import ImageScorer
 from hf_sgdhess.tasks.output import output_folder
 from hf_sgdhess.tasks.trainer import TaskTrainer
 from hf_sgdhess.tasks.translation.scoring import TranslationScorer
-from tests.data.samples import write
+from tests.data.samples import numbered, parallel, write
 from tests.stand_in_hub import TOKEN, USER, StandInHub, point_at
 from tests.tasks.commands import assert_same_weights, refusal, results
 from tests.tasks.published_models import EN_DE, QUIET, pictures, said, sentences, t5, vit
@@ -244,7 +246,7 @@ def test_a_failed_upload_is_repeated_alone_and_takes_only_the_runs_files(tmp_pat
             said(capsys, *TRAIN, "--push_to_hub")
         said(capsys, *TRAIN, "--push_to_hub", "--overwrite_output_dir", "--seed", 1)  # which uploads as it trains
         commits = hub.repos["model", f"{USER}/out"].commits.values()
-        assert len(commits) > 3 and not any("private.txt" in files for files in commits)
+        assert len(commits) > 3 and not any({"private.txt", "data_account.json"} & set(files) for files in commits)
         assert hub.files(f"{USER}/out", kind="model")["model.safetensors"] == (OUT / "model.safetensors").read_bytes()
         assert "an earlier run" in refusal(capsys, *TRAIN, "--push_to_hub", "--seed", 1)
 
@@ -312,3 +314,97 @@ def test_evaluate_holds_out_only_the_rows_that_training_did(words, data, capsys)
     assert "--validation_file" in refusal(capsys, *evaluate, "trained_on_all")
     assert "--validation_file" in refusal(capsys, *evaluate, OUT, "--train_val_split", 4)
     assert "held out" not in said(capsys, *evaluate, words[2], *(EN_DE if data == "text" else [])).out
+
+
+def test_a_continued_run_holds_out_what_the_first_did_or_is_refused(capsys):
+    def corpus(name, rows):
+        write(
+            Path(name),
+            parallel("train", [(de.replace(de[5:], chr(97 + n % 26) * (1 + n // 26)), en[:8]) for n, (de, en) in rows]),
+        )
+        return ["--dataset_name", name]
+
+    rows = list(enumerate(numbered(90)))
+    first, grown, other = corpus("first", rows[:40]), corpus("grown", rows[:50]), corpus("other", rows[50:])
+    said(capsys, *TEXT, *first, "--train_val_split", 7, "--output_dir", "one")
+    again = [*TEXT, "--model_name_or_path", "one", "--overwrite_output_dir", "--learning_rate", 1e-20]
+    said(capsys, *again, *first)
+    assert (results(OUT)["eval_samples"], results(OUT)["eval_loss"]) == (7, results(Path("one"))["eval_loss"])
+    for flags in ([*first, "--train_val_split", 9], grown, [*grown, "--streaming"]):
+        assert "may have been trained on" in refusal(capsys, *again, *flags)
+    said(capsys, *again, *other, "--output_dir", "two")
+    assert "may have been trained on" in refusal(capsys, *again, *grown, "--model_name_or_path", "two")
+    resumed = [*TEXT, *first, "--output_dir", "one", "--resume_from_checkpoint", "last", "--train_val_split", 9]
+    assert "may have been trained on" in refusal(capsys, *resumed)
+
+
+def test_a_run_opens_with_its_account_and_stores_it(capsys):
+    write(Path("data"), {"notes.md": "mine"})
+    assert re.search(r"^left out +1 file not part of any split: notes.md$", said(capsys, *TRAIN).out, re.M)
+    account = json.loads((OUT / "data_account.json").read_text())
+    assert account["left_out"] == [
+        {"count": 1, "what": "file", "reason": "not part of any split", "names": ["notes.md"]}
+    ]
+    assert account["understood"]["classes"] == "blue, green, red" and account["format_version"] == 1
+
+
+@pytest.mark.parametrize("is_listed", [True, False], ids=["today", "a release without the list"])
+def test_a_users_file_in_a_checkpoint_and_a_linked_checkpoint_outlast_the_limit(is_listed, capsys):
+    words = [*TRAIN, "--max_steps", 8, "--save_total_limit", 2]
+    stopped(*words)
+    if not is_listed:
+        record = json.loads((OUT / "run_settings.json").read_text())
+        del record["contents"]
+        write(OUT, {"run_settings.json": json.dumps(record)})
+    mine = write(OUT, {"checkpoint-2/scores/mine.csv": "4"}) / "checkpoint-2/scores/mine.csv"
+    moved = contents((OUT / "checkpoint-4").rename("larger_disk"))
+    (OUT / "checkpoint-4").symlink_to("../larger_disk")
+    said(capsys, *words)
+    assert contents(OUT / "checkpoint-2") == {str(mine): b"4"} and contents("larger_disk") == moved
+    assert checkpoints() == ["2", "6", "8"]
+
+
+def test_the_best_checkpoint_moves_with_its_folder(capsys):
+    words = [*TRAIN, "--eval_steps", 2, "--load_best_model_at_end", "--greater_is_better", "true"]
+    with mock.patch.object(Trainer, "_evaluate", lambda trainer, *_: {"eval_loss": -trainer.state.global_step}):
+        stopped(*words, "--output_dir", "first_name")
+        best = shutil.copytree(Path("first_name").rename(OUT) / "checkpoint-2", "best")
+        with mock.patch.object(TaskTrainer, "_save_checkpoint"):  # which would find it too
+            said(capsys, *words)
+    assert_same_weights(OUT, Path(best))
+
+
+def test_a_file_system_without_locks_will_do(capsys, monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", mock.Mock(side_effect=OSError(errno.ENOLCK, "No locks available")))
+    assert "out cannot be locked" in said(capsys, *TRAIN, "--cache_dir", "cache").err
+    assert results(OUT)["train_steps"] == 6
+
+
+@pytest.mark.parametrize(
+    ("error", "is_full"),
+    [
+        (OSError(errno.EDQUOT, "Disk quota exceeded"), True),
+        (RuntimeError("Error while serializing: I/O error: No space left on device (os error 28)"), True),
+        (OSError(errno.EACCES, "Permission denied"), False),
+        (RuntimeError("[enforce fail at inline_container.cc:668] . unexpected pos 64 vs 0"), False),
+    ],
+)
+def test_only_a_full_disk_is_called_one(error, is_full, capsys):
+    with mock.patch.object(torch, "save", side_effect=error):
+        message = refusal(capsys, *TRAIN)
+    assert message.startswith("error: Cannot write to out: ") and ("disk is full" in message) == is_full
+
+
+def test_a_lost_connection_while_saving_is_no_failed_write():
+    lost = RuntimeError("[gloo/transport/tcp/pair.cc:547] Connection closed by peer")
+    with mock.patch.object(torch, "save", side_effect=lost), pytest.raises(RuntimeError, match="by peer"):
+        status(*TRAIN)
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+@pytest.mark.parametrize("words", [["--help"], ["classify", "--model_name_or_path", "base", "data"], TRAIN])
+def test_a_failed_write_to_standard_output_is_one_message(words, capsys, monkeypatch):
+    with Path("/dev/full").open("w") as full, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", full)
+        assert status(*words) == 2
+    assert capsys.readouterr().err.startswith("error: Cannot write to standard output: [Errno 28]")

@@ -220,7 +220,7 @@ def test_fine_tuning_a_marian_model_with_its_sentencepiece_tokenizer(corpora, tm
 
 def test_fine_tuning_on_other_classes_gets_a_new_head(corpora, trained, tmp_path):
     data = shutil.copytree(corpora["image"], tmp_path / "data", ignore=shutil.ignore_patterns("0"))
-    flags = ["--model_name_or_path", trained["image"], "--max_steps", 2]
+    flags = ["--model_name_or_path", trained["image"], "--max_steps", 2, "--do_eval", "false"]
     run(*tiny("image", {"image": data}, tmp_path / "out"), *flags)
     assert json.loads((tmp_path / "out" / "config.json").read_text())["id2label"] == {"0": "1", "1": "2"}
 

@@ -10,10 +10,10 @@ from typing import Any
 from datasets import Dataset
 from tqdm.auto import tqdm
 
-from hf_sgdhess.data.image.pixels import decoded
+from hf_sgdhess.data.image.pixels import CORRUPT, corrupt_images, finding
+from hf_sgdhess.data.sources import LoadedData
 from hf_sgdhess.data.storage import Row, Split
 from hf_sgdhess.data.subsets import STREAM_SAMPLE, filtered, on_disk, without
-from hf_sgdhess.errors import UsageError, listed
 
 logger = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ def examined(part: Split) -> dict[str, Any]:
 def _examine(rows: Dataset) -> dict[str, Any]:
     def check(start: int) -> list[tuple[int, str | int]]:
         records = enumerate(rows[start : start + _CHUNK]["image"], start)
-        return [(index, _finding(record.as_py(), f"image {index + 1}")) for index, record in records]
+        return [(index, finding(record.as_py(), f"image {index + 1}")) for index, record in records]
 
     starts, bar = range(0, len(rows), _CHUNK), {"leave": False, "delay": 2, "unit_scale": _CHUNK, "disable": None}
     # Pillow decodes without the GIL. Its size warning would only precede our own message.
@@ -41,29 +41,22 @@ def _examine(rows: Dataset) -> dict[str, Any]:
     }
 
 
-def _finding(record: Row | None, fallback_name: str) -> str | int:
-    """What is wrong with an image, or else the bits that it needs."""
-    try:
-        return decoded(record, side=1)[1]
-    except Exception as error:  # each of Pillow's decoders has its own
-        return f"{(record or {}).get('path') or fallback_name} ({error})"
-
-
-def without_corrupt(part: Split, skip: bool, counts: dict[str, int]) -> Split:
+def without_corrupt(part: Split, skip: bool, data: LoadedData) -> Split:
     """Stop at corrupt images or, with `skip`, drop and count them. A stream can be checked only as it is read."""
+    if part.is_stream and skip:
+        data.account.leave_out(None, "image", CORRUPT)
+        return part.with_rows("sound", filtered(part.rows, partial(_is_sound, part.name)))
     if part.is_stream:
-        return part.with_rows("sound", filtered(part.rows, partial(_is_sound, part.name))) if skip else part
-    if corrupt := dict(examined(part)["corrupt"]):
-        named = listed(list(corrupt.values()), most=5)
-        problem = f"{part.name}: {len(corrupt)} of {len(part.rows)} images cannot be decoded: {named}."
-        if not skip:
-            raise UsageError(f"{problem} Replace them, or pass --skip_corrupt_images.")
-        logger.warning(f"{problem} They are skipped.")
-    counts["skipped_corrupt_images"] = counts.get("skipped_corrupt_images", 0) + len(corrupt)
+        return part
+    corrupt = dict(examined(part)["corrupt"])
+    if corrupt and not skip:
+        raise corrupt_images(part.name, list(corrupt.values()), len(part.rows))
+    data.account.leave_out(len(corrupt), "image", CORRUPT, corrupt.values())
+    data.counts["skipped_corrupt_images"] += len(corrupt)
     return without(part, list(corrupt), "sound")
 
 
 def _is_sound(where: str, row: Row) -> bool:
-    if isinstance(found := _finding(row["image"], "an image"), str):
+    if isinstance(found := finding(row["image"], "an image"), str):
         logger.warning(f"{where}: skipped {found}.")
     return not isinstance(found, str)

@@ -1,121 +1,207 @@
-"""Files that give images their classes, such as metadata.csv or val_annotations.txt. They are detected by content."""
+"""Reads a table or a list that names images, such as metadata.csv or test.txt, and may give them classes or splits."""
 
+import json
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import islice
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 from hf_sgdhess.data import tables
+from hf_sgdhess.data.account import undecided
 from hf_sgdhess.data.arguments import ImageDataArguments
 from hf_sgdhess.data.files import plain_name, read_lines
-from hf_sgdhess.data.image.tree import is_image
+from hf_sgdhess.data.image.names import ImageIndex, has_image_suffix
 from hf_sgdhess.data.languages import folded
-from hf_sgdhess.data.layout import entries, split_mentioned, split_named
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.data.layout import split_mentioned, split_named, splits_mentioned
+from hf_sgdhess.errors import UsageError, listed
 
 LABEL_COLUMNS = ("label", "labels", "fine_label", "class", "target", "cls", "class_name", "category")
-_SUFFIXES = (".csv", ".tsv", ".jsonl", ".txt")
-_SURELY_ABOUT_LABELS = re.compile(r"metadata|label|annotation")
-_SPLIT_COLUMNS = ("split", "set", "subset")
+SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".json")
+ABOUT_LABELS = re.compile(r"metadata|label|annotation|ground.?truth")
+ABOUT_SPLITS = re.compile(r"split|partition|(?<![a-z])folds?(?![a-z])")
+_SPLIT_COLUMNS = ("split", "set", "subset", "partition")
+_SIZE_COLUMNS = ("width", "height")
+_TRUTH = {"1": True, "1.0": True, "1,0": True, "true": True, "0": False, "0.0": False, "0,0": False, "false": False}
 _Rows = list[list[str]]
 
 
-class LabelFile(NamedTuple):
+@dataclass
+class LabelFile:
+    """What a file says of the images. One that names none has only its size."""
+
     path: Path
-    column: str  # empty without a header
-    is_certain: bool  # that the column holds classes, by its name or its place
-    labels: dict[Path, str]
-    splits: dict[Path, str | None]
+    rows: int = 0
+    width: int = 0
+    images: list[Path] = field(default_factory=list)
+    missing: dict[str | None, list[str]] = field(default_factory=dict)  # the names that fit no image, by their split
+    other_lines: int = 0  # titles, totals and the like
+    splits: dict[Path, str | None] = field(default_factory=dict)  # None where the cell names no split that we know
+    classes: dict[str, dict[Path, str]] = field(default_factory=dict)  # by each column that may hold them
+    is_certain: bool = False  # that its one such column does, by its name or its form
+    has_header: bool = False
+    columns: list[str] = field(default_factory=list)  # all but those of the images and the splits
 
 
-def candidates(folders: Sequence[Path]) -> list[Path]:
-    """List possible label files. Kaggle's sample_submission.csv looks like one, but its labels are made up."""
-    files = (path for folder in dict.fromkeys(folders) for path in entries(folder))
-    return [p for p in files if plain_name(p).endswith(_SUFFIXES) and "submission" not in plain_name(p) and p.is_file()]
-
-
-def names_of(images: Collection[Path], folders: Sequence[Path]) -> dict[str, Path]:
-    """Index the images by each name that is unique: the path from one of the folders, the file name, and the stem."""
-    pairs = [(name, image) for image in images for name in spellings_of(image, folders)]
-    uses = Counter(name for name, _ in pairs)
-    return {name: image for name, image in pairs if uses[name] == 1}
-
-
-def read_label_file(path: Path, images: dict[str, Path], args: ImageDataArguments) -> LabelFile | None:
-    """Read a label file, or return None if it gives no class to any of these images."""
+def read_label_file(path: Path, index: ImageIndex, args: ImageDataArguments) -> LabelFile:
     rows: _Rows = []
     try:
-        rows.extend(_rows(path, args.encoding))
-    except UsageError:  # it matters only in a label file, which its name or the rows so far show
-        if _SURELY_ABOUT_LABELS.search(plain_name(path)) or _labels_in(path, rows, images, args):
-            raise
-        return None
-    return _labels_in(path, rows, images, args)
-
-
-def _labels_in(path: Path, rows: _Rows, images: dict[str, Path], args: ImageDataArguments) -> LabelFile | None:
-    if (found := _file_column(rows, images)) is None:
-        return None
-    at, header, rows = found
-    if (column := _label_column(at, header, rows, args.label_column_name)) is None:
-        return None
-    label, is_certain = column
-    split = next((index for index, name in enumerate(header) if folded(name) in _SPLIT_COLUMNS), None)
-    labels: dict[Path, str] = {}
-    splits: dict[Path, str | None] = {}
-    for row in rows:
-        if (image := images.get(_as_name(row[at]))) is not None:
-            splits[image] = split_mentioned(path.name if split is None else row[split])
-            if labels.setdefault(image, row[label]) != row[label] or row[label].startswith("["):
-                raise UsageError(f"{path} gives {row[at]} several classes. Keep one for each image.")
-    return LabelFile(path, header[label] if header else "", is_certain, labels, splits)
-
-
-def _file_column(rows: _Rows, images: dict[str, Path]) -> tuple[int, list[str], _Rows] | None:
-    """The column that names the most images, the header if there is one, and the rows under it."""
+        rows.extend(_rows(path, args.encoding, index))
+    except UsageError as error:  # it matters only in a label file, which its name or the rows so far show
+        if (
+            ABOUT_LABELS.search(plain_name(path))
+            or splits_mentioned(path.name)
+            or _image_column(rows, index) is not None
+        ):
+            raise UsageError(f"{error} If it is no label file, pass --ignore_files {path.name}.") from None
+        return LabelFile(path)
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
-    hits = [{row[at] for row in rows if len(row) > at and _as_name(row[at]) in images} for at in range(width)]
-    # A row's number, or a class's, can pass for the stem of a file. A name with its suffix cannot.
-    ranks = [(any(is_image(Path(cell)) for cell in islice(cells, 10)), len(cells)) for cells in hits]
-    if width < 2 or not max(ranks)[1]:
-        return None
-    at = ranks.index(max(ranks))
-    rows = [row + [""] * (width - len(row)) for row in rows if len(row) > at]
-    first = next(n for n, row in enumerate(rows) if row[at] in hits[at] or is_image(Path(row[at])) or row[at].isdigit())
-    headers = [row for row in rows[:first] if sum(map(bool, row)) > 1]
-    if not headers and not ranks[at][0]:
-        return None
-    return at, headers[0] if headers else [], rows[first:]
+    file = LabelFile(path, len(rows), width)
+    at = _image_column(rows, index)
+    if at is None:
+        return file
+    header, body = _header_and_body(rows, at, width, index)
+    file.has_header = bool(header)
+    file.other_lines = len(rows) - len(body) - file.has_header
+    names = [name or f"column {number}" for number, name in enumerate(header or [""] * width, 1)]
+    columns = {name: [row[number] if number < len(row) else "" for row in body] for number, name in enumerate(names)}
+    cells = [row[at] for row in body]
+    columns.pop(names[at], None)
+    if all(map(str.isdecimal, cells)) and not _numbers_are_images(path, columns, file.has_header):
+        return file
+
+    splits = _splits(path, columns, len(body))
+    images = [
+        _image(file, index, cell, split) for cell, split in zip(cells, splits or [None] * len(cells), strict=True)
+    ]
+    file.images = [image for image in images if image is not None]
+    for image, split in zip(images, splits, strict=False):
+        if image is not None and file.splits.setdefault(image, split) != split:
+            raise undecided(path, f"puts {image.name} in two splits", "Keep one")
+    file.columns = list(columns)
+    _read_classes(file, columns, images, args.label_column_name)
+    return file
 
 
-def _label_column(at: int, header: list[str], rows: _Rows, given: str | None) -> tuple[int, bool] | None:
-    if not header:
-        is_list_of_splits = all(split_named(row[1]) for row in rows)
-        return (1, len(rows[0]) == 2) if at == 0 and not is_list_of_splits else None
-    names = [folded(name) for name in header]
-    for wanted in (*([folded(given)] if given else []), *LABEL_COLUMNS):
-        if wanted in names:
-            return names.index(wanted), True
-    # Captions, sizes and numbers of rows hardly repeat.
-    others = [index for index, name in enumerate(names) if index != at and name not in _SPLIT_COLUMNS]
-    repeating = [index for index in others if 1 < len({row[index] for row in rows}) <= max(0.9 * len(rows), 2)]
-    return (repeating[0], False) if len(repeating) == 1 else None
+def _image_column(rows: _Rows, index: ImageIndex) -> int | None:
+    """Return the column that names the most images. A row's number can pass for a stem, so suffixes count first."""
+    ranks = []
+    for at in range(Counter(map(len, rows)).most_common(1)[0][0] if rows else 0):
+        cells = {row[at] for row in rows if len(row) > at}
+        with_suffix = set(filter(has_image_suffix, cells))
+        found = {cell for cell in cells if cell in index}
+        is_mostly_files = 2 * len(with_suffix) >= len(cells)
+        ranks.append((bool(found & with_suffix), is_mostly_files and bool(with_suffix), len(found)))
+    return ranks.index(max(ranks)) if ranks and any(max(ranks)) else None
 
 
-def _rows(path: Path, encoding: str | None) -> Iterator[list[str]]:
-    if plain_name(path).endswith(".jsonl"):
-        records = [record for _, record in tables.read_records(path, encoding) if isinstance(record, dict)]
-        yield (names := list(dict.fromkeys(name for record in records for name in record)))
-        yield from (["" if record.get(name) is None else str(record[name]) for name in names] for record in records)
+def _header_and_body(rows: _Rows, at: int, width: int, index: ImageIndex) -> tuple[list[str], _Rows]:
+    """Return the header, or nothing if there is none, and the rows that name an image, present or not."""
+    rows = [row for row in rows if len(row) > at and (row[at] or len(row) >= width)]
+    first = next(n for n, row in enumerate(rows) if row[at] in index or has_image_suffix(row[at]) or row[at].isdigit())
+    # A header names its columns, though a table's index has no name. A title fills fewer cells.
+    filled = [n for n in range(first) if sum(map(bool, rows[n])) >= max(width - 1, min(width, 2))]
+    known = [n for n in filled if set(map(folded, rows[n])) & set(LABEL_COLUMNS)]
+    start = next(iter(known or filled), None)
+    is_numbered = start is not None and any(map(str.isdigit, rows[start][at])) and not known
+    if start is None or is_numbered:  # the row of an image that is absent
+        header, body = [], rows[first if start is None else start :]
+    else:
+        header, body = rows[start], rows[start + 1 :]
+    with_suffix = sum(has_image_suffix(row[at]) for row in body)
+    is_image = has_image_suffix if 2 * with_suffix > len(body) else bool
+    return header, [row for row in body if row != header and (is_image(row[at]) or row[at] in index)]
+
+
+def _numbers_are_images(path: Path, columns: dict[str, list[str]], has_header: bool) -> bool:
+    """Whether numbers mean 1.jpg, 2.jpg and so on. In a list of classes or a log, no other cell repeats."""
+    return bool(splits_mentioned(path.name)) or (has_header and any(map(_repeats, columns.values())))
+
+
+def _repeats(cells: list[str]) -> bool:
+    """Captions and measurements hardly do."""
+    return 1 < len(set(cells)) <= max(0.9 * len(cells), 2)
+
+
+def _image(file: LabelFile, index: ImageIndex, cell: str, split: str | None) -> Path | None:
+    found = index.find(cell, split)
+    if len(found) > 1:
+        doubt = f"names {cell}, which may be {found[0]} or {found[1]}"
+        raise undecided(file.path, doubt, "Write the images' folders too")
+    if not found:
+        file.missing.setdefault(split, []).append(cell)
+    return found[0] if found else None
+
+
+def _splits(path: Path, columns: dict[str, list[str]], count: int) -> list[str | None]:
+    """Return each row's split, if a column or else the file's name gives it. That column is removed."""
+    for name, cells in list(columns.items()):
+        key = folded(name)
+        values = set(cells) - {""}
+        if key in _SPLIT_COLUMNS and values and not any(map(split_mentioned, values)):
+            doubt = f"has a column {name} whose values ({listed(sorted(values), 3)}) name no split"
+            raise undecided(path, doubt, "Write train, validation or test there")
+        if values and (key in _SPLIT_COLUMNS or (key not in LABEL_COLUMNS and all(map(split_named, values)))):
+            return [split_mentioned(cell) for cell in columns.pop(name)]
+        flagged = split_named(key.removeprefix("is_")) if key.startswith("is_") else None
+        if flagged and _are_flags(cells):
+            other = "test" if flagged == "train" else "train"
+            return [flagged if _TRUTH[cell.lower()] else other for cell in columns.pop(name)]
+    named: set[str | None] = {*splits_mentioned(path.name)}
+    return [named.pop()] * count if len(named) == 1 else []
+
+
+def _are_flags(cells: list[str]) -> bool:
+    return all(cell.lower() in _TRUTH for cell in set(cells))
+
+
+def _one_hot(columns: dict[str, list[str]]) -> tuple[list[str], list[str]] | None:
+    """Return the columns of ones and zeros and each row's class, if each row has a one in exactly one of them."""
+    flags = {name: cells for name, cells in columns.items() if _are_flags(cells)}
+    rows = zip(*flags.values(), strict=True)
+    marked = [[name for name, cell in zip(flags, row, strict=True) if _TRUTH[cell.lower()]] for row in rows]
+    is_one_hot = len(flags) > 1 and all(len(names) == 1 for names in marked)
+    return (list(flags), [names[0] for names in marked]) if is_one_hot else None
+
+
+def _read_classes(file: LabelFile, columns: dict[str, list[str]], images: list[Path | None], given: str | None) -> None:
+    one_hot = _one_hot(columns) if file.has_header else None
+    by_name = {folded(name): name for name in reversed(columns)}
+    named = next((by_name[name] for name in (folded(given or "label"), *LABEL_COLUMNS) if name in by_name), None)
+    if named is not None:
+        candidates = {named: columns[named]}
+    elif one_hot is not None:
+        candidates = {listed(one_hot[0], 3): one_hot[1]}
+        file.columns = [name for name in columns if name not in one_hot[0]]
+    elif not file.has_header:
+        if columns and ABOUT_SPLITS.search(plain_name(file.path)) and not file.splits:
+            raise undecided(file.path, "may give splits, and names none", "Write train, validation or test in each row")
+        candidates = dict(list(columns.items())[:1])
+    else:
+        candidates = {name: x for name, x in columns.items() if _repeats(x) and folded(name) not in _SIZE_COLUMNS}
+    file.is_certain = named is not None or one_hot is not None or (not file.has_header and len(columns) == 1)
+    for name, cells in candidates.items():
+        classes: dict[Path, str] = {}
+        for image, cell in zip(images, cells, strict=True):
+            if image is not None and (classes.setdefault(image, cell) != cell or re.fullmatch(r"\[.*,.*\]", cell)):
+                if file.is_certain:
+                    raise undecided(file.path, f"gives {image.name} several classes", "Keep one for each image")
+                break
+        else:
+            file.classes[name] = classes
+
+
+def _rows(path: Path, encoding: str | None, index: ImageIndex) -> Iterator[list[str]]:
+    if plain_name(path).endswith((".jsonl", ".json")):
+        yield from _json_rows([record for _, record in tables.read_records(path, encoding)])
         return
     head = tables.head_of(path, encoding)
     skip = next((number for number, line in head.items() if line.startswith("sep=")), 0)  # Excel's hint
     mark = max(tables.DELIMITERS, key=lambda mark: sum(mark in line for line in head.values()))
-    if 2 * sum(mark in line for line in head.values()) <= len(head):  # a name, a space and a class
-        yield from (line.rsplit(None, 1) for line in read_lines(path, encoding) if line.strip())
+    if 2 * sum(mark in line for line in head.values()) <= len(head):
+        yield from (_words(line.strip(), index) for line in read_lines(path, encoding) if line.strip(" \t,;"))
         return
     rows: Iterable[tuple[int, list[str]]] = tables.read_rows(path, encoding, mark, mark != "\t", skip)
     if mark == "\t":
@@ -124,9 +210,36 @@ def _rows(path: Path, encoding: str | None) -> Iterator[list[str]]:
     yield from (cells for _, cells in rows)
 
 
-def spellings_of(image: Path, folders: Sequence[Path]) -> set[str]:
-    return {image.name, image.stem, *(image.relative_to(x).as_posix() for x in folders if image.is_relative_to(x))}
+def _words(line: str, index: ImageIndex) -> list[str]:
+    """Split a line at its spaces, but not inside the image's name or the class's."""
+    if tables.QUOTED.fullmatch(line):
+        line = line[1:-1]
+    words = line.split()
+    if len(words) == 1 or line in index:
+        return [line]
+    end = next((count for count, word in enumerate(words, 1) if has_image_suffix(word)), None)
+    if end is None:
+        return words
+    rest = words[end:]
+    return [" ".join(words[:end]), *(rest if all(map(str.isdecimal, rest)) else [" ".join(rest)])]
 
 
-def _as_name(cell: str) -> str:
-    return cell.replace("\\", "/").removeprefix("./")
+def _json_rows(records: list[Any]) -> Iterator[list[str]]:
+    """The rows of records, of an object around them, of a list of names, or of one object from names to classes."""
+    if len(records) == 1 and isinstance(records[0], dict):
+        keys = tables.lists_of_records(records[0])
+        if len(keys) == 1:
+            records = records[0][keys[0]]
+        elif any(map(has_image_suffix, records[0])):
+            yield from ([key, _cell(value)] for key, value in records[0].items())
+            return
+    if names := list(dict.fromkeys(name for record in records if isinstance(record, dict) for name in record)):
+        yield names
+    for record in records:
+        yield [_cell(record.get(name)) for name in names] if isinstance(record, dict) else [_cell(record)]
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, list) and len(value) < 2:
+        value = value[0] if value else None
+    return "" if value is None else value if isinstance(value, str) else json.dumps(value)

@@ -33,17 +33,25 @@ def class_name(value: Any, feature: Any) -> str | None:
     return None if value is None else unicodedata.normalize("NFC", str(value).strip()) or None
 
 
-def names_from(values: Iterable[Any], feature: Any) -> list[str]:
+def names_from(values: Iterable[Any], feature: Any, merges: bool | None = False, where: str = "") -> list[str]:
     """The classes of a training split. Declared names keep their order, and plain ids their value.
 
-    Of several spellings of a class, the first among the values is its name.
+    Args:
+        values: The label cells, the commonest first.
+        feature: Their column's type.
+        merges: Whether two spellings, such as cat and Cat, are one class under the first. If None, they are refused.
+        where: The split's name, for that refusal.
     """
     if isinstance(feature, ClassLabel):
         return [class_name(index, feature) or "" for index in range(len(feature.names))]
     spellings: dict[str, str] = {}
     for name in filter(None, (class_name(value, feature) for value in values)):
-        if (first := spellings.setdefault(_spelling(name), name)) != name:
-            logger.warning(f"The labels {first!r} and {name!r} are read as one class.")
+        first = spellings.setdefault(name if merges is False else _spelling(name), name)
+        if first != name and not merges:
+            raise UsageError(
+                f"{where} has the labels {first!r} and {name!r}. Pass --merge_label_spellings true if they are one "
+                "class, or false if they are two."
+            )
     names = set(spellings.values())
     numeric = "string" not in getattr(feature, "dtype", "string")
     if numeric and names and all(name.isdecimal() for name in names):
@@ -61,7 +69,7 @@ def listed_classes(names: Sequence[str]) -> str:
 
 def _spelling(name: str) -> str:
     """The same for Cat and cat, and for 1 and 1.0. Single letters keep their case, as handwriting's classes do."""
-    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", name.casefold()) if len(name) > 1 else name
+    return re.sub(r"^(-?\d+)[.,]00?$", r"\1", name.casefold()) if len(name) > 1 else name
 
 
 def _loose(name: str) -> str:
@@ -134,8 +142,11 @@ def positions_among(names: list[str], known: list[str]) -> list[int | None]:
 class LabelMap:
     """Turns one split's label cells into positions in `names`."""
 
-    def __init__(self, names: list[str], owner: str, feature: Any, where: str) -> None:
+    def __init__(self, names: list[str], owner: str, feature: Any, where: str, merges: bool = False) -> None:
         self.names, self.owner, self.feature, self.where = names, owner, feature, where
+        self.merges = merges
+        self.renamed: dict[str, str] = {}  # the class of each label that is spelt otherwise
+        self._first_names: dict[int, str] = {}
         self._ids: dict[Any, int | None] = {}
         self._index = _ClassIndex(names)
         declared = names_from((), feature)
@@ -159,9 +170,21 @@ class LabelMap:
                 logger.warning(f"{self.where}: classes are read as the model's numbers, from 0. {name} is {meant!r}.")
             self._numbers_are_ids, matches = True, numbered
         if len(matches) == 1:
-            return matches[0]
+            return self._taken(matches[0], name)
         problem = f"{self.where} has the class {name!r}, which"
         if fitting := ", ".join(f"{index} for {self.names[index]!r}" for index in matches):
             raise UsageError(f"{problem} fits several of {self.owner}. Use its number: {fitting}.")
         known = f"the {len(self.names)} of {self.owner} ({listed_classes(self.names)})"
         raise UsageError(f"{problem} is not among {known}. Rename or remove it.")
+
+    def _taken(self, position: int, name: str) -> int:
+        """Note how the label was matched. Two labels of one split are one class only on request."""
+        first = self._first_names.setdefault(position, name)
+        if first != name and not self.merges:
+            raise UsageError(
+                f"{self.where} has the classes {first!r} and {name!r}, which both fit {self.names[position]!r} of "
+                f"{self.owner}. If they are one class, pass --merge_label_spellings."
+            )
+        if name != self.names[position]:
+            self.renamed[name] = self.names[position]
+        return position

@@ -13,6 +13,7 @@ import numpy as np
 from datasets import ClassLabel, Dataset, Features, Image, Value
 from datasets.utils.file_utils import xopen
 
+from hf_sgdhess.data.account import Account
 from hf_sgdhess.data.arguments import ImageDataArguments
 from hf_sgdhess.data.image.corrupt import examined, without_corrupt
 from hf_sgdhess.data.image.folders import RECORD, ImageFolders
@@ -21,8 +22,8 @@ from hf_sgdhess.data.image.labels import MODEL, LabelMap, class_name, is_among, 
 from hf_sgdhess.data.languages import folded
 from hf_sgdhess.data.sources import LoadedData, Sources
 from hf_sgdhess.data.storage import Cache, Row, Split
-from hf_sgdhess.data.subsets import STREAM_POOL, content_of, hold_out, iterate, limited, on_disk
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.data.subsets import STREAM_POOL, iterate, on_disk
+from hf_sgdhess.errors import UsageError, listed
 
 logger = logging.getLogger(__name__)
 
@@ -37,35 +38,37 @@ class ImageData(LoadedData):
 
 def load_images(args: ImageDataArguments, splits: Iterable[str], label_names: Sequence[str] | None = None) -> ImageData:
     """The requested splits. Labels are positions in `label_names`: those given, or else the training split's."""
-    folders = ImageFolders(args, Cache(args.cache_dir))
-    sources = Sources(args, splits, folders.from_file, folders.from_folder)
+    account = Account(args.ignore_files)
+    folders = ImageFolders(args, Cache(args.cache_dir), account)
+    sources = Sources(args, splits, account, folders.from_file, folders.from_folder)
     opened, parts, depths = functools.cache(sources.open), dict[str, Split](), {}
     if label_names is not None:
         names, owner = [str(name) for name in label_names], MODEL
     else:
         first = next(split for split in ("train", *sources.wanted) if split in sources)
         names, owner = _class_names(opened(first), args), f"the {first} split"
-    data = ImageData(counts={"skipped_corrupt_images": 0}, label_names=names)
+    data = ImageData(account, counts={"skipped_corrupt_images": 0}, label_names=names)
     if sources.holds_out and {"train", "validation"} & set(sources.wanted):
-        parts["train"], parts["validation"] = hold_out(_standard(opened("train"), args), args.train_val_split)
-        data.held_out = content_of(parts["validation"])
+        parts = sources.hold_out(data, _standard(opened("train"), "train", args, account))
 
     for split in sources.wanted:
-        part = limited(parts.get(split) or _standard(opened(split), args), args.limit(split), spread_out=True)
+        part = parts.get(split) or _standard(opened(split), split, args, account)
+        part = sources.limited(split, part, spread_out=True)
         part = part if split == "train" else on_disk(part)
         depths[split] = examined(part)["bits"]
-        part = _numbered(without_corrupt(part, args.skip_corrupt_images, data.counts), split, names, owner)
+        part = _numbered(without_corrupt(part, args.skip_corrupt_images, data), split, data, owner, args)
         sources.deliver(data, split, part, "images")
-    data.summary["classes"] = listed_classes(names)
+    account.understood["classes"] = listed_classes(names)
     for example in (next(iterate(rows)) for rows in islice(data.splits.values(), 1)):
         label = f" is {names[example['label']]}" if "label" in example else ""
-        data.summary["example"] = f"{example['image']['path'] or 'the first image'}{label}"
+        account.understood["example"] = f"{example['image']['path'] or 'the first image'}{label}"
     # One scale for all splits. Scoring an additional split must not change it.
     bits = data.pixel_bits = args.pixel_bits or depths.get("train") or max(depths.values()) or None
     for split, depth in ((split, depth) for split, depth in depths.items() if bits and depth):
-        data.summary["pixels"] = f"{bits}-bit: 0 to {2 ** (bits or 0) - 1} is black to white"
+        account.understood["pixels"] = f"{bits}-bit: 0 to {2 ** (bits or 0) - 1} is black to white"
         if depth > (bits or 0):
             logger.warning(f"The {split} split has {depth}-bit values, which are cut off at {bits}. Set --pixel_bits.")
+    sources.close()
     return data
 
 
@@ -96,9 +99,11 @@ def _columns(part: Split, args: ImageDataArguments) -> tuple[str, str | None]:
     return image, label
 
 
-def _standard(part: Split, args: ImageDataArguments) -> Split:
+def _standard(part: Split, split: str, args: ImageDataArguments, account: Account) -> Split:
     """Only `image` and `label`, the labels still as the data has them."""
     image, label = why = _columns(part, args)
+    unused = [name for name in part.rows.features if name not in why]
+    account.leave_out(len(unused), f"{split} column", f"beside {' and '.join(filter(None, why))}", unused)
     features = Features({"image": RECORD} | ({"label": part.rows.features[label]} if label else {}))
     rows, wrap = part.rows.select_columns([image, label] if label else [image]), partial(_wrap, image, label)
     if part.is_stream:
@@ -129,11 +134,15 @@ def _class_names(part: Split, args: ImageDataArguments) -> list[str]:
         return [cell for cell, _ in Counter(row[label] for row in islice(rows, first)).most_common()]
 
     feature = part.rows.features[label]
-    return names_from((), feature) or names_from(part.value(["classes", label], cells), feature)
+    merges = args.merge_label_spellings
+    if merges is None and part.is_labelled_by_folders:
+        merges = False
+    return names_from((), feature) or names_from(part.value(["classes", label], cells), feature, merges, part.name)
 
 
-def _numbered(part: Split, split: str, names: list[str], owner: str) -> Split:
-    """Replace the data's labels by positions in `names`, or drop them if the split is unlabelled."""
+def _numbered(part: Split, split: str, data: ImageData, owner: str, args: ImageDataArguments) -> Split:
+    """Replace the data's labels by positions among its classes, or drop them if the split is unlabelled."""
+    names = data.label_names
     feature, cells = part.rows.features.get("label"), list[Any]([None])
     if feature is not None:
         cells = [row["label"] for row in islice(iterate(part.rows.select_columns("label")), part.is_stream or None)]
@@ -148,12 +157,15 @@ def _numbered(part: Split, split: str, names: list[str], owner: str) -> Split:
                 "class, add a metadata.csv with file_name and label, or set --label_column_name."
             )
         return part.with_rows("unlabelled", part.rows.select_columns("image"))
-    labels = LabelMap(names, owner, feature, part.name)
+    labels = LabelMap(names, owner, feature, part.name, bool(args.merge_label_spellings))
     if part.is_stream:
         features = Features({"image": RECORD, "label": Value("int64")})
         return part.with_rows(names, part.rows.map(partial(_relabel, labels), features=features))
     if None in (ids := list(map(labels, cells))):
         _relabel(labels, part.rows[ids.index(None)])
+    if labels.renamed:
+        renamed = [f"{old} is {new!r}" for old, new in labels.renamed.items()]
+        data.account.remark(split, f"labels: {listed(renamed, 3)}")
     return part.with_rows(names, _with_labels(part.rows.remove_columns("label"), ids)) if ids else part
 
 

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
 
-from hf_sgdhess.errors import explained
+from hf_sgdhess.errors import UsageError, explained, listed
 
 MAX_PIXELS = 120_000_000
+CORRUPT = "that cannot be decoded"  # the reason in an account
 
 _DEEP_COLOUR = re.compile(r"(RGB[AX]?);16([BLN])")
 
@@ -87,3 +88,18 @@ def decode_image(record: Mapping[str, Any], bits: int | None = None, side: int =
     name = (record or {}).get("path") or "An image"
     with explained(f"{name} cannot be decoded", "Replace it, or pass --skip_corrupt_images."):
         return decoded(record, bits, side)[0]
+
+
+def finding(record: Mapping[str, Any] | None, fallback_name: str) -> str | int:
+    """Return what is wrong with an image, or else the bits that it needs."""
+    try:
+        return decoded(record, side=1)[1]
+    except Exception as error:  # each of Pillow's decoders has its own
+        return f"{(record or {}).get('path') or fallback_name} ({error})"
+
+
+def corrupt_images(where: str, findings: list[str], total: int) -> UsageError:
+    return UsageError(
+        f"{where}: {len(findings)} of {total} images cannot be decoded: {listed(findings, most=5)}. "
+        "Replace them, or pass --skip_corrupt_images."
+    )

@@ -1,17 +1,15 @@
 """Walks folders of images. Contents decide whether a sub-folder is a split or a class, and its name which split."""
 
-import logging
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 from PIL.Image import OPEN, registered_extensions
 
-from hf_sgdhess.data.layout import entries, split_named, splits_of
+from hf_sgdhess.data.layout import entries, is_system_file, split_named, splits_of, walk
 from hf_sgdhess.errors import UsageError, listed
-
-logger = logging.getLogger(__name__)
 
 _NEARLY_ALL = 0.8
 # Pillow knows these by name, but they are documents, videos or scientific data that may lie beside the images.
@@ -19,25 +17,29 @@ _NOT_PICTURES = {"BUFR", "EPS", "GRIB", "HDF5", "MPEG", "WMF"}
 
 
 @cache
-def _suffixes() -> frozenset[str]:
+def image_suffixes() -> frozenset[str]:
     readable = {suffix for suffix, kind in registered_extensions().items() if kind in OPEN.keys() - _NOT_PICTURES}
     # Phone photos count even where Pillow cannot read them, so that they are reported and not passed over.
     return frozenset(readable | {".heic", ".heif", ".avif", ".webp", ".jxl"})
 
 
 def is_image(path: Path) -> bool:
-    return path.suffix.lower() in _suffixes()
+    return path.suffix.lower() in image_suffixes()
 
 
-def images_under(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
-    """Yield the images in a fixed order. Links are followed, but not in a circle."""
-    if (real := folder.resolve()) in above:
-        return
-    for path in entries(folder):
-        if path.is_dir():
-            yield from images_under(path, (*above, real))
-        elif is_image(path):
+def images_under(folder: Path) -> Iterator[Path]:
+    """Yield the images in a fixed order."""
+    return images_among(walk(folder))
+
+
+def images_among(paths: Iterable[Path]) -> Iterator[Path]:
+    for path in paths:
+        if is_system_file(path):
+            continue
+        if is_image(path):
             yield path
+        elif not os.access(path, os.R_OK) and path.is_dir():  # it may be a class
+            raise UsageError(f"{path} cannot be read. Check its permissions.")
 
 
 def has_images(folder: Path) -> bool:
@@ -75,7 +77,6 @@ def find_splits(folder: Path, config: str | None = None, *, certain: bool = Fals
     classes = {child: frozenset(path.name for path in subfolders(innermost_folder(child))) for child in children}
     named = splits_of(children)
     if _are_splits(named, classes):
-        _warn_unused(folder, [child for child in children if child not in named.values()])
         return {split: Place(path) for split, path in named.items()}
     if len(children) == 1 and classes[children[0]]:
         return find_splits(children[0], config, certain=certain)
@@ -87,7 +88,6 @@ def find_splits(folder: Path, config: str | None = None, *, certain: bool = Fals
     if sets := [child for child, found in inner.items() if len(found) > 1 or subfolders(found["train"])]:
         if len(chosen := [child for child in sets if child.name == config] or sets) > 1:
             raise UsageError(f"{folder} holds several data sets: {_names(sets)}. Pick one with --dataset_config_name.")
-        _warn_unused(folder, [child for child in children if child not in sets])
         return find_splits(chosen[0], config, certain=certain)
     if not certain:
         _refuse_if_ambiguous(folder, classes)
@@ -117,11 +117,6 @@ def _refuse_if_ambiguous(folder: Path, classes: dict[Path, frozenset[str]]) -> N
             f"{folder} can be read in two ways. If the classes are {_names(list(classes))}, pass --train_file "
             f"{folder}. If they are {', '.join(sorted(classes[largest])[:8])}, pass --train_file {largest}{rest}."
         )
-
-
-def _warn_unused(folder: Path, unused: Sequence[Path]) -> None:
-    if unused:
-        logger.warning(f"{folder}: not used, as their names give no split: {_names(unused)}.")
 
 
 def _names(paths: Sequence[Path]) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from itertools import zip_longest
 from pathlib import Path
 
+from hf_sgdhess.data.account import Tally
 from hf_sgdhess.data.files import MAX_LINE_CHARS, plain_name
 from hf_sgdhess.data.languages import Languages, tokenized
 from hf_sgdhess.data.storage import Row
@@ -37,7 +38,9 @@ def benchmark_part(rows: Iterator[Row], split: str) -> Iterator[Row]:
     return (row for number, row in enumerate(rows, 1) if (number % _VALIDATION_EVERY == 0) == (split == "validation"))
 
 
-def read_tagged(source: Path, target: Path, encoding: str | None, benchmark: Languages | None) -> Iterator[Pair]:
+def read_tagged(
+    source: Path, target: Path, encoding: str | None, benchmark: Languages | None, tally: Tally
+) -> Iterator[Pair]:
     """The talks' sentences. The benchmark also has their titles and descriptions, and is tokenized and filtered."""
     for number, pair in enumerate(read_parallel(source, target, encoding), 1):
         tag, other = (match and match[1] for match in (_METADATA.match(str(text)) for text in pair))
@@ -52,6 +55,10 @@ def read_tagged(source: Path, target: Path, encoding: str | None, benchmark: Lan
             shorter, longer = sorted(len(text.split()) for text in (left, right))
             if shorter >= 1 and longer <= min(_MAX_WORDS, _MAX_RATIO * shorter):
                 yield left, right
+            else:
+                tally.dropped["outside the benchmark's limits on length"] += 1
+        else:
+            tally.dropped["with a talk's metadata"] += 1
 
 
 def read_segments(

@@ -8,6 +8,7 @@ from typing import Any
 
 from lxml import etree
 
+from hf_sgdhess.data.account import Tally
 from hf_sgdhess.data.files import MAX_DOCUMENT_CHARS, MAX_LINE_CHARS, open_bytes, read_lines
 from hf_sgdhess.data.languages import Languages, closest, side_of
 from hf_sgdhess.data.text.pairs import Pair
@@ -37,17 +38,22 @@ def holds_both_languages(path: Path, encoding: str | None) -> bool:
     return bool(re.search(r"<(tmx|xliff)\b|<src\b[^>]*\blang", head))
 
 
-def read_markup(path: Path, languages: Languages, encoding: str | None) -> Iterator[Pair]:
+def read_markup(path: Path, languages: Languages, encoding: str | None, tally: Tally | None = None) -> Iterator[Pair]:
     """Yield the file's pairs. A unit that lacks one of the languages gives an empty side."""
     found, seen = False, set[str]()
+    tally = tally or Tally()
     for unit in _units(path, encoding):
-        versions = dict(reversed(list(_versions(path, unit))))
+        every = list(_versions(path, unit))
+        versions = dict(reversed(every))
+        tally.dropped["with a second version in one language"] += len(every) - len(versions)
         codes = [closest([x for x in versions if side_of(x, languages) == at], languages[at]) for at in (0, 1)]
         seen |= versions.keys()
         if codes[0] or codes[1]:
             found |= all(codes)
             sources, targets = (versions[fitting[0]] if fitting else {} for fitting in codes)
             yield from ((sources.get(key, ""), targets.get(key, "")) for key in sources or targets)
+        elif versions:
+            tally.dropped["in other languages"] += 1
     if not found:
         raise UsageError(
             f"{path} has no unit with both {' and '.join(languages)} (found: {', '.join(sorted(seen)) or 'none'}). "

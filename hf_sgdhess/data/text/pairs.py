@@ -3,25 +3,23 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
-from itertools import zip_longest
+from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from hf_sgdhess.data import tables
+from hf_sgdhess.data.account import Tally
 from hf_sgdhess.data.files import MAX_LINE_CHARS, plain_name, read_lines
-from hf_sgdhess.data.languages import Languages, closest, folded, is_common, side_of
-from hf_sgdhess.data.text.names import GENERIC_NAMES, first_column_language
-from hf_sgdhess.errors import UsageError
+from hf_sgdhess.data.languages import Languages, closest, folded, is_common
+from hf_sgdhess.data.text.columns import HEADER_WORDS, language_columns, sides_mentioned
+from hf_sgdhess.data.text.names import first_column_language
+from hf_sgdhess.errors import UsageError, listed
 
 Pair = tuple[str, str | None]  # the target is None where the data has no references
 
-EVERYDAY_NAMES = ("id", "no")  # Indonesian and Norwegian, but more often a row's number
 _NO_SENTENCE = re.compile(r"\d*|CC[- ]?(BY|0).*|.*Attribution:.*")  # nothing, an id, or a credit
-_HEADER_WORD = re.compile(
-    r"(id|text|sentence|source|target|src|tgt|input|output|translation|english|englisch|german|deutsch)([\s_]\w+)?"
-)
-_QUOTED = re.compile(r'"[^"]*(?:""[^"]*)*"')
+_FEW_ROWS = 5
+_MOST_NAMED_COLUMNS = 1000  # JSON records may each have fields of their own
 _HALF_A_CHARACTER = re.compile("[\ud800-\udfff]")
 
 
@@ -41,38 +39,41 @@ def read_parallel(source: Path, target: Path | None, encoding: str | None = None
             )
 
 
-@lru_cache(maxsize=64)
-def _language_columns(names: Sequence[str], languages: Languages) -> tuple[int | None, ...]:
-    """The positions of the source and the target. A flattened `translation.de` counts as `de`."""
-    plain = [folded(name).removeprefix("translation.") for name in names]
-    generic = [next((name for name in spellings if name in plain), None) for spellings in GENERIC_NAMES]
-    coded = []
-    for side, code in enumerate(languages):
-        fitting = set(closest([name for name in plain if side_of(name, languages) == side], code))
-        coded.append(fitting.pop() if len(fitting) == 1 else None)
-    if generic[0] and (generic[1] or not coded[1]):
-        coded = [None if name in EVERYDAY_NAMES else name for name in coded]
-    found = [own or other for own, other in zip(coded, generic, strict=True)]
-    return tuple(plain.index(name) if name else None for name in found)
-
-
-def pair_of(record: Any, languages: Languages, need_target: bool, where: str) -> Pair:
-    """The pair in a flat record, or in its `translation` field."""
+def pair_of(record: Any, languages: Languages, need_target: bool, where: str, tally: Tally | None = None) -> Pair:
+    """The pair in a flat record, or in its `translation` field. `tally` learns which fields those are."""
     if not isinstance(record, dict):
         raise UsageError(f'{where}: expected a record such as {{"{languages[0]}": "...", "{languages[1]}": "..."}}.')
-    source, target = _language_columns(names := tuple(record), languages)
-    inner = next((record[name] for name in names if name.strip().lower() == "translation"), "")
+    names = tuple(record)
+    source, target = language_columns(names, languages)
+    nested = next((name for name in names if name.strip().lower() == "translation"), None)
+    inner = "" if nested is None else record[nested]
     if inner is None and source is None:
         return "", ""
     if isinstance(inner, dict):
         if inner.keys() == {"language", "translation"}:  # datasets' TranslationVariableLanguages
             given = dict(zip(inner["language"], inner["translation"], strict=True))
             inner = {code: None for code in languages if not closest(list(given), code)} | given
-        return pair_of(inner, languages, need_target, where)
+        pair = pair_of(inner, languages, need_target, where, tally)
+        _note_unused(tally, [name for name in names if name != nested])
+        return pair
     if source is None or (target is None and need_target):
         flag, code = ("source_lang", languages[0]) if source is None else ("target_lang", languages[1])
-        raise UsageError(f"{where}: there is no {code!r} among {', '.join(map(repr, names))}. Check --{flag}.")
+        raise UsageError(
+            f"{where}: there is no {code!r} among {', '.join(map(repr, names))}. Name the field as --{flag}."
+        )
+    _note_columns(tally, names, source, target)
     return _text(record, names[source], where), None if target is None else _text(record, names[target], where)
+
+
+def _note_columns(tally: Tally | None, names: Sequence[str], *used: int | None) -> None:
+    if tally is not None:
+        tally.columns = tally.columns or [names[at] for at in used if at is not None]
+        _note_unused(tally, [name for at, name in enumerate(names) if at not in used])
+
+
+def _note_unused(tally: Tally | None, names: list[str]) -> None:
+    if tally is not None and len(tally.unused_columns) < _MOST_NAMED_COLUMNS:
+        tally.unused_columns += [name for name in names if name not in tally.unused_columns]
 
 
 def _text(record: dict[str, Any], key: str, where: str) -> str:
@@ -85,9 +86,23 @@ def _text(record: dict[str, Any], key: str, where: str) -> str:
     return text.strip()
 
 
-def read_json(path: Path, languages: Languages, need_target: bool, encoding: str | None = None) -> Iterator[Pair]:
-    for number, record in tables.read_records(path, encoding):
-        yield pair_of(record, languages, need_target, f"{path}, line {number}")
+def read_json(
+    path: Path, languages: Languages, need_target: bool, encoding: str | None = None, tally: Tally | None = None
+) -> Iterator[Pair]:
+    """Yield the pairs of JSON Lines, of an array, or of the one array in an object."""
+    records = tables.read_records(path, encoding)
+    first = list(islice(records, 2))
+    keys = tables.lists_of_records(first[0][1]) if len(first) == 1 else []
+    if not keys or language_columns(tuple(first[0][1]), languages)[0] is not None:
+        for number, record in chain(first, records):
+            yield pair_of(record, languages, need_target, f"{path}, line {number}", tally)
+        return
+    if len(keys) > 1:
+        raise UsageError(f"{path} holds several arrays of records: {listed(keys)}. Save each as a file of its own.")
+    wrapper = first[0][1]
+    _note_unused(tally, [key for key in wrapper if key not in keys])
+    for number, record in enumerate(wrapper[keys[0]], 1):
+        yield pair_of(record, languages, need_target, f"{path}, record {number} of {keys[0]!r}", tally)
 
 
 class _Layout(NamedTuple):
@@ -99,29 +114,26 @@ class _Layout(NamedTuple):
     quoted: bool = False
 
 
-def read_table(path: Path, languages: Languages, need_target: bool, encoding: str | None = None) -> Iterator[Pair]:
+def read_table(
+    path: Path, languages: Languages, need_target: bool, encoding: str | None = None, tally: Tally | None = None
+) -> Iterator[Pair]:
     if not (head := tables.head_of(path, encoding)):
         return
+    tally = tally or Tally()
     line, delimiter, names, source, target, quoted = _find_layout(path, head, languages, need_target)
     width = len(names)
-    quoted = quoted or delimiter != "\t" or (width > 1 and _doubles_its_quotes(path, encoding))
+    _note_columns(tally, [name or f"column {at}" for at, name in enumerate(names, 1)], source, target)
+    tally.dropped[f"above the header of {path.name}"] += sum(number < line for number in head)
+    quoted = quoted or delimiter != "\t" or (width > 1 and tables.is_quoted(path, encoding, width, line))
     for number, cells in tables.read_rows(path, encoding, delimiter, quoted, line):
         if len(cells) < width or any(cells[width:]):
             fix = "Remove tabs inside sentences" if delimiter == "\t" else f"Quote cells that hold {delimiter!r}"
             fix = "Complete the row, or join a sentence that runs over two lines" if len(cells) < width else fix
             raise UsageError(f"{path}, line {number}: expected {width} columns, found {len(cells)}. {fix}.")
-        if width == 1 or cells[:width] != names:  # joined files repeat their header
+        if width > 1 and cells[:width] == names:  # as in joined files
+            tally.dropped[f"repeating the header of {path.name}"] += 1
+        else:
             yield cells[source], None if target is None else cells[target]
-
-
-def _doubles_its_quotes(path: Path, encoding: str | None) -> bool:
-    """Whether a TSV file was written with quoting, as by a spreadsheet. Sentences have quotes of their own."""
-    doubles = False
-    for cell in (cell.strip() for line in read_lines(path, encoding) if '"' in line for cell in line.split("\t")):
-        if '"' in cell and not _QUOTED.fullmatch(cell):
-            return False
-        doubles = doubles or '""' in cell[1:-1]
-    return doubles
 
 
 def _find_layout(path: Path, head: dict[int, str], languages: Languages, need_target: bool) -> _Layout:
@@ -143,7 +155,7 @@ def _find_layout(path: Path, head: dict[int, str], languages: Languages, need_ta
     number = headers[0].line if headers else min(head)
     raise UsageError(
         f"{path}, line {number}: expected a header with the columns {languages[0]} and {languages[1]}, "
-        f"found {head[number][:80]!r}. Add or correct the header, or check --source_lang and --target_lang."
+        f"found {head[number][:80]!r}. Add or correct it, or name the columns as --source_lang and --target_lang."
     )
 
 
@@ -156,21 +168,34 @@ def _headers(head: dict[int, str], delimiters: str, languages: Languages) -> Ite
     """Each line that names the source language, with the delimiter under which it does."""
     for number, line in head.items():
         for delimiter in sorted(delimiters, key=lambda mark: mark not in line):
-            source, target = _language_columns(tuple(names := _cells(line, delimiter)), languages)
+            source, target = language_columns(tuple(names := _cells(line, delimiter)), languages)
             if source is not None:
                 yield _Layout(number, delimiter, names, source, target, quoted='"' in line)
 
 
 def _without_header(path: Path, head: list[str], languages: Languages, need_target: bool) -> _Layout | None:
     rows = [[cell.strip() for cell in line.split("\t")] for line in head]
-    width, first = len(rows[0]), [cell.casefold() for cell in rows[0]]
+    width = len(rows[0])
     full = [row for row in rows if len(row) == width]
     columns = [at for at in range(width) if width <= 2 or not all(_NO_SENTENCE.fullmatch(row[at]) for row in full)]
-    has_titles = any(_HEADER_WORD.fullmatch(word) or word in map(str.casefold, languages) for word in first)
-    if len(columns) not in ((2,) if need_target else (1, 2)) or has_titles or all(map(is_common, first)):
+    if len(columns) not in ((2,) if need_target else (1, 2)) or _may_be_header(full, columns, languages):
         return None
     if len(columns) == 1:
         return _Layout(0, "\t", [""] * width, columns[0], None)
     source, target = columns[::-1] if first_column_language(path, languages) else columns
-    is_all_quoted = len(rows) > 1 and all(_QUOTED.fullmatch(cell) for row in rows for cell in row if cell)
+    is_all_quoted = len(rows) > 1 and all(tables.QUOTED.fullmatch(cell) for row in rows for cell in row if cell)
     return _Layout(0, "\t", [""] * width, source, target, is_all_quoted)
+
+
+def _may_be_header(rows: list[list[str]], columns: list[int], languages: Languages) -> bool:
+    """Whether the first row may name the columns, in words that do not tell which is which."""
+    first = rows[0]
+    usual = "|".join(map(re.escape, [*HEADER_WORDS, "deutsch", "englisch", *map(folded, languages)]))
+    for cell in first:
+        if re.fullmatch(rf"({usual})(_[^\W_]+)?", folded(cell)) or sides_mentioned(cell, languages):
+            return True
+    if all(map(is_common, first)) or all(re.fullmatch(r"\w+_\w+", first[at]) for at in columns):
+        return True
+    # Bare words above sentences.
+    are_words = [all(row[at].isalnum() for at in columns) for row in rows]
+    return len(rows) > _FEW_ROWS and are_words[0] and not any(are_words[1:])

@@ -1,16 +1,21 @@
 """Classifies a split and scores it."""
 
 import re
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch.nn.functional as F
-from datasets import Dataset
 from transformers import PreTrainedModel
 
 from hf_sgdhess.tasks.image.transforms import ImageCollator
 from hf_sgdhess.tasks.scoring import Scores, batches_by_length, map_batches
+
+if TYPE_CHECKING:
+    from datasets import Dataset
+
+Reader = Callable[[list[int]], dict[str, list[Any]]]  # from row numbers to their columns
 
 _BREAKS = re.compile("[\t-\r\x1c-\x1e\x85\u2028\u2029]")
 _FORMULA = re.compile(r'(?![+-]?[\d.]+$)[\s"]*[=+@-]')
@@ -22,10 +27,8 @@ class ImageScorer:
     batch_size: int
     progress: bool = True
 
-    def __call__(self, model: PreTrainedModel, images: Dataset, loss_only: bool = False) -> Scores:
-        work = partial(self._classify, model, images)
-        results = map_batches(model, batches_by_length([1] * len(images), self.batch_size), work, self.progress)
-        ranked, losses, details = zip(*results, strict=True)
+    def __call__(self, model: PreTrainedModel, images: "Dataset", loss_only: bool = False) -> Scores:
+        ranked, losses, details = self._results(model, len(images), images.__getitem__)
         scores = Scores({"samples": len(images)}, [classes[0] for classes in ranked], details=list(details))
         if "label" in images.column_names:
             scores.references = list(images["label"])
@@ -38,9 +41,19 @@ class ImageScorer:
             )
         return scores
 
-    def _classify(self, model: PreTrainedModel, images: Dataset, rows: list[int]) -> list[tuple[Any, ...]]:
+    def predictions(self, model: PreTrainedModel, records: list[dict[str, Any]]) -> Scores:
+        """Classify images that have no labels."""
+        ranked, _, details = self._results(model, len(records), lambda rows: {"image": [records[row] for row in rows]})
+        return Scores({}, [classes[0] for classes in ranked], details=list(details))
+
+    def _results(self, model: PreTrainedModel, count: int, read: Reader) -> Iterator[tuple[Any, ...]]:
+        batches = batches_by_length([1] * count, self.batch_size)
+        return zip(*map_batches(model, batches, partial(self._classify, model, read), self.progress), strict=True)
+
+    def _classify(self, model: PreTrainedModel, read: Reader, rows: list[int]) -> list[tuple[Any, ...]]:
         """For each image: the likeliest classes, the loss, and its name with the first class's probability."""
-        batch = self.collator(records := images[rows])
+        records = read(rows)
+        batch = self.collator(records)
         logits = model(pixel_values=batch["pixel_values"].to(model.device, model.dtype)).logits.float().cpu()
         labels = batch.get("labels", logits.argmax(1))
         # As in transformers' pipeline, such a model's classes do not exclude each other.

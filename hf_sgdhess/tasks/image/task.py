@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 import torch.nn.functional as F
-from accelerate import PartialState
 from torch import Tensor
 from transformers import PreTrainedModel
 from transformers.trainer_utils import unwrap_peft_model
@@ -78,10 +77,7 @@ class ImageTask(Task):
         # A model that is not trained here keeps its classes.
         loaded = None if args.do_train or pretrained is None else classifiers.trained_classifier(pretrained, own_config)
         known = None if loaded is None else classifiers.class_names(loaded.model.config)
-        with PartialState().local_main_process_first():
-            data = self.data = load_images(settings.data, settings.splits, known)
-        if pretrained is not None and not args.do_train:
-            pretrained.require_unseen(data)
+        data = self.data = self._load_data(settings, known)
         self.splits, self.counts, self._bits = dict(data.splits), dict(data.counts), data.pixel_bits
         collator = ImageCollator.for_model(own_config, self.processor, options.augmentation, data.pixel_bits)
         if loaded is None:
@@ -93,7 +89,7 @@ class ImageTask(Task):
         self.model, self._smallest_batch = loaded.model, classifiers.smallest_batch(loaded.model, collator)
         self._mode, self.classes = collator.mode, data.label_names
         pixels = f"{collator.size[0]}×{collator.size[1]} pixels, {'grey' if collator.mode == 'L' else 'RGB'}"
-        self.summary = {**self._model_lines(settings, loaded), "input": pixels, **data.summary}
+        self.summary = {**self._model_lines(settings, loaded), "input": pixels}
         if args.do_train and self._smallest_batch > 1:
             if args.per_device_train_batch_size == 1:
                 raise UsageError(

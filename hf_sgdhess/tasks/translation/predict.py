@@ -22,12 +22,14 @@ from hf_sgdhess.tasks.translation.arguments import DecodingArguments, TokenizerA
 from hf_sgdhess.tasks.translation.model import trained_translator
 from hf_sgdhess.tasks.translation.sentences import sentences_of
 from hf_sgdhess.tasks.translation.text_form import TextForm
-from hf_sgdhess.tasks.translation.tokenizer import check_unknown_tokens, load_tokenizer
+from hf_sgdhess.tasks.translation.tokenizer import load_tokenizer
 from hf_sgdhess.tasks.translation.translator import Translator
+from hf_sgdhess.tasks.translation.unknown_text import Unknown, unknown_in, unreadable_text, warn_of_unknown
 from hf_sgdhess.utils.flags import Flags, build
 from hf_sgdhess.utils.options import option
 
 _BATCHES_AT_ONCE = 32  # sorted by length together
+_LINES_AT_ONCE = 1000
 _LONG_LINE_WORDS, _SHORT_SHARE = 20, 0.5
 
 Kind = TypeVar("Kind", bound=Translator)
@@ -67,20 +69,33 @@ def translate(flags: dict[str, Any], file: str | None) -> Iterator[str]:
         for _ in read_lines(path, encoding):  # a fault in the last line should not leave half of the output
             pass
         loaded, translator = load_for_translating(saved, Translator)
+        _require_readable(translator.tokenizer, form, read_lines(path, encoding), file or "the input")
         work = _LineTranslator(saved.on_device(loaded), translator, form, args.split_sentences)
         lines = (line.strip() for line in read_lines(path, encoding))
         while chunk := list(islice(lines, _BATCHES_AT_ONCE * translator.batch_size)):
             yield from work.translated(chunk)
     if work.cut:
-        warnings.warn(
-            f"{work.cut} translations reached their limit of tokens. See --generation_max_length.", stacklevel=2
-        )
+        cause = "reached --generation_max_length" if translator.max_length else "repeated themselves or did not end"
+        warnings.warn(f"{work.cut} translations were ended early, since they {cause}.", stacklevel=2)
     if work.shortened:
         warnings.warn(
-            f"{work.shortened} long lines have a translation of under half their words, so the model may have "
-            "dropped a sentence. Give one sentence a line.",
+            f"{work.shortened} paragraphs have a translation of under half their words, so the model may have "
+            "dropped a sentence. Leave out --split_sentences false.",
             stacklevel=2,
         )
+
+
+def _require_readable(tokenizer: Any, form: TextForm, lines: Iterator[str], name: str) -> None:
+    """Refuse a line of which the model would see next to nothing, before any is translated."""
+    total = Unknown(0, 0, [])
+    start = 1
+    while chunk := list(islice(lines, _LINES_AT_ONCE)):
+        found = unknown_in(tokenizer, [line.lower() for line in chunk] if form.source_lower_case else chunk)
+        for row in found.unreadable:
+            raise unreadable_text(f"line {start + row} of {name}", chunk[row])
+        total = Unknown(total.tokens + found.tokens, total.of_tokens + found.of_tokens, [])
+        start += len(chunk)
+    warn_of_unknown(tokenizer, total, "the input")
 
 
 @dataclass
@@ -93,23 +108,21 @@ class _LineTranslator:
     splits_sentences: bool
     cut: int = 0
     shortened: int = 0
-    has_warned: bool = False
 
     def translated(self, lines: list[str]) -> Iterator[str]:
         source, target = self.translator.source_lang or "en", self.translator.target_lang or "en"
         pieces = [(sentences_of(line, source) if self.splits_sentences else [line]) if line else [] for line in lines]
         texts = [self.form.prepared(text, source) for sentences in pieces for text in sentences]
-        encoded, tokenizer = self.translator.encoded(self.model, texts), self.translator.tokenizer
-        self.has_warned = self.has_warned or check_unknown_tokens(tokenizer, encoded, "the input")
         outputs = iter(self.translator.translations(self.model, texts))
         for line, sentences in zip(lines, pieces, strict=True):
             parts = [
                 part._replace(text=self.form.finished(part.text, target)) for part in islice(outputs, len(sentences))
             ]
-            text, was_cut = self.translator.joined(parts)
+            text, was_cut, _ = self.translator.joined(parts)
             self.cut += was_cut
             words = count_words(line, source)
-            self.shortened += words >= _LONG_LINE_WORDS and count_words(text, target) < _SHORT_SHARE * words
+            if not self.splits_sentences and words >= _LONG_LINE_WORDS and len(sentences_of(line, source)) > 1:
+                self.shortened += count_words(text, target) < _SHORT_SHARE * words
             yield text
 
 

@@ -17,8 +17,8 @@ from hf_sgdhess.errors import UsageError, abridged
 from hf_sgdhess.tasks.batches import padded
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.translation.text_form import look_tokenized
-from hf_sgdhess.tasks.translation.tokenizer import check_unknown_tokens
 from hf_sgdhess.tasks.translation.translator import Translator, token_limit
+from hf_sgdhess.tasks.translation.unknown_text import require_readable, warn_of_unknown
 from hf_sgdhess.trainer.repairs.loss_weighting.target_counts import IGNORED_LABEL
 
 _SAMPLE = 1000
@@ -39,16 +39,18 @@ class TranslationScorer(Translator):
             ) from error
 
     def check_unknown_tokens_in(self, splits: dict[str, Any]) -> None:
-        """Refuse or warn, at most once for each language, from a sample of each split."""
-        sides = {"source": "text", "target": "text_target"}
+        """Refuse or warn from a sample of each split. Each language gets at most one warning."""
+        warned: set[str] = set()
         for split, pairs in splits.items():
             if isinstance(pairs, Dataset):
                 pairs = pairs.select(range(0, len(pairs), max(1, len(pairs) // _SAMPLE)))
             rows = list(islice(iterate(pairs), 2 * _SAMPLE))
-            for side in [side for side in sides if rows and side in rows[0]]:
-                encoded = self.tokenizer(**{sides[side]: [row[side] for row in rows]}, verbose=False)["input_ids"]
-                if check_unknown_tokens(self.tokenizer, encoded, f"the {split} split's {side}s", side == "target"):
-                    del sides[side]
+            for side in [side for side in ("source", "target") if rows and side in rows[0]]:
+                texts = [row[side] for row in rows]
+                what = f"the {split} split's {side}s"
+                found = require_readable(self.tokenizer, texts, what, are_targets=side == "target")
+                if side not in warned and warn_of_unknown(self.tokenizer, found, what):
+                    warned.add(side)
 
     def __call__(self, model: PreTrainedModel, pairs: Dataset, loss_only: bool = False) -> Scores:
         sources = self.encoded(model, pairs["source"])

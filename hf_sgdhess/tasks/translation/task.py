@@ -56,10 +56,7 @@ class TranslationTask(Task):
     def __init__(self, settings: Settings, pretrained: Pretrained | None, checkpoint: Path | None = None) -> None:
         args, options, data_args, self.pretrained = settings.training, settings.task, settings.data, pretrained
         _warn_of_unused_flags(settings)
-        with PartialState().local_main_process_first():
-            data = self.data = load_translation(data_args, settings.splits)
-        if pretrained is not None and not args.do_train:
-            pretrained.require_unseen(data)
+        data = self.data = self._load_data(settings)
         self.splits, self.counts = dict(data.splits), dict(data.counts)
         self._direction = (data_args.source_lang, data_args.target_lang)
         self.languages = [shortest_code(name) for name in self._direction if language_of(name)]
@@ -93,7 +90,7 @@ class TranslationTask(Task):
             is_training=args.do_train,
         )
         self._translator.check_unknown_tokens_in(self.splits)
-        self.summary = self._model_lines(settings, loaded) | self._translator.summary() | data.summary
+        self.summary = self._model_lines(settings, loaded) | self._translator.summary()
         decoding["source_prefix"] = self._translator.prefix
         text = {"prepare_iwslt14": data_args.prepare_iwslt14, "text_form": dataclasses.asdict(self._form)}
         self._note_scoring(settings, {**decoding, **shared, **text}, checkpoint)
@@ -152,11 +149,14 @@ class TranslationTask(Task):
         limits = [min(length, position_limit(self.model) or length) for length in wanted]
         encode = partial(_encode, self.processor, self._translator.prefix, limits[0], limits[1])
         apply = partial(pairs.map, encode, batched=True, remove_columns=["source", "target"])
+        reason = f"beyond the limits of {limits[0]} source and {limits[1]} target tokens"
         if isinstance(pairs, IterableDataset):
+            self.data.account.leave_out(None, "sentence end", reason)
             return apply().remove_columns("at_limit")
-        with cache.entry([self.data.digests["train"], Hasher.hash(encode)]) as folder:
+        with cache.entry([self.data.digests["train"], self.data.held_out, Hasher.hash(encode)]) as folder:
             encoded = apply(cache_file_name=str(folder / "tokens.arrow"), load_from_cache_file=True)
-        self.counts["pairs_at_length_limit"] = pc.sum(encoded.data.column("at_limit")).as_py()
+        cut = self.counts["pairs_at_length_limit"] = pc.sum(encoded.data.column("at_limit")).as_py()
+        self.data.account.leave_out(cut, "sentence end", reason)
         return encoded.remove_columns("at_limit")
 
 

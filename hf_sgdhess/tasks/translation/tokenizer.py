@@ -19,7 +19,6 @@ _SPECIAL = {"pad_token": "<pad>", "eos_token": "</s>", "bos_token": "<s>"}
 _STREAMED_PAIRS = 1_000_000
 _TOKENIZER_FILES = ("tokenizer_config.json", "tokenizer.json")
 _FEWEST_TOKENS = 5  # without its files, transformers builds a tokenizer of the special tokens and one or two more
-_FEW_UNKNOWN, _MOST_UNKNOWN = 0.01, 0.1  # shares of the tokens: no warning up to the first, a refusal above the second
 
 
 def load_tokenizer(source: PretrainedArguments, pretrained: Pretrained | None, name: Any) -> Any:
@@ -40,24 +39,6 @@ def load_tokenizer(source: PretrainedArguments, pretrained: Pretrained | None, n
     if name and isinstance(end, int) and end != tokenizer.eos_token_id:
         warnings.warn(f"The tokenizer {name} ends a sentence with another token than the model. {fix}", stacklevel=2)
     return tokenizer
-
-
-def check_unknown_tokens(tokenizer: Any, encoded: list[list[int]], what: str, are_targets: bool = False) -> bool:
-    """Warn if many tokens are unknown, and return whether it did. Targets that can hardly be written are refused."""
-    unknown = tokenizer.unk_token_id
-    if unknown in (None, tokenizer.eos_token_id):
-        return False
-    share = sum(ids.count(unknown) for ids in encoded) / max(1, sum(map(len, encoded)))
-    message = (
-        f"{share:.0%} of the tokens of {what} are {tokenizer.unk_token}, since their characters are unknown to the "
-        "tokenizer. The model can neither read nor write them, and its loss looks better than it is. Use a model that "
-        "was trained on this language, or add the characters to the tokenizer and name it with --tokenizer_name."
-    )
-    if are_targets and share > _MOST_UNKNOWN:
-        raise UsageError(message)
-    if share > _FEW_UNKNOWN:
-        warnings.warn(message, stacklevel=2)
-    return share > _FEW_UNKNOWN
 
 
 def train_bpe(pairs: Dataset | IterableDataset, merges: int, already_tokenized: bool) -> PreTrainedTokenizerFast:

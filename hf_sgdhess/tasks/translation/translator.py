@@ -20,13 +20,17 @@ from hf_sgdhess.tasks.translation.arguments import DecodingArguments
 from hf_sgdhess.tasks.translation.prefixes import default_prefix
 from hf_sgdhess.tasks.translation.sentences import pieces_of
 from hf_sgdhess.tasks.translation.tokenizer import set_languages
+from hf_sgdhess.tasks.translation.unknown_text import unknown_in, unreadable_text
 
 MAX_SOURCE_TOKENS = 1024  # for a model without a limit on positions, such as T5, whose memory grows with their square
+_SHORT_SOURCE = 32  # tokens. If its translation fills the model, pieces would not help
+_RUN_TOKENS = 8
 
 
 class Translation(NamedTuple):
     text: str
     was_cut: bool
+    lacks_room: bool = False  # it was cut though it was not repeating itself
 
 
 @dataclass
@@ -52,6 +56,8 @@ class Translator:
                 raise UsageError(doubt)
             if doubt:
                 warnings.warn(doubt, stacklevel=2)
+        if unknown_in(self.tokenizer, [prefix]).unreadable:
+            raise unreadable_text("the prefix", prefix)
         self.prefix: str = prefix
 
     def summary(self) -> dict[str, str]:
@@ -62,20 +68,40 @@ class Translator:
         return self.tokenizer(prefixed, truncation=True, max_length=token_limit(model))["input_ids"] if prefixed else []
 
     def translations(self, model: PreTrainedModel, texts: Sequence[str]) -> list[Translation]:
-        """A text that is too long for the model is translated in pieces, which leave room for a longer translation."""
+        """A text that is too long for the model, or whose translation is, is translated in pieces."""
         limit = token_limit(model)
-
-        def fits(text: str) -> bool:
-            return len(self.encoded(model, [text])[0]) <= limit // 2
-
         whole = self.encoded(model, texts)
-        groups = [
-            [ids] if len(ids) < limit else self.encoded(model, pieces_of(text, fits))
-            for text, ids in zip(texts, whole, strict=True)
+        fitting = [row for row, ids in enumerate(whole) if len(ids) < limit]
+        outputs = dict(zip(fitting, self._generated(model, [whole[row] for row in fitting]), strict=True))
+        short = len(self.encoded(model, [""])[0]) + _SHORT_SOURCE
+        groups = {}
+        for row, ids in enumerate(whole):
+            if row not in outputs or (outputs[row].lacks_room and len(ids) > short and not self.max_length):
+                groups[row] = pieces_of(texts[row], partial(self._fits, model, min(limit // 2, len(ids) - 1)))
+        if any(len(group) < 2 for group in groups.values()):
+            raise UsageError(f"The prefix {self.prefix!r:.100} leaves no room for the text. Shorten --source_prefix.")
+        pieces = [piece for group in groups.values() for piece in group]
+        parts = iter(self.translations(model, pieces) if pieces else ())
+        outputs |= {row: self.joined(list(islice(parts, len(group)))) for row, group in groups.items()}
+        return [outputs[row] for row in range(len(texts))]
+
+    def _fits(self, model: PreTrainedModel, tokens: int, text: str) -> bool:
+        return len(self.encoded(model, [text])[0]) <= tokens
+
+    def _generated(self, model: PreTrainedModel, sources: list[list[int]], room: int = 1) -> list[Translation]:
+        """Translate with a short limit, which ends a loop soon. What only lacked room is done again with more."""
+        if not sources:
+            return []
+        most = token_limit(model) - 1
+        limits = [self.max_length or min(room * (2 * len(ids) + 20), most) for ids in sources]
+        work = partial(self._translations, model, sources, limits)
+        outputs = self._in_batches(model, [room * len(ids) for ids in sources], work)
+        again = [
+            row for row, each in enumerate(outputs) if each.lacks_room and limits[row] < most and not self.max_length
         ]
-        sources = [ids for group in groups for ids in group]
-        outputs = iter(self._in_batches(model, list(map(len, sources)), partial(self._translations, model, sources)))
-        return [self.joined(list(islice(outputs, len(group)))) for group in groups]
+        for row, longer in zip(again, self._generated(model, [sources[row] for row in again], 4 * room), strict=True):
+            outputs[row] = longer
+        return outputs
 
     def joined(self, parts: list[Translation]) -> Translation:
         space = "" if bleu_language(self.target_lang or "") in ("zh", "ja") else " "
@@ -89,10 +115,11 @@ class Translator:
             name: value.to(model.device) for name, value in encoder_inputs(sources, self.tokenizer.pad_token_id).items()
         }
 
-    def _translations(self, model: PreTrainedModel, sources: list[list[int]], rows: list[int]) -> list[Translation]:
+    def _translations(
+        self, model: PreTrainedModel, sources: list[list[int]], wanted: list[int], rows: list[int]
+    ) -> list[Translation]:
         # A limit for each sentence, so that an output does not depend on what else is in its batch.
-        limits = [self.max_length or 2 * len(sources[row]) + 20 for row in rows]
-        limits = [min(limit, (position_limit(model) or limit + 1) - 1) for limit in limits]
+        limits = [min(wanted[row], (position_limit(model) or wanted[row] + 1) - 1) for row in rows]
         end = self.tokenizer.eos_token_id
         generated = model.generate(
             **self._inputs(model, [sources[row] for row in rows]),
@@ -110,8 +137,15 @@ class Translator:
             ids = ids[: ids.index(end)] if end in ids else ids
             text = self.tokenizer.decode(ids, skip_special_tokens=True, clean_up_tokenization_spaces=False)
             text = " ".join(text.split())  # one line, whatever the model wrote
-            outputs.append(Translation(text, len(ids) + 1 >= limit))
+            was_cut = len(ids) + 1 >= limit
+            outputs.append(Translation(text, was_cut, was_cut and not _repeats_itself(ids)))
         return outputs
+
+
+def _repeats_itself(ids: list[int]) -> bool:
+    """Whether most of the output's runs of tokens have come before, as when a model is caught in a loop."""
+    runs = [tuple(ids[start : start + _RUN_TOKENS]) for start in range(len(ids) - _RUN_TOKENS + 1)]
+    return 2 * len(set(runs)) <= len(runs)
 
 
 class _EndAtLimit(LogitsProcessor):

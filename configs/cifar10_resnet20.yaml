@@ -16,7 +16,7 @@ augmentation: pad_crop_flip
 image_mean: [0.4914, 0.4822, 0.4465]  # ours: the training set's statistics
 image_std: [0.2470, 0.2435, 0.2616]
 
-per_device_train_batch_size: 256  # the whole batch: divide it by the number of devices
+total_batch_size: 256
 num_train_epochs: 160
 lr_scheduler_type: constant
 lr_milestones: [0.5, 0.75]  # epochs 80 and 120
@@ -41,7 +41,6 @@ optimizers:
   adamw: {learning_rate: 0.01, weight_decay: 0.05}  # the decay is 5e-4 / learning_rate
   adahessian: {learning_rate: 0.15, weight_decay: 0.0033333}
   # Ours.
-  nadam: {learning_rate: 0.01, weight_decay: 0.05}
   adamhess: {learning_rate: 0.01, weight_decay: 0.05}
   sgdhess_normalized: {learning_rate: 0.4, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 6, correction: 0.1}

@@ -11,7 +11,7 @@ expected_rows: {train: 50000, test: 10000}
 train_val_split: 0.04
 augmentation: resized_crop_flip
 
-per_device_train_batch_size: 32
+total_batch_size: 32
 num_train_epochs: 3
 lr_scheduler_type: cosine
 warmup_steps: 0.05
@@ -31,7 +31,6 @@ optimizers:
   sgd: {learning_rate: 0.01, momentum: 0.9}
   nesterov: {learning_rate: 0.01}
   adahessian: {learning_rate: 0.001}
-  adam: {learning_rate: 5e-5}
   adamw: {learning_rate: 5e-5, weight_decay: 0.01}
   adamhess: {weight_decay: 0.01}
   sgdhess_normalized: {learning_rate: 0.02, correction: 0.1}

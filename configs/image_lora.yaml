@@ -13,7 +13,7 @@ train_val_split: 500
 image_size: 84  # 36 patches, where the model's own 224 has 256
 augmentation: none  # the run sees no image twice
 
-per_device_train_batch_size: 16
+total_batch_size: 16
 max_steps: 100
 lr_scheduler_type: linear
 warmup_steps: 0.1

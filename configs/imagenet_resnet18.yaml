@@ -18,7 +18,7 @@ augmentation: resized_crop_flip
 image_mean: [0.485, 0.456, 0.406]
 image_std: [0.229, 0.224, 0.225]
 
-per_device_train_batch_size: 256  # the whole batch: divide it by the number of devices
+total_batch_size: 256
 num_train_epochs: 90
 lr_scheduler_type: reduce_lr_on_plateau
 lr_scheduler_kwargs: {mode: max, factor: 0.5, patience: 2}  # halves at the third epoch without progress

@@ -26,7 +26,7 @@ config_overrides:
   dropout: 0.3
 bpe_merges: 10000
 
-max_tokens: 4096  # the whole batch: divide it by the number of devices
+total_batch_tokens: 4096
 max_steps: 60000  # ours: about 55 epochs of IWSLT'14
 lr_scheduler_type: inverse_sqrt
 warmup_steps: 8000
@@ -56,7 +56,6 @@ optimizers:
   sgd: {learning_rate: 0.3, momentum: 0.9}
   adahessian: {learning_rate: 0.03, adam_beta2: 0.98, warmup_steps: 4000}
   nesterov: {learning_rate: 0.3}
-  adam: {learning_rate: 5e-4, adam_beta2: 0.98, warmup_steps: 4000, max_grad_norm: 0, weight_decay: 0}
   adamhess: {learning_rate: 5e-4, adam_beta2: 0.98, warmup_steps: 4000, max_grad_norm: 0}
   sgdhess_normalized: {learning_rate: 0.3, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 3, correction: 0.1}

@@ -11,7 +11,7 @@ expected_rows: {train: 206112, validation: 888, test: 8079}
 source_lang: de
 target_lang: en
 
-max_tokens: 4096
+total_batch_tokens: 4096
 num_train_epochs: 2
 lr_scheduler_type: linear
 warmup_steps: 0.05
@@ -33,7 +33,6 @@ optimizers:
   sgd: {learning_rate: 0.003, momentum: 0.9}
   nesterov: {learning_rate: 0.003}
   adahessian: {learning_rate: 0.001}
-  adam: {learning_rate: 2e-5}
   adamw: {learning_rate: 2e-5}
   sgdhess_normalized: {learning_rate: 0.02, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 0.1, correction: 0.1}

@@ -11,7 +11,7 @@ expected_rows: {train: 29000, validation: 1014, test: 1000}
 source_lang: en
 target_lang: de
 
-max_tokens: 384
+total_batch_tokens: 384
 max_steps: 100
 lr_scheduler_type: linear
 warmup_steps: 0.1

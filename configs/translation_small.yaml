@@ -24,7 +24,7 @@ config_overrides:
   max_position_embeddings: 512
 bpe_merges: 4000
 
-max_tokens: 1024
+total_batch_tokens: 1024
 num_train_epochs: 6
 lr_scheduler_type: linear
 warmup_steps: 0.1
@@ -44,9 +44,7 @@ logging_steps: 100
 optimizers:
   sgd: {learning_rate: 0.3, momentum: 0.9}
   nesterov: {learning_rate: 0.3}
-  adam: {learning_rate: 0.003}
   adamw: {learning_rate: 0.003}
-  nadam: {learning_rate: 0.003}
   adahessian: {learning_rate: 0.1}
   sgdhess_normalized: {learning_rate: 0.3, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 7.5, correction: 0.1}

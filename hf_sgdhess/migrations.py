@@ -173,3 +173,14 @@ def checkpoint_files(names: Sequence[str]) -> list[str]:
         *("merges.txt", "*.spm", "*piece*.model", "global_step*/*", "latest", "zero_to_fp32.py"),
     )
     return [name for name in names if any(fnmatchcase(name, pattern) for pattern in patterns)]
+
+
+def run_flags(earlier: Stored, now: Stored) -> Stored:
+    """Return a stored run's flags in today's words. Recipes gave the batch of a device, where they now give the whole.
+
+    On one process without accumulation, both mean the same batches.
+    """
+    if earlier.get("processes") != 1 or earlier.get("gradient_accumulation_steps", 1) != 1:
+        return earlier
+    renamed = {"per_device_train_batch_size": "total_batch_size", "max_tokens": "total_batch_tokens"}
+    return {renamed[key] if renamed.get(key) in now and key not in now else key: x for key, x in earlier.items()}

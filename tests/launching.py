@@ -21,7 +21,7 @@ def accelerate(config, *flags):
 
 def two_ranks(precision="no", config="multi_gpu"):
     place = ["--main_process_ip", "127.0.0.1", "--main_process_port", free_port()]
-    return accelerate(config, *place, "--mixed_precision", precision)
+    return accelerate(config, *place, "--num_processes", 2, "--mixed_precision", precision)
 
 
 def start(*command, **options):

@@ -1,4 +1,4 @@
-# DeepSpeed's ZeRO on one machine, for soaphess. Give the launcher --zero_stage and --num_processes for other values.
+# DeepSpeed's ZeRO on all GPUs of one machine, for soaphess. The launcher takes --zero_stage and --num_processes.
 compute_environment: LOCAL_MACHINE
 distributed_type: DEEPSPEED
 deepspeed_config:
@@ -11,5 +11,5 @@ deepspeed_config:
   zero3_save_16bit_model: true
 mixed_precision: bf16
 num_machines: 1
-num_processes: 2
+num_processes: auto  # torchrun's word for one on each GPU or, without GPUs, on each core
 use_cpu: false

@@ -1,4 +1,4 @@
-# FSDP2 on one machine, for any hvp but "exact". Give the launcher --num_processes for another number of GPUs.
+# FSDP2 on all GPUs of one machine, for any hvp but "exact". Give the launcher --num_processes for fewer.
 compute_environment: LOCAL_MACHINE
 distributed_type: FSDP
 fsdp_config:
@@ -9,5 +9,5 @@ fsdp_config:
   fsdp_state_dict_type: FULL_STATE_DICT
 mixed_precision: bf16
 num_machines: 1
-num_processes: 2
+num_processes: auto  # torchrun's word for one on each GPU or, without GPUs, on each core
 use_cpu: false

@@ -1,5 +1,6 @@
 # DDP on several machines that share output_dir. Start the launcher on each, with its own --machine_rank and the
-# first machine's --main_process_ip. num_processes counts the GPUs of all machines.
+# first machine's --main_process_ip. Accelerate cannot count the GPUs of several machines, so give their sum as
+# --num_processes. A run's opening lines say if some are idle.
 compute_environment: LOCAL_MACHINE
 distributed_type: MULTI_GPU
 gpu_ids: all

@@ -13,6 +13,7 @@ DATA = {
     "--train_file, --validation_file, --test_file PATH": "One split",
     "--train_val_split X": "Without a validation split, the share or number held out (0.05)",
     "--max_train_samples, --max_eval_samples N": "Use at most so many",
+    "--ignore_files NAME...": "Files in the data's folder not to read",
     "--streaming": "Read hub or parquet training data as it is needed",
 }
 
@@ -29,7 +30,8 @@ LORA = {
 
 LENGTH = {
     "--num_train_epochs, --max_steps N": "How long to train",
-    "--per_device_train_batch_size N": "Examples on each device",
+    "--total_batch_size N": "Examples in a step, on any number of devices",
+    "--per_device_train_batch_size N": "Or: examples in each micro-batch of each device",
     "--gradient_accumulation_steps N": "Micro-batches in a step",
     "--lr_scheduler_type NAME": "linear, cosine, constant, ...",
     "--warmup_steps X": "Steps, or below 1 a share of the run",

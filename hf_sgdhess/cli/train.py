@@ -31,7 +31,7 @@ _TRANSLATION = {
     "Data": shared_flags.DATA | shared_flags.TEXT,
     **_TRAINING,
     "Translation": {
-        "--max_tokens N": "Tokens on each device, in place of a batch size",
+        "--total_batch_tokens, --max_tokens N": "Tokens in a step, or on each device, in place of a batch size",
         "--num_beams N": "The beam width",
         "--bleu_tokenize NAME": "sacreBLEU's tokenizer; none for tokenized text",
     },
@@ -42,7 +42,7 @@ _IMAGE = {
     **_TRAINING,
     "Images": {
         "--label_column_name NAME": "The classes' column in a table or label file",
-        "--skip_corrupt_images": "Leave out images that cannot be decoded",
+        "--skip_corrupt_images, --skip_missing_images": "Leave out images that cannot be decoded, or are absent",
         "--image_size N": "The side of the square that the model sees",
         "--augmentation NAME": "pad_crop_flip, resized_crop_flip or none",
     },

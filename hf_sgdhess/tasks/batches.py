@@ -6,7 +6,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,18 +28,23 @@ _MOST_WORKERS = 4
 
 @dataclass(frozen=True)
 class BatchLimit:
-    """How much one micro-batch on one device holds: `tokens` with their padding, or else `examples`.
+    """How much a batch holds: `tokens` with their padding, or else `examples`.
 
-    A last batch of fewer than `fewest` examples is left out.
+    That is one micro-batch on one device or, with `micro_batches`, a whole step, which is shared among that many
+    micro-batches on each device. A last batch of fewer than `fewest` examples is left out.
     """
 
     examples: int
     tokens: int | None = None
     drop_last: bool = False
     fewest: int = 1
+    micro_batches: int | None = None
 
-    def split(self, order: np.ndarray, lengths: np.ndarray | None) -> list[np.ndarray]:
-        """Split the rows into batches. Their number is the same for every order."""
+    def split(self, order: np.ndarray, lengths: np.ndarray | None, ranks: int = 1) -> list[np.ndarray]:
+        """Split the rows into batches. Their number is the same for every order.
+
+        With `ranks`, these are one rank's own rows, and a batch gets that rank's part of a whole step's tokens.
+        """
         if self.tokens is None or lengths is None:
             rest = len(order) % self.examples
             end = len(order) - rest if self.drop_last or rest < self.fewest else len(order)
@@ -49,13 +54,22 @@ class BatchLimit:
         while start < len(order):
             longest = int(lengths[order[start]])
             if longest > self.tokens:
+                flag = "max_tokens" if self.micro_batches is None else "total_batch_tokens"
                 raise UsageError(
-                    f"A pair has {longest} tokens, more than max_tokens={self.tokens}. "
-                    "Raise max_tokens, or lower max_source_length and max_target_length."
+                    f"A pair has {longest} tokens, more than {flag}={self.tokens}. "
+                    f"Raise {flag}, or lower max_source_length and max_target_length."
                 )
-            batches.append(order[start : start + self.tokens // longest])
+            batches.append(order[start : start + max(1, self.tokens // ranks // longest)])
             start += len(batches[-1])
         return batches
+
+    def shared(self, batch: np.ndarray, ranks: int) -> list[np.ndarray]:
+        """Return a batch's micro-batches. If it is too small for all of them, the last ones are empty."""
+        if self.micro_batches is None:
+            return [batch]
+        count = ranks * self.micro_batches
+        filled = min(count, max(1, len(batch) // self.fewest))
+        return [*np.array_split(batch, filled), *[batch[:0]] * (count - filled)]
 
 
 class BatchSpec(NamedTuple):
@@ -63,6 +77,7 @@ class BatchSpec(NamedTuple):
 
     rows: np.ndarray | Rows
     seed: tuple[int, ...]
+    has_targets: bool = True
 
 
 @dataclass
@@ -80,7 +95,9 @@ class EpochPlan:
     skip: int = 0
 
     def __len__(self) -> int:
-        return math.ceil(len(self.batch_limit.split(np.arange(self.size), self.lengths)) / self.ranks)
+        count = len(self.batch_limit.split(np.arange(self.size), self.lengths))
+        micro_batches = self.batch_limit.micro_batches
+        return math.ceil(count / self.ranks) if micro_batches is None else count * micro_batches
 
     def __iter__(self) -> Iterator[BatchSpec]:
         random = np.random.default_rng((self.seed, self.epoch))
@@ -89,9 +106,10 @@ class EpochPlan:
         )
         if self.shuffle and self.batch_limit.tokens is not None:
             batches = [batches[index] for index in random.permutation(len(batches))]
+        batches = [part for batch in batches for part in self.batch_limit.shared(batch, self.ranks)]
         batches += [np.arange(0)] * (-len(batches) % self.ranks)
         for index in range(self.skip * self.ranks + self.rank, len(batches), self.ranks):
-            yield BatchSpec(batches[index], (self.seed, self.epoch, index))
+            yield BatchSpec(batches[index], (self.seed, self.epoch, index), len(batches[index]) > 0)
 
 
 @dataclass
@@ -108,12 +126,18 @@ class StreamPlan:
     reads_ahead: bool = False
 
     def __iter__(self) -> Iterator[BatchSpec]:
-        specs = (BatchSpec(rows, (self.seed, self.rank, index)) for index, rows in enumerate(self._batches()))
+        specs = (
+            BatchSpec(rows, (self.seed, self.rank, index), is_real)
+            for index, (rows, is_real) in enumerate(self._batches())
+        )
         remaining = itertools.islice(specs, self.skip, None)
         return _read_ahead(remaining) if self.reads_ahead else remaining
 
-    def _batches(self) -> Iterator[Rows]:
+    def _batches(self) -> Iterator[tuple[Rows, bool]]:
+        """Yield each micro-batch, and whether it counts. In place of an empty one, rows are repeated."""
         random = np.random.default_rng((self.seed, self.rank))
+        sharing = 1 if self.batch_limit.micro_batches is None else self.ranks
+        limit = replace(self.batch_limit, examples=len(range(self.rank % sharing, self.batch_limit.examples, sharing)))
         for lap in itertools.count():
             shuffled = self.stream.shuffle(seed=self.seed + lap, buffer_size=_STREAM_POOL)
             # Split by examples, each rank reads every file. Split by shards, each pass reassigns the files.
@@ -121,13 +145,15 @@ class StreamPlan:
                 own = shuffled.shard(self.ranks, self.rank, contiguous=False)
             else:
                 own = split_dataset_by_node(shuffled, self.rank, self.ranks)
-            pools = own.iter(self.batch_limit.examples if self.batch_limit.tokens is None else _STREAM_POOL)
+            pools = own.iter(limit.examples if limit.tokens is None else _STREAM_POOL)
             pool = None
             for pool in pools:
                 lengths = np.array(pool["length"]) if "length" in pool else None
-                batches = self.batch_limit.split(np.arange(len(next(iter(pool.values())))), lengths)
+                batches = limit.split(np.arange(len(next(iter(pool.values())))), lengths, sharing)
                 for index in random.permutation(len(batches)):
-                    yield {name: [column[row] for row in batches[index]] for name, column in pool.items()}
+                    for part in limit.shared(batches[index], 1):
+                        rows = part if len(part) else batches[index][: limit.fewest]
+                        yield {name: [column[row] for row in rows] for name, column in pool.items()}, len(part) > 0
             if pool is None:
                 raise UsageError(f"The training stream has no examples for rank {self.rank}. Train without streaming.")
 
@@ -160,12 +186,13 @@ class _Builder(torch.utils.data.Dataset[dict[str, torch.Tensor]]):
     def __getitem__(self, spec: BatchSpec) -> dict[str, torch.Tensor]:
         random = np.random.default_rng(spec.seed)
         if isinstance(spec.rows, dict) or self.table is None:
-            return self.collate(dict(spec.rows), random)
-        if len(spec.rows):
-            return self.collate(self.table[spec.rows.tolist()], random)
-        # DDP needs a pass on every rank. This one has no targets, and so no weight. BatchNorm needs two rows.
-        filler = self.collate(self.table[[0, len(self.table) - 1]], random)
-        return {**filler, "labels": torch.full_like(filler["labels"], IGNORED_LABEL)}
+            batch = self.collate(dict(spec.rows), random)
+        else:  # in place of no rows, BatchNorm needs two
+            batch = self.collate(self.table[spec.rows.tolist() or [0, len(self.table) - 1]], random)
+        if spec.has_targets:
+            return batch
+        # DDP needs a pass on every rank. This one has no targets, and so no weight.
+        return {**batch, "labels": torch.full_like(batch["labels"], IGNORED_LABEL)}
 
     def __len__(self) -> int:
         return len(self.table)  # type: ignore[arg-type]  # Trainer expects a stream's TypeError

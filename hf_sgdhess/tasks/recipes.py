@@ -1,5 +1,6 @@
 """Finds a recipe and puts the command line on top of it."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -7,14 +8,15 @@ from typing import Any
 from hf_sgdhess.data.arguments import DATA_SET_FLAGS
 from hf_sgdhess.data.yaml_file import read_yaml
 from hf_sgdhess.errors import UsageError, did_you_mean
+from hf_sgdhess.tasks import unlisted_optimizers
 from hf_sgdhess.tasks.adapters import LoraArguments
-from hf_sgdhess.tasks.arguments import WAIT_SECONDS, RunArguments
+from hf_sgdhess.tasks.arguments import BATCH_FLAGS, WAIT_SECONDS, RunArguments
 from hf_sgdhess.tasks.image.task import ImageTask
 from hf_sgdhess.tasks.models import FROM_SCRATCH_FLAGS, ModelArguments
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.translation.task import TranslationTask
 from hf_sgdhess.trainer.presets import Preset, overlaid
-from hf_sgdhess.trainer.registry import optimizer_name
+from hf_sgdhess.trainer.registry import DEFAULT_OPTIMIZER, optimizer_name
 from hf_sgdhess.utils.flags import Flags, build, key_values
 from hf_sgdhess.utils.options import option, require_positive
 
@@ -28,6 +30,7 @@ _POSITIVE = (
     "gradient_accumulation_steps",
     "num_train_epochs",
 )
+_TRAINING_DATA = ("dataset_name", "train_file")
 
 
 @dataclass
@@ -74,6 +77,12 @@ class Recipe(Preset):
     def with_flags(self, flags: dict[str, Any]) -> dict[str, Any]:
         """As for any preset. In addition, a flag that names another model removes what described the recipe's own."""
         values = self._for_optimizer(flags.get("optim"))
+        own = optimizer_name(self.values.get("optim", DEFAULT_OPTIMIZER))
+        name = optimizer_name(flags.get("optim") or own)
+        if self.values and name != own and "learning_rate" not in values:
+            values |= unlisted_optimizers.settings_for(name, self._for_optimizer) | self.optimizers.get(name, {})
+        if any(flags.get(key) is not None for key in BATCH_FLAGS):
+            values = {key: value for key, value in values.items() if key not in BATCH_FLAGS}
         if flags.get("model_name_or_path") and "model_name_or_path" not in values:
             values = {key: value for key, value in values.items() if key not in FROM_SCRATCH_FLAGS}
         if flags.keys() & {"model_name_or_path", "model_type", "config_name"}:
@@ -89,8 +98,11 @@ class Recipe(Preset):
     def without_replaced_data(self, values: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
         """Remove from `values` what describes the recipe's own data set, if the flags name another."""
         own = self.values.get("dataset_name")
-        outdated = set(DATA_SET_FLAGS) - flags.keys() if own and flags.get("dataset_name", own) != own else ()
-        return {key: value for key, value in values.items() if key not in outdated}
+        outdated = set(DATA_SET_FLAGS) if own and flags.get("dataset_name", own) != own else set()
+        is_other_data = any(flags.get(key) not in (None, self.values.get(key)) for key in _TRAINING_DATA)
+        if is_other_data and any(map(self.values.get, _TRAINING_DATA)) and values.get("train_val_split", 0) >= 1:
+            outdated.add("train_val_split")  # a number of examples may be most of other data
+        return {key: value for key, value in values.items() if key not in outdated - flags.keys()}
 
 
 def build_settings(task: type[Task], values: dict[str, Any]) -> Settings:
@@ -101,4 +113,8 @@ def build_settings(task: type[Task], values: dict[str, Any]) -> Settings:
         build(kind, {"ddp_timeout": WAIT_SECONDS} | values)
         for kind in (ModelArguments, LoraArguments, RunArguments, *task.argument_classes)
     )
-    return Settings(model, lora, run, data, options, training, values)
+    settings = Settings(model, lora, run, data, options, training, values)
+    if settings.batch_flags[:1] == ["total_batch_size"]:  # Trainer and DeepSpeed count examples by it
+        parts = training.world_size * training.gradient_accumulation_steps
+        training.per_device_train_batch_size = math.ceil(run.total_batch_size / parts)
+    return settings

@@ -5,6 +5,7 @@ from enum import IntEnum
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hf_sgdhess import migrations
 from hf_sgdhess.data.arguments import DATA_SET_FLAGS
 from hf_sgdhess.errors import UsageError, listed
 from hf_sgdhess.tasks.models import FROM_SCRATCH_FLAGS
@@ -150,7 +151,8 @@ def _stage_reached(folder: RunFolder) -> Stage | None:
 
 
 def _changed_settings(record: Record, settings: Settings) -> list[str]:
-    earlier, now = _essential(record.get("settings", {})), _identity(settings)
+    now = _identity(settings)
+    earlier = migrations.run_flags(_essential(record.get("settings", {})), now)
     # Earlier releases kept a recipe's values for a model or data set that a flag had replaced.
     replaced = (*DATA_SET_FLAGS, *(FROM_SCRATCH_FLAGS if settings.model.model_name_or_path else ()))
     if "data" not in record and now.get("learning_rate") == AUTO:  # their recipes had a number, with which they go on

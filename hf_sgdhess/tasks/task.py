@@ -13,8 +13,8 @@ from transformers import PreTrainedModel
 from hf_sgdhess.data.sources import LoadedData
 from hf_sgdhess.tasks import held_out
 from hf_sgdhess.tasks.adapters import CHANGES_NAME, LoraArguments, adapter_config, changes_from
-from hf_sgdhess.tasks.arguments import RunArguments
-from hf_sgdhess.tasks.batches import BatchLimit, Collate
+from hf_sgdhess.tasks.arguments import BATCH_FLAGS, RunArguments
+from hf_sgdhess.tasks.batches import Collate
 from hf_sgdhess.tasks.models import NOTES_KEY, ModelArguments, read_notes, write_notes
 from hf_sgdhess.tasks.pretrained import LoadedModel, Pretrained, model_line
 from hf_sgdhess.tasks.scoring import Scores
@@ -33,6 +33,11 @@ class Settings:
     task: Any
     training: SGDHessTrainingArguments
     given: dict[str, Any]
+
+    @property
+    def batch_flags(self) -> list[str]:
+        """The flags that were given for the batch's size. The first counts."""
+        return [flag for flag in BATCH_FLAGS if self.given.get(flag) is not None]
 
     @property
     def splits(self) -> list[str]:
@@ -62,15 +67,13 @@ class Task:
     processor: Any
     collate: Collate
     scorer: Callable[..., Scores]
+    batch_tokens: int | None = None  # if batches are counted in tokens
+    smallest_batch: int = 1
     loss_function: Callable[..., Any] | None = None  # for a model that computes no loss itself
     scores_fully_while_training: bool = True
 
     def __init__(self, settings: Settings, pretrained: Pretrained | None, checkpoint: Path | None = None) -> None:
         raise NotImplementedError
-
-    def batch_limit(self, examples: int, share: float, drop_last: bool) -> BatchLimit:
-        """`share` falls below 1 as `auto_find_batch_size` shrinks the batch."""
-        return BatchLimit(examples, None, drop_last)
 
     def saved_model(self, saved: Pretrained) -> Any:
         """The model that training saved, for scoring."""

@@ -89,7 +89,7 @@ def _go_on(kind: type[Task], settings: Settings, folder: RunFolder, start: Start
     base = {"base_model_name_or_path": task.pretrained and task.pretrained.base.model_name_or_path}
     folder.require_unread([*replaced, "checkpoint-*"], output.inputs_of(settings.given | base))
     trainer = _trainer_for(task, settings, folder)
-    opening = output.opening_lines(task.summary, task.data.account)
+    opening = output.opening_lines(task.summary | trainer.described(), task.data.account)
     trainer.accelerator.print(opening, *filter(None, [start.remark]), sep="\n", flush=True)
 
     if start.stage == Stage.scored:
@@ -200,5 +200,7 @@ def _check_settings(kind: type[Task], settings: Settings) -> None:
         raise UsageError("The scripts score in the weights' own type. Remove the *_full_eval flag, or set --dtype.")
     if settings.run.lr_milestones and args.lr_scheduler_type not in ("constant", "constant_with_warmup"):
         raise UsageError("lr_milestones is a schedule of its own. Give it with --lr_scheduler_type constant.")
+    for flag in settings.batch_flags[1:]:
+        warnings.warn(f"--{flag} has no effect beside --{settings.batch_flags[0]}.", stacklevel=2)
     if 0 < args.max_steps <= args.warmup_steps:
         warnings.warn(f"The run ends after {args.max_steps} steps, before its warm-up does.", stacklevel=2)

@@ -1,16 +1,21 @@
 """`SGDHessTrainer` with a task's batches, scores and step schedule."""
 
+import math
+import os
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 import transformers.trainer
+from datasets import IterableDataset
 from torch import nn
-from transformers import PrinterCallback, ProgressCallback, TrainerCallback, get_scheduler
+from transformers import PrinterCallback, ProgressCallback, TrainerCallback, TrainingArguments, get_scheduler
 
+from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.adapters import adapter_config, save_beside_adapter
-from hf_sgdhess.tasks.batches import BatchLoader, default_workers
+from hf_sgdhess.tasks.batches import BatchLimit, BatchLoader, default_workers
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.trainer.compatibility import check_setup
 from hf_sgdhess.trainer.mixin import SGDHessTrainer
@@ -43,6 +48,7 @@ class _ScheduleFreeWeights(TrainerCallback):
 class TaskTrainer(SGDHessTrainer):
     def __init__(self, task: Task, settings: Settings) -> None:
         self._task, self._run = task, settings.run
+        self._batch_flag = next(iter(settings.batch_flags), "")
         self._workers = settings.given.get("dataloader_num_workers", default_workers(settings.training.device))
         settings.training.label_names = settings.training.label_names or ["labels"]
         super().__init__(
@@ -66,9 +72,40 @@ class TaskTrainer(SGDHessTrainer):
             get_scheduler(self.args.lr_scheduler_type, stand_in, 1, 1000, self.args.lr_scheduler_kwargs)
 
     def get_train_dataloader(self) -> BatchLoader:
-        size = self._train_batch_size
-        batch_limit = self._task.batch_limit(size, size / self.args.train_batch_size, self.args.dataloader_drop_last)
-        return BatchLoader(self.train_dataset, self._task.collate, batch_limit, self.args, self._workers)
+        return BatchLoader(self.train_dataset, self._task.collate, self.batch_limit(), self.args, self._workers)
+
+    def batch_limit(self) -> BatchLimit:
+        args = self.args
+        share = self._train_batch_size / args.train_batch_size  # below 1 once auto_find_batch_size has shrunk it
+        tokens = self._task.batch_tokens and int(self._task.batch_tokens * share)
+        limit = BatchLimit(self._train_batch_size, tokens, args.dataloader_drop_last, self._task.smallest_batch)
+        if self._batch_flag == "total_batch_tokens":
+            return replace(limit, micro_batches=args.gradient_accumulation_steps)
+        if self._batch_flag != "total_batch_size":
+            return limit
+        examples = int((self._run.total_batch_size or 0) * share)
+        if examples < args.world_size * limit.fewest:
+            raise UsageError(
+                f"A batch of {examples} is too small for {args.world_size} devices. Raise --total_batch_size."
+            )
+        return replace(limit, examples=examples, micro_batches=args.gradient_accumulation_steps)
+
+    def described(self) -> dict[str, str]:
+        """For the opening lines: the devices, the whole batch, and the run's length."""
+        args = self.args
+        limit = self.batch_limit()
+        accumulated = args.gradient_accumulation_steps
+        parts = args.world_size * accumulated
+        whole = (limit.tokens or limit.examples) * (parts if limit.micro_batches is None else 1)
+        batch = f"{whole:,} examples a step" if limit.tokens is None else f"up to {whole:,} tokens a step"
+        if parts > 1:
+            batch += f", in {accumulated} × {math.ceil(whole / parts):,} on each device"
+        length = f"{args.max_steps:,}"
+        if not isinstance(self.train_dataset, IterableDataset):
+            in_an_epoch = math.ceil(len(self.get_train_dataloader()) / accumulated)
+            steps = args.max_steps if args.max_steps > 0 else math.ceil(args.num_train_epochs * in_an_epoch)
+            length = f"{steps:,}, which is {round(steps / in_an_epoch, 2):g} epochs of {in_an_epoch:,}"
+        return {"devices": _devices(args), "batch": batch, "steps": length}
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
         # Accelerate's function takes only its own loaders, and an older Trainer has no method to override.
@@ -100,12 +137,14 @@ class TaskTrainer(SGDHessTrainer):
             super().save_model(output_dir, *args, **kwargs)
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
-        if self._max_tokens() is not None:  # Trainer derives it from a batch size that is not used
+        if self._task.batch_tokens is not None:  # Trainer derives it from a batch size that is not used
             logs.pop("train_samples_per_second", None)
         super().log(logs, *args, **kwargs)
 
     def settings_for_card(self) -> dict[str, str]:
-        tokens, args = self._max_tokens(), self.args
+        args = self.args
+        limit = self.batch_limit()
+        batch_flag = self._batch_flag or ("per_device_train_batch_size" if limit.tokens is None else "max_tokens")
         training = {
             **self._settings_for_card(),
             **{
@@ -113,14 +152,11 @@ class TaskTrainer(SGDHessTrainer):
                 for key in _LORA
             },
             "steps": self.state.global_step,
-            **({"per_device_train_batch_size": self._train_batch_size} if tokens is None else {"max_tokens": tokens}),
+            batch_flag: limit.tokens or limit.examples,
             **{name: getattr(getattr(args, name), "value", getattr(args, name)) for name in _ON_THE_CARD},
             **({"lr_milestones": self._run.lr_milestones} if self._run.lr_milestones else {}),
         }
         return {key: str(value) for key, value in training.items() if value is not None}
-
-    def _max_tokens(self) -> int | None:
-        return self._task.batch_limit(1, 1, False).tokens
 
     def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, float]:
         """The evaluations during training."""
@@ -134,3 +170,12 @@ class TaskTrainer(SGDHessTrainer):
         self.log(metrics)
         self.control: Any = self.callback_handler.on_evaluate(self.args, self.state, self.control, metrics)
         return metrics
+
+
+def _devices(args: TrainingArguments) -> str:
+    line = f"{args.world_size} × {args.device.type}"
+    if args.mixed_precision != "no":
+        line += f", in {args.mixed_precision}"
+    used = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    visible = 0 if args.device.type == "cpu" else torch.accelerator.device_count()
+    return f"{line}. Only {used} of this machine's {visible} are used" if visible > used else line

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -43,6 +44,26 @@ def test_every_pair_once_an_epoch_within_budget_in_equal_steps(lengths, budget, 
 def test_skipping_continues_where_an_epoch_stopped(lengths, budget, ranks, skip):
     whole, rest = (EpochPlan(len(lengths), lengths, budget, 7, ranks - 1, ranks, epoch=1, skip=n) for n in (0, skip))
     assert [(t.rows.tolist(), t.seed) for t in rest] == [(t.rows.tolist(), t.seed) for t in whole][skip:]
+
+
+@seeded
+@given(some_lengths, budgets, st.integers(1, 5), st.integers(1, 3))
+def test_a_whole_batch_has_the_same_rows_on_any_number_of_devices(lengths, budget, ranks, micro_batches):
+    whole = replace(budget, micro_batches=micro_batches)
+    plans = [EpochPlan(len(lengths), lengths, whole, 7, rank, ranks) for rank in range(ranks)]
+    dealt = [rows_of(plan) for plan in plans]
+    assert {len(batches) for batches in dealt} == {len(plans[0])}
+    starts = range(0, len(plans[0]), micro_batches)
+    steps = [sorted(row for rank in dealt for part in rank[at : at + micro_batches] for row in part) for at in starts]
+    assert steps == list(map(sorted, rows_of(EpochPlan(len(lengths), lengths, budget, 7))))
+
+
+@pytest.mark.parametrize(("limit", "size"), [(BatchLimit(5), 5), (BatchLimit(1, 20), 4)])
+def test_the_ranks_of_a_stream_share_a_whole_batch(limit, size):
+    stream = Dataset.from_dict({"id": range(40), "length": [5] * 40}).to_iterable_dataset(2)
+    plans = [StreamPlan(stream, replace(limit, micro_batches=3), 0, rank, 2) for rank in range(2)]
+    step = [row for plan in plans for spec in itertools.islice(plan, 3) if spec.has_targets for row in spec.rows["id"]]
+    assert len(set(step)) == len(step) == size
 
 
 def test_epochs_and_seeds_differ():

@@ -130,6 +130,13 @@ def test_evaluating_13_examples_on_two_ranks_gives_13_lines_in_order(trained, co
     assert results(tmp_path)["predict_bleu"] == results(trained["translation"])["predict_bleu"]
 
 
+def test_a_mistake_on_two_ranks_is_printed_once_and_no_rank_prints_a_traceback(corpora, tmp_path):
+    # The first rank finds it while the other waits in a barrier.
+    flags = [*tiny("translation", corpora, tmp_path)[1:], "--target_lang", "fr"]
+    printed = start(*two_ranks(), SCRIPTS["translation"], *flags).communicate(timeout=300)[0]
+    assert printed.count("error: ") == 1 and "has no partner" in printed and "[rank" not in printed
+
+
 def test_the_single_device_settings_pass_on_the_exit_status_of_a_mistake():
     launcher = start(*accelerate("single_gpu"), SCRIPTS["image"], "--config", "nothing")
     assert "error: There is no recipe nothing" in launcher.communicate(timeout=120)[0] and launcher.returncode != 0

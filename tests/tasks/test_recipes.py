@@ -2,6 +2,10 @@
 
 import pytest
 import torch
+from accelerate.commands import launch
+from accelerate.utils import prepare_multi_gpu_env
+from torch.distributed.run import determine_local_world_size
+from transformers.training_args import OptimizerNames
 
 from hf_sgdhess.curvature.checks import precision as checks
 from hf_sgdhess.curvature.checks.precision import rounding_error
@@ -11,6 +15,7 @@ from hf_sgdhess.tasks.recipes import RECIPE_FOLDER, TASKS, Recipe, build_setting
 from hf_sgdhess.tasks.train import prepare
 from hf_sgdhess.tasks.trainer import TaskTrainer
 from hf_sgdhess.trainer.plan import plan_of
+from hf_sgdhess.trainer.registry import OPTIMIZERS
 from tests.tasks.commands import refusal, results, run, tiny
 
 RECIPES = {path.stem: read_yaml(path)["task"] for path in sorted(RECIPE_FOLDER.glob("*.yaml"))}
@@ -116,7 +121,12 @@ def test_the_iwslt_model_is_fairseqs(corpora):
         ("cifar10_resnet32", "adamw_torch", {"learning_rate": 0.01, "weight_decay": 5e-4 / 0.01}),
         ("cifar10_resnet32", "adahessian", {"learning_rate": 0.15, "weight_decay": 5e-4 / 0.15}),
         ("iwslt14_de_en", "adamw", {"learning_rate": 5e-4, "adam_beta2": 0.98, "warmup_steps": 4000}),
-        ("iwslt14_de_en", "adafactor", {"learning_rate": 5e-5, "warmup_steps": 8000}),
+        ("iwslt14_de_en", "adafactor", {"learning_rate": 5e-4, "warmup_steps": 4000}),
+        ("iwslt14_de_en", "adam", {"learning_rate": 5e-4, "adam_beta2": 0.98, "weight_decay": 0, "max_grad_norm": 0}),
+        ("cifar10_resnet20", "nadam", {"learning_rate": 0.01, "weight_decay": 0.05}),
+        ("imagenet_resnet18", "lion_32bit", {"learning_rate": 0.001 / 3, "weight_decay": 0.3}),
+        ("imagenet_resnet18", "schedule_free_sgd", {"learning_rate": 0.1, "weight_decay": 1e-4}),
+        ("translation_lora", "soap", {"learning_rate": 0.003}),
     ],
 )
 def test_one_flag_switches_to_a_baseline_with_its_settings(name, optim, expected):
@@ -151,6 +161,64 @@ def test_no_recipe_leaves_the_correction_at_1_which_did_worse_in_the_sweep(name,
     assert settings_of(name, optim=optim).training.correction == 0.1
 
 
+@pytest.mark.parametrize("name", RECIPES)
+def test_no_optimizer_is_left_at_the_default_of_transformers(name):
+    recipe = Recipe.read(name, TASKS[RECIPES[name]])
+    for optim in [*OPTIMIZERS, *(each.value for each in OptimizerNames)]:
+        rate = recipe.with_flags({"optim": optim}).get("learning_rate")
+        if rate is None:
+            assert OPTIMIZERS[optim].auto == "default" or OPTIMIZERS[optim].learning_rate != 5e-5, optim
+        else:
+            assert rate != 5e-5 or recipe.optimizers["adamw"]["learning_rate"] == 5e-5, optim
+
+
+def test_an_unlisted_optimizer_gets_auto_if_it_can_and_sgd_gets_momentum():
+    recipe = Recipe({"optim": "sgdhess", "learning_rate": 0.3}, {})
+    assert recipe.with_flags({"optim": "muon"})["learning_rate"] == "auto"
+    assert recipe.with_flags({"optim": "sgd"})["momentum"] == 0.9
+    assert Recipe({}, {}).with_flags({"optim": "muon"}) == {"optim": "muon"}
+
+
+@pytest.mark.parametrize("flags", [{"dataset_name": "mine"}, {"train_file": "mine"}])
+def test_a_recipes_number_of_held_out_examples_is_only_for_its_own_data(flags):
+    def held_out(name, **flags):
+        recipe = Recipe.read(name, TASKS["image"])
+        return recipe.without_replaced_data(recipe.with_flags(flags), flags).get("train_val_split")
+
+    assert (held_out("image_lora"), held_out("image_lora", **flags)) == (500, None)
+    assert (held_out("image_lora", **flags, train_val_split=9), held_out("image_finetune", **flags)) == (9, 0.04)
+
+
+@pytest.mark.parametrize(
+    ("flags", "batch", "steps"),
+    [
+        ({}, "256 examples a step", "320, which is 160 epochs of 2"),
+        ({"gradient_accumulation_steps": 3}, "256 examples a step, in 3 × 86 on each device", "320, which"),
+        (
+            {"per_device_train_batch_size": 50, "gradient_accumulation_steps": 2, "max_steps": 6},
+            "100 ex",
+            "6, which is 2 ep",
+        ),
+    ],
+)
+def test_a_run_says_its_whole_batch_which_only_a_flag_for_one_device_changes(flags, batch, steps, corpora):
+    settings = settings_of("cifar10_resnet20", dataset_name=str(corpora["image"]), max_train_samples=300, **flags)
+    said = TaskTrainer(prepare(TASKS["image"], settings), settings).described()
+    assert said["devices"] == "1 × cpu" and said["batch"].startswith(batch) and said["steps"].startswith(steps)
+
+
+@pytest.mark.parametrize("config", ["multi_gpu", "fsdp", "deepspeed"])
+def test_the_launchers_settings_start_a_process_on_each_gpu(config, monkeypatch):
+    words = ["--config_file", str(RECIPE_FOLDER / "accelerate" / f"{config}.yaml"), "--main_process_port", "0", "x.py"]
+    args = launch._validate_launch_command(launch.launch_command_parser().parse_args(words))[0]
+    prepare_multi_gpu_env(args)
+    for module in (torch.cuda, torch.accelerator):
+        monkeypatch.setattr(module, "is_available", lambda: True)
+        monkeypatch.setattr(module, "device_count", lambda: 6)
+    monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda: torch.device("cuda"))
+    assert determine_local_world_size(args.nproc_per_node) == 6
+
+
 def test_flags_replace_what_they_would_conflict_with():
     assert settings_of("cifar10_resnet20", save_steps=5).training.save_strategy == "steps"
     assert not settings_of("imagenet_resnet18", lr_scheduler_type="linear").training.lr_scheduler_kwargs
@@ -161,7 +229,7 @@ def test_without_a_recipe_translation_batches_by_tokens(flags, tokens, corpora):
     data = {"dataset_name": str(corpora["translation"]), "source_lang": "de", "target_lang": "en", "do_train": True}
     settings = build_settings(TASKS["translation"], {**data, **flags, "config_overrides": "d_model=8"})
     task = prepare(TASKS["translation"], settings)
-    assert (task.batch_limit(3, 1, False).tokens, task.model.config.encoder_layers) == (tokens, 6)
+    assert (task.batch_tokens, task.model.config.encoder_layers) == (tokens, 6)
 
 
 def test_channels_last_changes_only_the_memory_format(corpora):

@@ -145,6 +145,25 @@ def test_an_earlier_run_is_replaced_only_on_request_and_only_by_one_that_can_sta
     assert results(folder)["train_steps"] == 2 and not (folder / "predictions.txt").exists()
 
 
+def test_accumulating_a_whole_batch_takes_the_same_steps(corpora, tmp_path):
+    words = [word for word in tiny("translation", corpora, tmp_path) if word not in ("--max_tokens", 120)]
+    flags = ["--total_batch_tokens", 60, "--max_steps", 4, "--dtype", "float64", "--do_eval", "false"]
+    flags += ["--config_overrides", "d_model=16,encoder_layers=1,decoder_layers=1"]
+    for count in (1, 7):  # more micro-batches than a batch has pairs
+        run(*words, *flags, "--gradient_accumulation_steps", count, "--output_dir", tmp_path / str(count))
+    torch.testing.assert_close(*(load_file(tmp_path / name / "model.safetensors") for name in "17"), rtol=0, atol=1e-10)
+
+
+def test_a_run_whose_recipe_gave_the_batch_of_its_one_device_resumes(corpora, tmp_path):
+    words = [word for word in tiny("translation", corpora, tmp_path) if word not in ("--max_tokens", 120)]
+    words += ["--max_steps", 2, "--save_strategy", "steps", "--save_steps", 1, "--do_eval", "false"]
+    run(*words, "--max_tokens", 1024)
+    (tmp_path / "model.safetensors").unlink()
+    (tmp_path / "all_results.json").unlink()
+    run(*words)
+    assert results(tmp_path)["resumed_from_step"] == 2
+
+
 def test_divergence_ends_the_command_with_advice(corpora, tmp_path, capsys):
     flags = ["--learning_rate", 1e30, "--max_steps", 30, "--hvp", "extrapolate"]
     assert main([str(word) for word in (*tiny("translation", corpora, tmp_path), *flags)]) == 1

@@ -16,7 +16,7 @@ from transformers.trainer_utils import unwrap_peft_model
 from hf_sgdhess.data.arguments import ImageDataArguments
 from hf_sgdhess.data.image.load import load_images
 from hf_sgdhess.errors import UsageError, listed
-from hf_sgdhess.tasks.batches import BatchLimit, Rows
+from hf_sgdhess.tasks.batches import Rows
 from hf_sgdhess.tasks.image import model as classifiers
 from hf_sgdhess.tasks.image.processor import ProcessorArguments, adjusted, load_processor, new_processor
 from hf_sgdhess.tasks.image.scoring import ImageScorer, on_one_line, prediction_rows
@@ -86,17 +86,17 @@ class ImageTask(Task):
                 loaded = classifiers.new_classifier(settings.model, config, collator.size[0])
             else:
                 loaded = classifiers.classifier_to_train(pretrained, config, settings.lora, collator)
-        self.model, self._smallest_batch = loaded.model, classifiers.smallest_batch(loaded.model, collator)
+        self.model, self.smallest_batch = loaded.model, classifiers.smallest_batch(loaded.model, collator)
         self._mode, self.classes = collator.mode, data.label_names
         pixels = f"{collator.size[0]}×{collator.size[1]} pixels, {'grey' if collator.mode == 'L' else 'RGB'}"
         self.summary = {**self._model_lines(settings, loaded), "input": pixels}
-        if args.do_train and self._smallest_batch > 1:
+        if args.do_train and self.smallest_batch > 1:
             if args.per_device_train_batch_size == 1:
                 raise UsageError(
                     "At this image size the model's BatchNorm needs two images in a batch. "
-                    "Raise --per_device_train_batch_size or --image_size."
+                    "Raise the batch size or --image_size."
                 )
-            self.summary["batches"] = "a last batch of one image is left out, since BatchNorm needs two"
+            self.summary["last batch"] = "left out if it has one image, since BatchNorm needs two"
         self._note_scoring(settings, {"pixel_bits": data.pixel_bits}, checkpoint)
         self.scorer = ImageScorer(collator, args.per_device_eval_batch_size, progress=not args.disable_tqdm)
         layout = torch.channels_last if options.channels_last else torch.preserve_format
@@ -104,9 +104,6 @@ class ImageTask(Task):
         computes_loss = "labels" in inspect.signature(unwrap_peft_model(self.model).forward).parameters
         if not (computes_loss or args.label_smoothing_factor):  # label smoothing starts from the logits anyway
             self.loss_function = _cross_entropy
-
-    def batch_limit(self, examples: int, share: float, drop_last: bool) -> BatchLimit:
-        return BatchLimit(examples, None, drop_last, self._smallest_batch)
 
     def saved_model(self, saved: Pretrained) -> Any:
         return classifiers.trained_classifier(saved).model

@@ -33,11 +33,12 @@ class TokenizerArguments:
 @dataclass
 class TranslationArguments(DecodingArguments, TokenizerArguments):
     bpe_merges: int = option(8000, "From scratch: the merges of the byte-level BPE that both languages share.")
+    total_batch_tokens: int | None = option(None, "Tokens in a step, shared among the devices and micro-batches.")
     max_tokens: int | None = option(4096, "Tokens in a device's batch, with padding, unless a batch size is given.")
     max_source_length: int = option(256, "Longer training sources are cut to this many tokens.")
     max_target_length: int = option(256, "Longer training targets are cut to this many tokens.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        names = ("bpe_merges", "max_tokens", "max_source_length", "max_target_length")
+        names = ("bpe_merges", "total_batch_tokens", "max_tokens", "max_source_length", "max_target_length")
         require_positive(**{name: getattr(self, name) for name in names})

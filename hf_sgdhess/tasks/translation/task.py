@@ -19,7 +19,7 @@ from hf_sgdhess.data.arguments import TranslationDataArguments
 from hf_sgdhess.data.languages import language_of, shortest_code
 from hf_sgdhess.data.storage import Cache
 from hf_sgdhess.data.text.load import load_translation
-from hf_sgdhess.tasks.batches import BatchLimit, Rows, padded
+from hf_sgdhess.tasks.batches import Rows, padded
 from hf_sgdhess.tasks.pretrained import LoadedModel, Pretrained
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.task import Settings, Task
@@ -99,14 +99,11 @@ class TranslationTask(Task):
         )
         self.scores_fully_while_training = args.predict_with_generate
         self.collate = partial(_collate, self.processor.pad_token_id)
-        by_sentences = "per_device_train_batch_size" in settings.given and "max_tokens" not in settings.given
-        self._max_tokens = None if by_sentences else options.max_tokens
+        tokens = {"max_tokens": options.max_tokens, "total_batch_tokens": options.total_batch_tokens}
+        self.batch_tokens = tokens.get(next(iter(settings.batch_flags), "max_tokens"))
         if "train" in self.splits:
             with PartialState().local_main_process_first():
                 self.splits["train"] = self._tokenized(self.splits["train"], options, Cache(data_args.cache_dir))
-
-    def batch_limit(self, examples: int, share: float, drop_last: bool) -> BatchLimit:
-        return BatchLimit(examples, None if self._max_tokens is None else int(self._max_tokens * share), drop_last)
 
     def saved_model(self, saved: Pretrained) -> Any:
         return trained_translator(saved, self.processor).model
@@ -173,8 +170,6 @@ def _warn_of_unused_flags(settings: Settings) -> None:
     given = {key for key, value in settings.given.items() if value is not None}
     if "bpe_merges" in given and given & {"model_name_or_path", "tokenizer_name"}:
         warnings.warn("--bpe_merges has no effect, since an existing tokenizer is used.", stacklevel=2)
-    if {"max_tokens", "per_device_train_batch_size"} <= given:
-        warnings.warn("--per_device_train_batch_size has no effect beside --max_tokens.", stacklevel=2)
 
 
 def _encode(tokenizer: Any, prefix: str, source_limit: int, target_limit: int, rows: Rows) -> Rows:

@@ -3,6 +3,7 @@
 from hf_sgdhess.cli import shared_flags
 from hf_sgdhess.cli.command import Command
 from hf_sgdhess.cli.standard_output import write_lines
+from hf_sgdhess.cli.start_up import slow_imports
 from hf_sgdhess.errors import UsageError
 
 _FLAGS = {
@@ -15,7 +16,8 @@ _FLAGS = {
 
 
 def _run(command: Command, argv: list[str]) -> None:
-    from hf_sgdhess.tasks.image.predict import classify, classify_flags
+    with slow_imports():
+        from hf_sgdhess.tasks.image.predict import classify, classify_flags
 
     flags, places = command.parse_with_paths(classify_flags(), argv)
     if not places:

@@ -2,6 +2,7 @@
 
 from hf_sgdhess.cli import shared_flags
 from hf_sgdhess.cli.command import Command
+from hf_sgdhess.cli.start_up import slow_imports
 
 _FLAGS = {
     "Usual flags": {
@@ -23,10 +24,11 @@ _FLAGS = {
 
 
 def _run(command: Command, argv: list[str]) -> None:
-    from accelerate import PartialState
+    with slow_imports():
+        from accelerate import PartialState
 
-    from hf_sgdhess.tasks import output
-    from hf_sgdhess.tasks.evaluation import evaluate_model, evaluation_flags
+        from hf_sgdhess.tasks import output
+        from hf_sgdhess.tasks.evaluation import evaluate_model, evaluation_flags
 
     results = evaluate_model(command.parse(evaluation_flags(), argv))
     PartialState().print(output.summary(results))

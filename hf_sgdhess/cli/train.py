@@ -2,6 +2,7 @@
 
 from hf_sgdhess.cli import shared_flags
 from hf_sgdhess.cli.command import Command
+from hf_sgdhess.cli.start_up import slow_imports
 
 _USAGE = "[--config RECIPE] [--flag value ...]"
 _RUN = {
@@ -50,10 +51,11 @@ _IMAGE = {
 
 
 def _run(command: Command, argv: list[str]) -> None:
-    from hf_sgdhess.tasks import output
-    from hf_sgdhess.tasks.progress import silence_other_bars
-    from hf_sgdhess.tasks.recipes import TASKS, Recipe, RecipeArguments, build_settings, training_flags
-    from hf_sgdhess.tasks.train import train
+    with slow_imports():
+        from hf_sgdhess.tasks import output
+        from hf_sgdhess.tasks.progress import silence_other_bars
+        from hf_sgdhess.tasks.recipes import TASKS, Recipe, RecipeArguments, build_settings, training_flags
+        from hf_sgdhess.tasks.train import train
 
     task = TASKS[command.name.removeprefix("train-")]
     if len(argv) == 1 and argv[0].endswith((".json", ".yaml")):  # as transformers' example scripts take it

@@ -10,47 +10,24 @@ from contextlib import chdir
 from functools import partial
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import datasets
 from datasets import Dataset
-from huggingface_hub import constants, errors, utils
 
 from hf_sgdhess.data.account import Account
 from hf_sgdhess.data.arguments import DataArguments
+from hf_sgdhess.data.hub_api import LOG_IN, Unreachable, describe
 from hf_sgdhess.data.layout import split_named
 from hf_sgdhess.data.storage import Cache, Found, Split, Stream, undecoded
-from hf_sgdhess.errors import UsageError, abridged, explained, listed
+from hf_sgdhess.errors import UsageError, explained, listed
 from hf_sgdhess.utils.files import write_json
 from hf_sgdhess.utils.overriding import overridden
 
 logger = logging.getLogger(__name__)
 
-TIMEOUT_SECONDS = 8.0
-LOG_IN = "run `hf auth login` or set HF_TOKEN"
 _CONVERTED_BRANCH = "refs/convert/parquet"
 _CONVERTED_FILE = re.compile(r"([^/]+)/(partial-)?([^/]+?)(?:-part\d+)?/[^/]+\.parquet")
 _LOCAL_COPY = "pass a local copy as --dataset_name FOLDER, or your own files as --train_file or --test_file"
-
-
-class Unreachable(Exception):
-    """The hub gave no usable answer, so what is in the cache has to do."""
-
-
-def describe(kind: str, name: str, revision: str | None = None) -> dict[str, Any] | None:
-    """What the hub says of a "model" or "dataset", or None if it has no such repository or revision.
-
-    Without a network this raises `Unreachable` at once, where `load_dataset` and `from_pretrained` try for minutes.
-    """
-    url = f"{constants.ENDPOINT}/api/{kind}s/{name}/revision/{quote(revision or 'main', safe='')}"
-    options: dict[str, Any] = {"timeout": TIMEOUT_SECONDS, "max_retries": 3, "retry_on_exceptions": ()}
-    try:
-        utils.hf_raise_for_status(answer := utils.http_backoff("GET", url, headers=utils.build_hf_headers(), **options))
-        return dict(answer.json())
-    except (errors.RepositoryNotFoundError, errors.RevisionNotFoundError):
-        return None
-    except Exception as error:  # a status, the HTTP client's own errors, or a proxy's page in place of JSON
-        raise Unreachable(f"the hub cannot be reached ({abridged(error) or type(error).__name__})") from None
 
 
 def open_hub(args: DataArguments, likely_configs: list[str], account: Account) -> dict[str, Found]:

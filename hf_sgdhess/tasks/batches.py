@@ -4,7 +4,7 @@ import itertools
 import math
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -239,11 +239,3 @@ class BatchLoader(DataLoader[dict[str, torch.Tensor]]):
 
     def set_epoch(self, epoch: int) -> None:
         self.plan.epoch, self.plan.skip, self._skip_next = epoch, self._skip_next, 0
-
-
-def padded(sequences: Iterable[list[int]], value: int) -> torch.Tensor:
-    rows = list(sequences)
-    table = np.full((len(rows), max(map(len, rows))), value, dtype=np.int64)
-    for index, row in enumerate(rows):
-        table[index, : len(row)] = row
-    return torch.from_numpy(table)

@@ -1,6 +1,5 @@
 """Scores a saved or hub model, without training."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,16 +16,13 @@ from hf_sgdhess.tasks.held_out import require_unseen
 from hf_sgdhess.tasks.image.model import class_names, trained_classifier
 from hf_sgdhess.tasks.image.predict import image_scorer
 from hf_sgdhess.tasks.image.processor import ProcessorArguments
-from hf_sgdhess.tasks.image.task import ImageTask
 from hf_sgdhess.tasks.models import PretrainedArguments, read_notes
 from hf_sgdhess.tasks.pretrained import LoadedModel, model_line
 from hf_sgdhess.tasks.saved_model import InferenceArguments, SavedModel
-from hf_sgdhess.tasks.scoring import Scores
-from hf_sgdhess.tasks.task import Task
+from hf_sgdhess.tasks.scoring import Scorer
 from hf_sgdhess.tasks.translation.arguments import DecodingArguments, TokenizerArguments
 from hf_sgdhess.tasks.translation.predict import load_for_translating
 from hf_sgdhess.tasks.translation.scoring import TranslationScorer
-from hf_sgdhess.tasks.translation.task import TranslationTask
 from hf_sgdhess.utils.flags import Flags, build
 from hf_sgdhess.utils.options import option
 
@@ -65,7 +61,6 @@ def _evaluated(
 ) -> tuple[dict[str, Any], dict[str, list[str]]]:
     """The results, and the lines of each other file."""
     extras = load_extra_metrics(args.metrics or [])
-    task: type[Task] = TranslationTask if saved.translates else ImageTask
     text, image = {*Flags(_TEXT_FLAGS).fields, "generation_max_length"}, set(Flags(_IMAGE_FLAGS).fields)
     saved.warn_of_unused(flags, image - text if saved.translates else text - image)
     wanted = _splits(args, saved.values)
@@ -79,7 +74,7 @@ def _evaluated(
         for extra in extras if scores.references is not None else ():
             scores.metrics |= extra(scores.predictions, scores.references or [])
         results |= scores.named(_PREFIXES[name])
-    return results, task.prediction_files(model, scores) | output.account_file(data.account)
+    return results, scorer.prediction_files(model, scores) | output.account_file(data.account)
 
 
 def _splits(args: EvaluationArguments, values: dict[str, Any]) -> list[str]:
@@ -90,7 +85,7 @@ def _splits(args: EvaluationArguments, values: dict[str, Any]) -> list[str]:
     return ["validation"] * validation + ["test"] * test
 
 
-def _translation(saved: SavedModel, wanted: list[str]) -> tuple[LoadedModel, LoadedData, Callable[..., Scores]]:
+def _translation(saved: SavedModel, wanted: list[str]) -> tuple[LoadedModel, LoadedData, Scorer]:
     data = load_translation(build(TranslationDataArguments, saved.values), wanted)
     loaded, scorer = load_for_translating(saved, TranslationScorer, intervals=True)
     scorer.progress = not saved.values.get("disable_tqdm")
@@ -99,7 +94,7 @@ def _translation(saved: SavedModel, wanted: list[str]) -> tuple[LoadedModel, Loa
     return loaded, data, scorer
 
 
-def _image(saved: SavedModel, wanted: list[str]) -> tuple[LoadedModel, LoadedData, Callable[..., Scores]]:
+def _image(saved: SavedModel, wanted: list[str]) -> tuple[LoadedModel, LoadedData, Scorer]:
     loaded = trained_classifier(saved.pretrained)
     data = load_images(build(ImageDataArguments, saved.values), wanted, class_names(loaded.model.config))
     return loaded, data, image_scorer(saved, loaded, data.pixel_bits)

@@ -15,7 +15,7 @@ from safetensors import SafetensorError
 from transformers import CONFIG_MAPPING, AutoConfig, PreTrainedConfig
 
 import hf_sgdhess.tasks.image.resnet  # noqa: F401  (registers its model type)
-from hf_sgdhess.data.hub import LOG_IN, Unreachable, describe
+from hf_sgdhess.data.hub_api import LOG_IN, Unreachable, describe
 from hf_sgdhess.errors import UsageError, abridged, did_you_mean, refuse_newer_format
 from hf_sgdhess.utils.flags import key_values
 from hf_sgdhess.utils.options import option

@@ -5,10 +5,9 @@ import math
 from functools import partial
 from glob import escape
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from huggingface_hub import HfApi
-from transformers import TrainingArguments
 
 from hf_sgdhess import migrations
 from hf_sgdhess.data.account import Account
@@ -17,6 +16,9 @@ from hf_sgdhess.tasks.adapters import ADAPTER_CONFIG_NAME, CHANGES_NAME
 from hf_sgdhess.tasks.models import WEIGHT_FILES
 from hf_sgdhess.tasks.run_folder import RunFolder
 from hf_sgdhess.utils.files import matching, read_versioned, write_json
+
+if TYPE_CHECKING:
+    from transformers import TrainingArguments
 
 FORMAT_VERSION = 1  # of the results
 RESULTS_NAME, CARD_NAME = "all_results.json", "README.md"
@@ -85,7 +87,7 @@ def read_results(folder: Path) -> dict[str, Any]:
     return {key: value for key, value in results.items() if key != "format_version"}
 
 
-def upload(folder: RunFolder, args: TrainingArguments) -> None:
+def upload(folder: RunFolder, args: "TrainingArguments") -> None:
     """Upload the run's files and TensorBoard's logs. The account, which quotes the data, and all else stays private."""
     names = [*(escape(name) for name in folder.files() if name != ACCOUNT_NAME), "runs/*tfevents*"]
     api = HfApi(token=args.hub_token)

@@ -1,21 +1,16 @@
-"""What a run shows while it trains: one bar on a terminal, and a line for each evaluation."""
+"""Which progress bars a command shows."""
 
 import sys
-from typing import Any
 
-import datasets
 import huggingface_hub.utils
 import transformers
 from huggingface_hub import constants
-from tqdm.auto import tqdm
-from transformers import ProgressCallback, TrainerCallback, TrainerState, TrainingArguments
-
-_NOT_SHOWN = ("epoch", "eval_runtime")
 
 
 def silence_other_bars(wanted: bool = True) -> None:
     """Hide other libraries' progress bars. Those of downloads stay on a terminal, since one can take hours."""
-    datasets.disable_progress_bars()
+    if "datasets" in sys.modules:  # translate and classify do without its slow import
+        sys.modules["datasets"].disable_progress_bars()
     transformers.logging.disable_progress_bar()
     if shows_bars(wanted) and not constants.HF_HUB_DISABLE_PROGRESS_BARS:
         huggingface_hub.utils.enable_progress_bars()
@@ -23,36 +18,3 @@ def silence_other_bars(wanted: bool = True) -> None:
 
 def shows_bars(wanted: bool) -> bool:
     return wanted and sys.stderr.isatty()
-
-
-def progress_callbacks(args: TrainingArguments) -> list[TrainerCallback]:
-    return [_Lines(), _Bar()] if shows_bars(not args.disable_tqdm) else [_Lines()]
-
-
-class _Bar(ProgressCallback):
-    def on_train_begin(self, *args: Any, **kwargs: Any) -> None:
-        super().on_train_begin(*args, **kwargs)
-        if self.training_bar is not None:
-            self.training_bar.set_description("Training")
-
-    def on_log(self, *_: Any, logs: dict[str, Any], **__: Any) -> None:
-        if self.training_bar is not None and "loss" in logs:
-            self.training_bar.set_postfix_str(f"loss {logs['loss']:.4g}")
-
-
-class _Lines(TrainerCallback):
-    """A line for each evaluation and, if there is no bar to show the loss, for each logged step."""
-
-    def on_log(self, args: TrainingArguments, state: TrainerState, *_: Any, logs: dict[str, Any], **__: Any) -> None:
-        is_shown_elsewhere = "train_loss" in logs or ("loss" in logs and shows_bars(not args.disable_tqdm))
-        if not state.is_world_process_zero or is_shown_elsewhere:
-            return
-        shown = {
-            key: value for key, value in logs.items() if key not in _NOT_SHOWN and (value or not key.endswith("_share"))
-        }
-        figures = ", ".join(
-            f"{key.removeprefix('eval_').replace('_', ' ')} {value:.4g}" for key, value in shown.items()
-        )
-        kind = "" if "loss" in logs else "validation "
-        tqdm.write(f"step {state.global_step:,} of {state.max_steps:,}, epoch {state.epoch or 0:.2f}: {kind}{figures}")
-        sys.stdout.flush()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from accelerate import PartialState
@@ -28,6 +28,13 @@ class Scores:
 
     def named(self, prefix: str) -> dict[str, Any]:
         return {f"{prefix}_{name}": value for name, value in self.metrics.items()}
+
+
+class Scorer(Protocol):
+    def __call__(self, model: Any, rows: Any, /, loss_only: bool = False) -> Scores: ...
+
+    def prediction_files(self, model: Any, scores: Scores) -> dict[str, list[str]]:
+        """The lines of each file, by its name."""
 
 
 def batches_by_length(lengths: Sequence[int], batch_size: int) -> list[list[int]]:

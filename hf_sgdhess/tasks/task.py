@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 
 from accelerate import PartialState
 from datasets import Dataset, IterableDataset
-from transformers import PreTrainedModel
 
 from hf_sgdhess.data.sources import LoadedData
 from hf_sgdhess.tasks import held_out
@@ -17,7 +16,7 @@ from hf_sgdhess.tasks.arguments import BATCH_FLAGS, RunArguments
 from hf_sgdhess.tasks.batches import Collate
 from hf_sgdhess.tasks.models import NOTES_KEY, ModelArguments, read_notes, write_notes
 from hf_sgdhess.tasks.pretrained import LoadedModel, Pretrained, model_line
-from hf_sgdhess.tasks.scoring import Scores
+from hf_sgdhess.tasks.scoring import Scorer
 from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments
 from hf_sgdhess.trainer.repairs.weight_files import unsaved_weights_frozen
 
@@ -66,7 +65,7 @@ class Task:
     model: Any  # a `PreTrainedModel`, or peft's wrapper of one
     processor: Any
     collate: Collate
-    scorer: Callable[..., Scores]
+    scorer: Scorer
     batch_tokens: int | None = None  # if batches are counted in tokens
     smallest_batch: int = 1
     loss_function: Callable[..., Any] | None = None  # for a model that computes no loss itself
@@ -77,11 +76,6 @@ class Task:
 
     def saved_model(self, saved: Pretrained) -> Any:
         """The model that training saved, for scoring."""
-        raise NotImplementedError
-
-    @staticmethod
-    def prediction_files(model: PreTrainedModel, scores: Scores) -> dict[str, list[str]]:
-        """The lines of each file, by its name."""
         raise NotImplementedError
 
     def describe(self) -> str:

@@ -17,10 +17,10 @@ from hf_sgdhess.tasks.checkpointing import FolderTrainer
 from hf_sgdhess.tasks.held_out import require_unseen
 from hf_sgdhess.tasks.models import NOTES_KEY, read_notes
 from hf_sgdhess.tasks.pretrained import Pretrained, still_valid
-from hf_sgdhess.tasks.progress import progress_callbacks
 from hf_sgdhess.tasks.resuming import Stage, Start
 from hf_sgdhess.tasks.run_folder import RunFolder
 from hf_sgdhess.tasks.task import Settings, Task, saved_configuration
+from hf_sgdhess.tasks.training_progress import progress_callbacks
 from hf_sgdhess.trainer.registry import optimizer_name
 from hf_sgdhess.trainer.run_state import optimizer_settings, require_same_optimizer
 from hf_sgdhess.utils.flags import build
@@ -151,7 +151,7 @@ def _scores(task: Task, model: Any, args: TrainingArguments) -> tuple[dict[str, 
     if not args.do_predict:
         return results, account
     scores = task.scorer(model, task.splits["test"])
-    return results | scores.named("predict"), account | task.prediction_files(model, scores)
+    return results | scores.named("predict"), account | task.scorer.prediction_files(model, scores)
 
 
 def _trainer_for(task: Task, settings: Settings, folder: RunFolder) -> FolderTrainer:

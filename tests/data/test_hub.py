@@ -9,6 +9,7 @@ import pytest
 from huggingface_hub import HfApi, hf_hub_download
 
 from hf_sgdhess.data import hub as hub_access
+from hf_sgdhess.data import hub_api
 from hf_sgdhess.errors import UsageError
 from tests.data.samples import (
     PAIRS,
@@ -190,7 +191,7 @@ def test_own_files_keep_the_hub_out_of_it(hub, tmp_path):
 
 @pytest.mark.parametrize("silent", [False, True])
 def test_no_network_fails_quickly_and_names_the_alternative(tmp_path, monkeypatch, silent):
-    monkeypatch.setattr(hub_access, "TIMEOUT_SECONDS", 0.5)
+    monkeypatch.setattr(hub_api, "TIMEOUT_SECONDS", 0.5)
     with dead_endpoint(silent) as url:
         point_at(url, tmp_path, monkeypatch)
         start = time.monotonic()

@@ -221,3 +221,10 @@ def test_help_and_version_need_no_slow_import_and_any_console_will_do():
         [sys.executable, "-c", code], cwd=ROOT, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"}
     )
     assert done.returncode == 0 and re.match(rb"hf-sgdhess \d+\.\d+.*--image_size", done.stdout, re.S)
+
+
+@pytest.mark.slow
+def test_translate_and_classify_import_no_library_that_they_do_not_use():
+    code = "import sys, hf_sgdhess.tasks.image.predict, hf_sgdhess.tasks.translation.predict\n"
+    code += "print(*{'datasets', 'evaluate', 'pandas', 'peft'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, check=True).stdout.split() == []

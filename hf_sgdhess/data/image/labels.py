@@ -9,8 +9,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from datasets import ClassLabel
-
 from hf_sgdhess.data.layout import natural_order
 from hf_sgdhess.errors import UsageError, listed
 
@@ -19,9 +17,14 @@ logger = logging.getLogger(__name__)
 MODEL = "the model"  # as the owner of the classes
 
 
+def _declares_names(feature: Any) -> bool:
+    """Whether it is a `ClassLabel`. Importing that would make `classify` wait for `datasets`."""
+    return hasattr(feature, "names")
+
+
 def class_name(value: Any, feature: Any) -> str | None:
     """The class that a cell names, or None for an unlabelled one."""
-    if isinstance(feature, ClassLabel):
+    if _declares_names(feature):
         if value is None or value < 0:
             return None
         value = feature.names[value] if value < len(feature.names) else value
@@ -42,7 +45,7 @@ def names_from(values: Iterable[Any], feature: Any, merges: bool | None = False,
         merges: Whether two spellings, such as cat and Cat, are one class under the first. If None, they are refused.
         where: The split's name, for that refusal.
     """
-    if isinstance(feature, ClassLabel):
+    if _declares_names(feature):
         return [class_name(index, feature) or "" for index in range(len(feature.names))]
     spellings: dict[str, str] = {}
     for name in filter(None, (class_name(value, feature) for value in values)):

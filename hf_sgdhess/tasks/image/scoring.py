@@ -1,5 +1,6 @@
 """Classifies a split and scores it."""
 
+import math
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 Reader = Callable[[list[int]], dict[str, list[Any]]]  # from row numbers to their columns
 
+_PIXELS_ON_A_CPU = 2 * 224 * 224  # in a batch. The activations of a larger one fall out of the cache
 _BREAKS = re.compile("[\t-\r\x1c-\x1e\x85\u2028\u2029]")
 _FORMULA = re.compile(r'(?![+-]?[\d.]+$)[\s"]*[=+@-]')
 
@@ -46,8 +48,15 @@ class ImageScorer:
         ranked, _, details = self._results(model, len(records), lambda rows: {"image": [records[row] for row in rows]})
         return Scores({}, [classes[0] for classes in ranked], details=list(details))
 
+    def prediction_files(self, model: PreTrainedModel, scores: Scores) -> dict[str, list[str]]:
+        classes = [on_one_line(model.config.id2label[index]) for index in scores.predictions]
+        return {"predictions.txt": classes, "predictions.tsv": prediction_rows(model, scores, for_spreadsheets=True)}
+
     def _results(self, model: PreTrainedModel, count: int, read: Reader) -> Iterator[tuple[Any, ...]]:
-        batches = batches_by_length([1] * count, self.batch_size)
+        size = self.batch_size
+        if model.device.type == "cpu":
+            size = min(size, max(1, _PIXELS_ON_A_CPU // math.prod(self.collator.size)))
+        batches = batches_by_length([1] * count, size)
         return zip(*map_batches(model, batches, partial(self._classify, model, read), self.progress), strict=True)
 
     def _classify(self, model: PreTrainedModel, read: Reader, rows: list[int]) -> list[tuple[Any, ...]]:

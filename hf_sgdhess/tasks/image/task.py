@@ -10,7 +10,6 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from transformers import PreTrainedModel
 from transformers.trainer_utils import unwrap_peft_model
 
 from hf_sgdhess.data.arguments import ImageDataArguments
@@ -19,10 +18,9 @@ from hf_sgdhess.errors import UsageError, listed
 from hf_sgdhess.tasks.batches import Rows
 from hf_sgdhess.tasks.image import model as classifiers
 from hf_sgdhess.tasks.image.processor import ProcessorArguments, adjusted, load_processor, new_processor
-from hf_sgdhess.tasks.image.scoring import ImageScorer, on_one_line, prediction_rows
+from hf_sgdhess.tasks.image.scoring import ImageScorer
 from hf_sgdhess.tasks.image.transforms import AUGMENTATIONS, ImageCollator
 from hf_sgdhess.tasks.pretrained import Pretrained
-from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments
 from hf_sgdhess.utils.flags import key_values
@@ -107,11 +105,6 @@ class ImageTask(Task):
 
     def saved_model(self, saved: Pretrained) -> Any:
         return classifiers.trained_classifier(saved).model
-
-    @staticmethod
-    def prediction_files(model: PreTrainedModel, scores: Scores) -> dict[str, list[str]]:
-        classes = [on_one_line(model.config.id2label[index]) for index in scores.predictions]
-        return {"predictions.txt": classes, "predictions.tsv": prediction_rows(model, scores, for_spreadsheets=True)}
 
     def describe(self) -> str:
         names = classifiers.class_names(self.model.config)

@@ -10,7 +10,6 @@ from PIL import Image, ImageOps
 from torch import Tensor
 
 from hf_sgdhess.data.image.pixels import decode_image
-from hf_sgdhess.tasks.batches import Rows
 
 AUGMENTATIONS = ("pad_crop_flip", "resized_crop_flip", "none")
 MAX_ASPECT = 64
@@ -44,7 +43,7 @@ class ImageCollator:
             self._table = None
         self._keeps_own_size = torch.equal(self._processed([probe]), self._finished([probe]))
 
-    def __call__(self, rows: Rows, random: np.random.Generator | None = None) -> dict[str, Tensor]:
+    def __call__(self, rows: dict[str, list[Any]], random: np.random.Generator | None = None) -> dict[str, Tensor]:
         labels = {"labels": torch.tensor(rows["label"])} if "label" in rows else {}
         images = map(self._decoded, rows["image"])  # one at a time, since a photo takes a thousand times its result
         if random is not None and self.augmentation != "none":

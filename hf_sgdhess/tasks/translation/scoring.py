@@ -14,10 +14,9 @@ from transformers import PreTrainedModel
 from hf_sgdhess.data.languages import bleu_language
 from hf_sgdhess.data.subsets import iterate
 from hf_sgdhess.errors import UsageError, abridged
-from hf_sgdhess.tasks.batches import padded
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.translation.text_form import look_tokenized
-from hf_sgdhess.tasks.translation.translator import Translator, token_limit
+from hf_sgdhess.tasks.translation.translator import Translator, padded, token_limit
 from hf_sgdhess.tasks.translation.unknown_text import require_readable, warn_of_unknown
 from hf_sgdhess.trainer.repairs.loss_weighting.target_counts import IGNORED_LABEL
 
@@ -74,6 +73,9 @@ class TranslationScorer(Translator):
             references = [[first, *rest] for first, rest in zip(scores.references, others, strict=True)]
             scores.metrics |= self._quality(scores.predictions, references)
         return scores
+
+    def prediction_files(self, model: PreTrainedModel, scores: Scores) -> dict[str, list[str]]:
+        return {"generated_predictions.txt": scores.predictions}
 
     def _quality(self, predictions: list[str], references: list[list[str]]) -> dict[str, Any]:
         from hf_sgdhess.tasks.translation.metrics import TranslationQuality  # importing evaluate takes seconds

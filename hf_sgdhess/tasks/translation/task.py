@@ -12,23 +12,24 @@ from accelerate import PartialState
 from datasets import Dataset, IterableDataset
 from datasets.fingerprint import Hasher
 from torch import Tensor
-from transformers import GenerationConfig, PreTrainedModel
+from transformers import GenerationConfig
 from transformers.trainer_utils import unwrap_peft_model
 
 from hf_sgdhess.data.arguments import TranslationDataArguments
 from hf_sgdhess.data.languages import language_of, shortest_code
-from hf_sgdhess.data.storage import Cache
+from hf_sgdhess.data.storage import Cache, digest
+from hf_sgdhess.data.subsets import iterate
 from hf_sgdhess.data.text.load import load_translation
-from hf_sgdhess.tasks.batches import Rows, padded
+from hf_sgdhess.tasks.batches import Rows
 from hf_sgdhess.tasks.pretrained import LoadedModel, Pretrained
-from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.tasks.translation.arguments import DecodingArguments, TranslationArguments
+from hf_sgdhess.tasks.translation.bpe import train_bpe
 from hf_sgdhess.tasks.translation.model import new_translator, trained_translator, translator_to_train
 from hf_sgdhess.tasks.translation.scoring import TranslationScorer
 from hf_sgdhess.tasks.translation.text_form import TextForm
-from hf_sgdhess.tasks.translation.tokenizer import load_tokenizer, train_bpe
-from hf_sgdhess.tasks.translation.translator import encoder_inputs, position_limit
+from hf_sgdhess.tasks.translation.tokenizer import load_tokenizer
+from hf_sgdhess.tasks.translation.translator import encoder_inputs, padded, position_limit
 from hf_sgdhess.trainer.arguments import Seq2SeqSGDHessTrainingArguments
 from hf_sgdhess.trainer.repairs.loss_weighting.target_counts import IGNORED_LABEL
 from hf_sgdhess.utils.markdown import code
@@ -43,6 +44,7 @@ sentence = "Your sentence."
 inputs = tokenizer({text}, return_tensors="pt")
 print(tokenizer.decode(model.generate(**inputs)[0], skip_special_tokens=True))
 """
+_TOKENIZER_OPTIONS = ("src_lang", "tgt_lang", "legacy_behaviour", "split_special_tokens", "truncation_side")
 
 
 class TranslationTask(Task):
@@ -60,7 +62,7 @@ class TranslationTask(Task):
         self.splits, self.counts = dict(data.splits), dict(data.counts)
         self._direction = (data_args.source_lang, data_args.target_lang)
         self.languages = [shortest_code(name) for name in self._direction if language_of(name)]
-        self._form = TextForm.of_pairs(data.splits["train"]) if "train" in data.splits else TextForm()
+        self._form = TextForm.of_pairs(iterate(data.splits["train"])) if "train" in data.splits else TextForm()
         if pretrained or checkpoint or options.tokenizer_name:
             self.processor = load_tokenizer(settings.model, pretrained, checkpoint or options.tokenizer_name)
         else:
@@ -108,10 +110,6 @@ class TranslationTask(Task):
     def saved_model(self, saved: Pretrained) -> Any:
         return trained_translator(saved, self.processor).model
 
-    @staticmethod
-    def prediction_files(model: PreTrainedModel, scores: Scores) -> dict[str, list[str]]:
-        return {"generated_predictions.txt": scores.predictions}
-
     def describe(self) -> str:
         source, target = map(code, self._direction)
         forms = ["tokenized"] * self._form.source_tokenized + ["lower-case"] * self._form.source_lower_case
@@ -150,8 +148,10 @@ class TranslationTask(Task):
         if isinstance(pairs, IterableDataset):
             self.data.account.leave_out(None, "sentence end", reason)
             return apply().remove_columns("at_limit")
-        with cache.entry([self.data.digests["train"], self.data.held_out, Hasher.hash(encode)]) as folder:
-            encoded = apply(cache_file_name=str(folder / "tokens.arrow"), load_from_cache_file=True)
+        key = [self.data.digests["train"], self.data.held_out, _fingerprint(self.processor), *encode.args[1:]]
+        with cache.entry(key) as folder:
+            file = str(folder / "tokens.arrow")
+            encoded = apply(cache_file_name=file, load_from_cache_file=True, new_fingerprint=digest(key))
         cut = self.counts["pairs_at_length_limit"] = pc.sum(encoded.data.column("at_limit")).as_py()
         self.data.account.leave_out(cut, "sentence end", reason)
         return encoded.remove_columns("at_limit")
@@ -170,6 +170,14 @@ def _warn_of_unused_flags(settings: Settings) -> None:
     given = {key for key, value in settings.given.items() if value is not None}
     if "bpe_merges" in given and given & {"model_name_or_path", "tokenizer_name"}:
         warnings.warn("--bpe_merges has no effect, since an existing tokenizer is used.", stacklevel=2)
+
+
+def _fingerprint(tokenizer: Any) -> object:
+    """What decides the tokens. Pickling a whole tokenizer, as `datasets` would, can take a second."""
+    if not hasattr(tokenizer, "backend_tokenizer"):
+        return Hasher.hash(tokenizer)
+    options = [getattr(tokenizer, name, None) for name in _TOKENIZER_OPTIONS]
+    return [type(tokenizer).__name__, digest([tokenizer.backend_tokenizer.to_str().encode()]), options]
 
 
 def _encode(tokenizer: Any, prefix: str, source_limit: int, target_limit: int, rows: Rows) -> Rows:

@@ -1,12 +1,12 @@
 """The form of the text that a model was trained on, so that plain text can be brought into it and back."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
 from hf_sgdhess.data.languages import moses, tokenized
-from hf_sgdhess.data.subsets import iterate
 
 _SAMPLE = 500
 _ENTITY = re.compile("&(apos|quot|amp);")
@@ -20,8 +20,8 @@ class TextForm:
     target_tokenized: bool = False
 
     @classmethod
-    def of_pairs(cls, pairs: Any) -> "TextForm":
-        rows = list(islice(iterate(pairs), _SAMPLE))
+    def of_pairs(cls, pairs: Iterable[dict[str, Any]]) -> "TextForm":
+        rows = list(islice(pairs, _SAMPLE))
         sources, targets = ([row[side] for row in rows] for side in ("source", "target"))
         text = " ".join(sources)
         return cls(look_tokenized(sources), not re.search("['\"]", text), text.islower(), look_tokenized(targets))

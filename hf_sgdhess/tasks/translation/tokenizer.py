@@ -1,22 +1,15 @@
-"""A model's own tokenizer or a new BPE, and the language settings of multilingual tokenizers."""
+"""A model's own tokenizer, and the language settings of multilingual tokenizers."""
 
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
-from accelerate import PartialState
-from accelerate.utils import broadcast_object_list
-from datasets import Dataset, IterableDataset
-from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
-from transformers import AutoTokenizer, PreTrainedTokenizerFast
+from transformers import AutoTokenizer
 
 from hf_sgdhess.data.languages import closest
 from hf_sgdhess.errors import UsageError
 from hf_sgdhess.tasks.models import PretrainedArguments
 from hf_sgdhess.tasks.pretrained import Pretrained
 
-_SPECIAL = {"pad_token": "<pad>", "eos_token": "</s>", "bos_token": "<s>"}
-_STREAMED_PAIRS = 1_000_000
 _TOKENIZER_FILES = ("tokenizer_config.json", "tokenizer.json")
 _FEWEST_TOKENS = 5  # without its files, transformers builds a tokenizer of the special tokens and one or two more
 
@@ -41,34 +34,6 @@ def load_tokenizer(source: PretrainedArguments, pretrained: Pretrained | None, n
     return tokenizer
 
 
-def train_bpe(pairs: Dataset | IterableDataset, merges: int, already_tokenized: bool) -> PreTrainedTokenizerFast:
-    """Train a byte-level BPE, so that no text is unknown and decoding gives back what was written."""
-    tokenizer = Tokenizer(models.BPE())
-    byte_level = pre_tokenizers.ByteLevel(add_prefix_space=True, use_regex=not already_tokenized)
-    # Moses has already split off the punctuation, and its entities (&apos;s) should stay whole.
-    tokenizer.pre_tokenizer = (
-        pre_tokenizers.Sequence([pre_tokenizers.WhitespaceSplit(), byte_level]) if already_tokenized else byte_level
-    )
-    tokenizer.decoder = decoders.Sequence([decoders.ByteLevel(), decoders.Strip(" ", 1, 0)])
-    if PartialState().is_main_process:
-        alphabet, special = pre_tokenizers.ByteLevel.alphabet(), list(_SPECIAL.values())
-        size = len(special) + len(alphabet) + merges
-        trainer = trainers.BpeTrainer(
-            vocab_size=size, special_tokens=special, initial_alphabet=alphabet, show_progress=False
-        )
-        tokenizer.train_from_iterator(_texts(pairs), trainer)
-    tokenizer = Tokenizer.from_str(broadcast_object_list([tokenizer.to_str()])[0])
-    tokenizer.post_processor = processors.TemplateProcessing(
-        single="$A </s>", special_tokens=[("</s>", tokenizer.token_to_id("</s>"))]
-    )
-    return PreTrainedTokenizerFast(
-        tokenizer_object=tokenizer,
-        model_input_names=["input_ids", "attention_mask"],
-        split_special_tokens=True,
-        **_SPECIAL,
-    )
-
-
 def set_languages(tokenizer: Any, source: str | None, target: str | None) -> dict[str, int]:
     """Tell a multilingual tokenizer the languages. Returns what `generate` needs to write the target language."""
     if not hasattr(tokenizer, "src_lang"):
@@ -91,8 +56,3 @@ def _language_code(tokenizer: Any, language: str | None, side: str) -> str:
             f"Give --{side}_lang_code, as one of: {', '.join(matches or codes)[:300]}."
         )
     return str(matches[0])
-
-
-def _texts(pairs: Dataset | IterableDataset) -> Iterator[list[str]]:
-    for rows in (pairs.take(_STREAMED_PAIRS) if isinstance(pairs, IterableDataset) else pairs).iter(1000):
-        yield rows["source"] + rows["target"]

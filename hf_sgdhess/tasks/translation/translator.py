@@ -7,6 +7,7 @@ from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from transformers import LogitsProcessor, LogitsProcessorList, PreTrainedModel
@@ -14,7 +15,6 @@ from transformers import LogitsProcessor, LogitsProcessorList, PreTrainedModel
 from hf_sgdhess.arithmetic.tensors import is_sharded
 from hf_sgdhess.data.languages import bleu_language
 from hf_sgdhess.errors import UsageError
-from hf_sgdhess.tasks.batches import padded
 from hf_sgdhess.tasks.scoring import batches_by_length, map_batches
 from hf_sgdhess.tasks.translation.arguments import DecodingArguments
 from hf_sgdhess.tasks.translation.prefixes import default_prefix
@@ -169,3 +169,11 @@ def token_limit(model: PreTrainedModel) -> int:
 
 def position_limit(model: PreTrainedModel) -> int | None:
     return getattr(model.config, "max_position_embeddings", None)
+
+
+def padded(sequences: Iterable[list[int]], value: int) -> torch.Tensor:
+    rows = list(sequences)
+    table = np.full((len(rows), max(map(len, rows))), value, dtype=np.int64)
+    for index, row in enumerate(rows):
+        table[index, : len(row)] = row
+    return torch.from_numpy(table)

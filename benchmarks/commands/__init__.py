@@ -1,0 +1,1 @@
+"""Times the commands beside plain transformers programs."""

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ ABOUT_LABELS = re.compile(r"metadata|label|annotation|ground.?truth")
 ABOUT_SPLITS = re.compile(r"split|partition|(?<![a-z])folds?(?![a-z])")
 _SPLIT_COLUMNS = ("split", "set", "subset", "partition")
 _SIZE_COLUMNS = ("width", "height")
-_TRUTH = {"1": True, "1.0": True, "1,0": True, "true": True, "0": False, "0.0": False, "0,0": False, "false": False}
+_FLAG = re.compile(r"[01]([.,]0*)?(e[+-]?0+)?|true|false", re.IGNORECASE)
 _Rows = list[list[str]]
 
 
@@ -81,7 +82,9 @@ def read_label_file(path: Path, index: ImageIndex, args: ImageDataArguments) -> 
         if image is not None and file.splits.setdefault(image, split) != split:
             raise undecided(path, f"puts {image.name} in two splits", "Keep one")
     file.columns = list(columns)
-    _read_classes(file, columns, images, args.label_column_name)
+    is_present = [image is not None for image in images]
+    present = {name: list(compress(cells, is_present)) for name, cells in columns.items()}
+    _read_classes(file, present, args.label_column_name)
     return file
 
 
@@ -148,25 +151,30 @@ def _splits(path: Path, columns: dict[str, list[str]], count: int) -> list[str |
         flagged = split_named(key.removeprefix("is_")) if key.startswith("is_") else None
         if flagged and _are_flags(cells):
             other = "test" if flagged == "train" else "train"
-            return [flagged if _TRUTH[cell.lower()] else other for cell in columns.pop(name)]
+            return [flagged if _is_set(cell) else other for cell in columns.pop(name)]
     named: set[str | None] = {*splits_mentioned(path.name)}
     return [named.pop()] * count if len(named) == 1 else []
 
 
 def _are_flags(cells: list[str]) -> bool:
-    return all(cell.lower() in _TRUTH for cell in set(cells))
+    return all(map(_FLAG.fullmatch, set(cells)))
+
+
+def _is_set(flag: str) -> bool:
+    return flag.startswith(("1", "t", "T"))
 
 
 def _one_hot(columns: dict[str, list[str]]) -> tuple[list[str], list[str]] | None:
     """Return the columns of ones and zeros and each row's class, if each row has a one in exactly one of them."""
     flags = {name: cells for name, cells in columns.items() if _are_flags(cells)}
     rows = zip(*flags.values(), strict=True)
-    marked = [[name for name, cell in zip(flags, row, strict=True) if _TRUTH[cell.lower()]] for row in rows]
+    marked = [[name for name, cell in zip(flags, row, strict=True) if _is_set(cell)] for row in rows]
     is_one_hot = len(flags) > 1 and all(len(names) == 1 for names in marked)
     return (list(flags), [names[0] for names in marked]) if is_one_hot else None
 
 
-def _read_classes(file: LabelFile, columns: dict[str, list[str]], images: list[Path | None], given: str | None) -> None:
+def _read_classes(file: LabelFile, columns: dict[str, list[str]], given: str | None) -> None:
+    """Find the columns that may hold classes. They have a cell for each of the file's images."""
     one_hot = _one_hot(columns) if file.has_header else None
     by_name = {folded(name): name for name in reversed(columns)}
     named = next((by_name[name] for name in (folded(given or "label"), *LABEL_COLUMNS) if name in by_name), None)
@@ -184,8 +192,8 @@ def _read_classes(file: LabelFile, columns: dict[str, list[str]], images: list[P
     file.is_certain = named is not None or one_hot is not None or (not file.has_header and len(columns) == 1)
     for name, cells in candidates.items():
         classes: dict[Path, str] = {}
-        for image, cell in zip(images, cells, strict=True):
-            if image is not None and (classes.setdefault(image, cell) != cell or re.fullmatch(r"\[.*,.*\]", cell)):
+        for image, cell in zip(file.images, cells, strict=True):
+            if classes.setdefault(image, cell) != cell or re.fullmatch(r"\[.*,.*\]", cell):
                 if file.is_certain:
                     raise undecided(file.path, f"gives {image.name} several classes", "Keep one for each image")
                 break

@@ -24,6 +24,7 @@ class Tally:
     dropped: Counter[str] = field(default_factory=Counter)  # lines or records, by the reason
     columns: list[str] = field(default_factory=list)  # of the source and the target
     unused_columns: list[str] = field(default_factory=list)
+    splits: list[str] = field(default_factory=list)  # each row's cell in a column of splits, if there is one
 
 
 @dataclass(frozen=True)

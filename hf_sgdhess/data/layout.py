@@ -12,6 +12,7 @@ _SPLIT_WORDS = {
     "validation": ("validation", "valid", "val", "dev", "newsdev"),
     "test": ("test", "testing", "tst", "newstest"),
 }
+SPLIT_COLUMNS = ("split", "set", "subset", "partition")
 _STAND_INS = {"devtest": "test"}  # FLORES withholds its test set
 SPLIT_WORD = f"(?:{'|'.join([*(word for words in _SPLIT_WORDS.values() for word in words), *_STAND_INS])})"
 _ABOUT_THE_DATA = re.compile(r"_?(readme|licen[cs]e|metadata|dataset_infos?|dict|vocab|about)(?![a-z])", re.IGNORECASE)

@@ -14,6 +14,7 @@ from hf_sgdhess.data.archives import is_archive, unpacked
 from hf_sgdhess.data.arguments import LIMIT_FLAGS, SPLITS, DataArguments
 from hf_sgdhess.data.hub import open_hub
 from hf_sgdhess.data.layout import NoData, entries
+from hf_sgdhess.data.split_column import own_rows
 from hf_sgdhess.data.storage import Cache, Found, Rows, Split, saved_splits
 from hf_sgdhess.data.subsets import fingerprints, hold_out, iterate, limited, on_disk, without
 from hf_sgdhess.errors import UsageError
@@ -90,7 +91,7 @@ class Sources:
         part = self._named_file(split) if split in self._files else self._of_data_set(split)
         self._places[split] = f"from {part.files or part.name}"
         self.account.use(part.paths)
-        return part
+        return own_rows(part, split, self.account)
 
     def hold_out(self, data: LoadedData, part: Split) -> dict[str, Split]:
         """Divide the training split into training and validation rows."""

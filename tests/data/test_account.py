@@ -121,6 +121,7 @@ def test_tables_give_the_classes_only_where_they_hold_them(tmp_path, layout):
         ("partition.txt", lines("{n}.png {part}"), "may give splits"),
         ("index.csv", lines("{n}.png,{part}", header="file,split\n"), r"values \(2, 3, 4\) name no split"),
         ("labels.xlsx", "PK", "may give the classes"),
+        ("metadata.parquet", "PAR1", "may give the classes"),
         ("index.csv", lines("{n}.jpg,{kind}", header="file,label\n"), r"none of its images is here \(10.jpg"),
         ("index.csv", lines("{n}.png,{part},{split}x", header="file,age,sex\n"), "column age .* or the column sex"),
         ("index.csv", lines('{n}.png,"[1, 2]"', header="file,label\n"), "several classes"),
@@ -261,3 +262,35 @@ def test_no_copy_of_a_held_out_row_is_trained_on(tmp_path, streaming):
     write(tmp_path / "photos", CLASS_FOLDERS | placed("images/{kind}/copy of {n}.png"))
     photos = images(tmp_path / "photos", ["train", "validation"], train_val_split=2, streaming=streaming).splits
     assert set(seen(photos["train"])) == set(rows(NUMBERS)) - set(seen(photos["validation"]))
+
+
+SPLIT_CELLS = ["train", "Test", "train", "test"]
+
+
+@pytest.mark.parametrize("streaming", [False, True])
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        (
+            "a.csv",
+            "de,en,Split\n" + "".join(f"{de},{en},{x}\n" for (de, en), x in zip(numbered(4), SPLIT_CELLS, strict=True)),
+        ),
+        (
+            "a.json",
+            json.dumps([{"de": de, "en": en, "set": x} for (de, en), x in zip(numbered(4), SPLIT_CELLS, strict=True)]),
+        ),
+        ("a.parquet", parquet({"translation": [{"de": de, "en": en} for de, en in numbered(4)], "split": SPLIT_CELLS})),
+    ],
+    ids=["csv", "json", "parquet"],
+)
+def test_a_column_of_splits_keeps_test_pairs_out_of_training(tmp_path, name, text, streaming):
+    path = str(write(tmp_path, {name: text}) / name)
+    data = translation(tmp_path, ["train", "test"], test_file=path, streaming=streaming)
+    assert list(map(as_pairs, data.splits.values())) == [numbered(4)[::2], numbered(4)[1::2]]
+    with pytest.raises(UsageError, match="holds the splits test, train|no usable examples"):
+        pairs(None, "validation", validation_file=path, streaming=streaming)
+
+
+def test_a_column_of_splits_keeps_test_images_out_of_training(tmp_path):
+    columns = {"image": [png(n) for n in range(4)], "label": [0, 0, 1, 1], "split": SPLIT_CELLS}
+    assert seen(images(write(tmp_path, {"all.parquet": parquet(columns)})).splits["train"]) == [(0, 0), (2, 1)]

@@ -21,7 +21,7 @@ from hf_sgdhess.errors import UsageError, listed
 Labels = dict[Path, str | None]
 
 # Formats in which splits and labels are published, and which we do not read.
-_UNREAD_SUFFIXES = (".xlsx", ".xls", ".ods", ".mat", ".npy", ".npz", ".pkl", ".pickle", ".xml")
+_UNREAD_SUFFIXES = (".xlsx", ".xls", ".ods", ".mat", ".npy", ".npz", ".pkl", ".pickle", ".xml", ".parquet")
 
 
 @dataclass
@@ -67,17 +67,21 @@ class Catalog:
     def listings(self) -> dict[str, Listing]:
         """Return each split's images: first those of the label files, in their order."""
         listed_splits = set(self._splits.values())
-        labelled_by_files = set(map(self._folder_splits.get, self._classes))
-        has_classes = {self._folder_splits.get(image) for image, name in self._folder_classes.items() if name}
-        unplaced = "train" if self._classes or has_classes else "test"
+        # A place is a split's folder, or None where the images lie together.
+        places_with_files = set(map(self._folder_splits.get, self._classes))
+        places_with_folders = {self._folder_splits.get(image) for image, name in self._folder_classes.items() if name}
+        usual = None if self._places else "train" if self._classes or places_with_folders else "test"
         parts: dict[str, Listing] = {}
         for image in dict.fromkeys([*self._classes, *self._folder_classes]):
             place = self._folder_splits.get(image)
-            split = self._splits.get(image, place or (None if self._places else unplaced))
-            label = self._classes.get(image) if place in labelled_by_files else self._folder_classes.get(image)
-            if image not in self._classes and self._folder_classes[image] is None and place in has_classes:
+            split = self._splits.get(image, place or usual)
+            label = (self._classes if place in places_with_files else self._folder_classes).get(image)
+            is_loose = image not in self._classes and place in places_with_folders and not self._folder_classes[image]
+            is_unlisted = image not in self._splits and split in listed_splits
+            lacks_its_label = place is not None and label is None  # which is an error, and no reason to drop it
+            if is_loose:
                 self._account.unless_used([image], "outside the folders of the classes")
-            elif split is None or (image not in self._splits and split in listed_splits and (label or not place)):
+            elif split is None or (is_unlisted and not lacks_its_label):
                 self._account.unless_used([image], "in none of the splits that the lists give")
             else:
                 if split not in parts:
@@ -133,7 +137,7 @@ class Catalog:
         stems = {image.stem for image in self._folder_classes} if tables else set()
         files = []
         for path in tables:
-            if path.stem in stems and not splits_mentioned(path.name):
+            if path.stem in stems and not (splits_mentioned(path.name) or ABOUT_LABELS.search(plain_name(path))):
                 self._account.unless_used([path], "about a single image")
             elif "submission" in plain_name(path):  # Kaggle's sample looks like a label file
                 self._account.unless_used([path], "with the made-up labels of a sample submission")
@@ -181,7 +185,7 @@ class Catalog:
                 pairs = {(label, self._folder_classes.get(image)) for image, label in labels.items()}
                 if len(pairs) == len({label for label, _ in pairs}) == len({name for _, name in pairs} - {None}):
                     # The column agrees with the folders, whose names say more than numbers do.
-                    says_more = not all(label.isdecimal() or label == name for label, name in pairs)
+                    says_more = not all(label.isdecimal() for label, _ in pairs)
                     return first if file.is_certain and file.has_header and says_more else None
         if file.is_certain or (len(folders) < 2 and len(file.classes) == 1):
             return first

@@ -16,14 +16,13 @@ from hf_sgdhess.data.arguments import ImageDataArguments
 from hf_sgdhess.data.files import plain_name, read_lines
 from hf_sgdhess.data.image.names import ImageIndex, has_image_suffix
 from hf_sgdhess.data.languages import folded
-from hf_sgdhess.data.layout import split_mentioned, split_named, splits_mentioned
+from hf_sgdhess.data.layout import SPLIT_COLUMNS, split_mentioned, split_named, splits_mentioned
 from hf_sgdhess.errors import UsageError, listed
 
 LABEL_COLUMNS = ("label", "labels", "fine_label", "class", "target", "cls", "class_name", "category")
 SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".json")
 ABOUT_LABELS = re.compile(r"metadata|label|annotation|ground.?truth")
 ABOUT_SPLITS = re.compile(r"split|partition|(?<![a-z])folds?(?![a-z])")
-_SPLIT_COLUMNS = ("split", "set", "subset", "partition")
 _SIZE_COLUMNS = ("width", "height")
 _FLAG = re.compile(r"[01]([.,]0*)?(e[+-]?0+)?|true|false", re.IGNORECASE)
 _Rows = list[list[str]]
@@ -143,10 +142,10 @@ def _splits(path: Path, columns: dict[str, list[str]], count: int) -> list[str |
     for name, cells in list(columns.items()):
         key = folded(name)
         values = set(cells) - {""}
-        if key in _SPLIT_COLUMNS and values and not any(map(split_mentioned, values)):
+        if key in SPLIT_COLUMNS and values and not any(map(split_mentioned, values)):
             doubt = f"has a column {name} whose values ({listed(sorted(values), 3)}) name no split"
             raise undecided(path, doubt, "Write train, validation or test there")
-        if values and (key in _SPLIT_COLUMNS or (key not in LABEL_COLUMNS and all(map(split_named, values)))):
+        if values and (key in SPLIT_COLUMNS or (key not in LABEL_COLUMNS and all(map(split_named, values)))):
             return [split_mentioned(cell) for cell in columns.pop(name)]
         flagged = split_named(key.removeprefix("is_")) if key.startswith("is_") else None
         if flagged and _are_flags(cells):

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from hf_sgdhess.data import tables
 from hf_sgdhess.data.account import Tally
 from hf_sgdhess.data.files import MAX_LINE_CHARS, plain_name, read_lines
 from hf_sgdhess.data.languages import Languages, closest, folded, is_common
+from hf_sgdhess.data.layout import SPLIT_COLUMNS
 from hf_sgdhess.data.text.columns import HEADER_WORDS, language_columns, sides_mentioned
 from hf_sgdhess.data.text.names import first_column_language
 from hf_sgdhess.errors import UsageError, listed
@@ -65,6 +67,11 @@ def pair_of(record: Any, languages: Languages, need_target: bool, where: str, ta
     return _text(record, names[source], where), None if target is None else _text(record, names[target], where)
 
 
+@lru_cache(maxsize=64)
+def _split_column(names: Sequence[str]) -> int | None:
+    return next((at for at, name in enumerate(names) if folded(name) in SPLIT_COLUMNS), None)
+
+
 def _note_columns(tally: Tally | None, names: Sequence[str], *used: int | None) -> None:
     if tally is not None:
         tally.columns = tally.columns or [names[at] for at in used if at is not None]
@@ -90,19 +97,26 @@ def read_json(
     path: Path, languages: Languages, need_target: bool, encoding: str | None = None, tally: Tally | None = None
 ) -> Iterator[Pair]:
     """Yield the pairs of JSON Lines, of an array, or of the one array in an object."""
+
+    def read(record: Any, where: str) -> Pair:
+        pair = pair_of(record, languages, need_target, where, tally)
+        if tally is not None and (at := _split_column(tuple(record))) is not None:
+            tally.splits.append(str(list(record.values())[at]))
+        return pair
+
     records = tables.read_records(path, encoding)
     first = list(islice(records, 2))
     keys = tables.lists_of_records(first[0][1]) if len(first) == 1 else []
     if not keys or language_columns(tuple(first[0][1]), languages)[0] is not None:
         for number, record in chain(first, records):
-            yield pair_of(record, languages, need_target, f"{path}, line {number}", tally)
+            yield read(record, f"{path}, line {number}")
         return
     if len(keys) > 1:
         raise UsageError(f"{path} holds several arrays of records: {listed(keys)}. Save each as a file of its own.")
     wrapper = first[0][1]
     _note_unused(tally, [key for key in wrapper if key not in keys])
     for number, record in enumerate(wrapper[keys[0]], 1):
-        yield pair_of(record, languages, need_target, f"{path}, record {number} of {keys[0]!r}", tally)
+        yield read(record, f"{path}, record {number} of {keys[0]!r}")
 
 
 class _Layout(NamedTuple):
@@ -122,6 +136,7 @@ def read_table(
     tally = tally or Tally()
     line, delimiter, names, source, target, quoted = _find_layout(path, head, languages, need_target)
     width = len(names)
+    split = _split_column(tuple(names))
     _note_columns(tally, [name or f"column {at}" for at, name in enumerate(names, 1)], source, target)
     tally.dropped[f"above the header of {path.name}"] += sum(number < line for number in head)
     quoted = quoted or delimiter != "\t" or (width > 1 and tables.is_quoted(path, encoding, width, line))
@@ -133,6 +148,8 @@ def read_table(
         if width > 1 and cells[:width] == names:  # as in joined files
             tally.dropped[f"repeating the header of {path.name}"] += 1
         else:
+            if split is not None:
+                tally.splits.append(cells[split])
             yield cells[source], None if target is None else cells[target]
 
 

@@ -6,6 +6,7 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+import torch
 import torch.nn.functional as F
 from datasets import Dataset
 from sacrebleu.metrics import BLEU
@@ -104,6 +105,10 @@ class TranslationScorer(Translator):
         self, model: PreTrainedModel, sources: list[list[int]], targets: list[list[int]], rows: list[int]
     ) -> list[float]:
         labels = padded((targets[row] for row in rows), IGNORED_LABEL).to(model.device)
-        logits = model(**self._inputs(model, [sources[row] for row in rows]), labels=labels).logits
-        losses = F.cross_entropy(logits.flatten(0, 1).float(), labels.flatten(), reduction="none")
-        return losses.view_as(labels).sum(1).tolist()
+        # Given labels, the model would compute a loss of its own, which we cannot use.
+        shifted = getattr(model, "prepare_decoder_input_ids_from_labels", None)
+        given = {"labels": labels} if shifted is None else {"decoder_input_ids": shifted(labels=labels)}
+        logits = model(**self._inputs(model, [sources[row] for row in rows]), **given, use_cache=False).logits
+        # One sentence at a time, since the log-probabilities of a batch can take hundreds of megabytes.
+        losses = [F.cross_entropy(x.float(), y, reduction="sum") for x, y in zip(logits, labels, strict=True)]
+        return torch.stack(losses).tolist()

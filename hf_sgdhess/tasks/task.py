@@ -86,12 +86,12 @@ class Task:
         """For the model card: Python that loads the model from `place` and uses it."""
         raise NotImplementedError
 
-    def _load_data(self, settings: Settings, *options: Any) -> Any:
+    def _load_data(self, read: Callable[..., Any], settings: Settings, *options: Any) -> Any:
         """Load the splits, and refuse a validation split that the pretrained model was trained on."""
 
         def load(args: Any) -> Any:
             with PartialState().local_main_process_first():
-                return self.load_data(args, settings.splits, *options)
+                return read(args, settings.splits, *options)
 
         if self.pretrained is None:
             return load(settings.data)

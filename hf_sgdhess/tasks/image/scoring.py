@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 Reader = Callable[[list[int]], dict[str, list[Any]]]  # from row numbers to their columns
 
-_PIXELS_ON_A_CPU = 2 * 224 * 224  # in a batch. The activations of a larger one fall out of the cache
+_PIXELS_ON_A_CPU = 224 * 224  # in a batch. The activations of a larger one fall out of the cache
 _BREAKS = re.compile("[\t-\r\x1c-\x1e\x85\u2028\u2029]")
 _FORMULA = re.compile(r'(?![+-]?[\d.]+$)[\s"]*[=+@-]')
 

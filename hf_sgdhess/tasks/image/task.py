@@ -75,7 +75,7 @@ class ImageTask(Task):
         # A model that is not trained here keeps its classes.
         loaded = None if args.do_train or pretrained is None else classifiers.trained_classifier(pretrained, own_config)
         known = None if loaded is None else classifiers.class_names(loaded.model.config)
-        data = self.data = self._load_data(settings, known)
+        data = self.data = self._load_data(load_images, settings, known)
         self.splits, self.counts, self._bits = dict(data.splits), dict(data.counts), data.pixel_bits
         collator = ImageCollator.for_model(own_config, self.processor, options.augmentation, data.pixel_bits)
         if loaded is None:

@@ -58,7 +58,7 @@ class TranslationTask(Task):
     def __init__(self, settings: Settings, pretrained: Pretrained | None, checkpoint: Path | None = None) -> None:
         args, options, data_args, self.pretrained = settings.training, settings.task, settings.data, pretrained
         _warn_of_unused_flags(settings)
-        data = self.data = self._load_data(settings)
+        data = self.data = self._load_data(load_translation, settings)
         self.splits, self.counts = dict(data.splits), dict(data.counts)
         self._direction = (data_args.source_lang, data_args.target_lang)
         self.languages = [shortest_code(name) for name in self._direction if language_of(name)]

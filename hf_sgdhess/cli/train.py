@@ -2,6 +2,7 @@
 
 from hf_sgdhess.cli import shared_flags
 from hf_sgdhess.cli.command import Command
+from hf_sgdhess.cli.start_up import slow_imports
 
 _USAGE = "[--config RECIPE] [--flag value ...]"
 _RUN = {
@@ -31,7 +32,7 @@ _TRANSLATION = {
     "Data": shared_flags.DATA | shared_flags.TEXT,
     **_TRAINING,
     "Translation": {
-        "--max_tokens N": "Tokens on each device, in place of a batch size",
+        "--total_batch_tokens, --max_tokens N": "Tokens in a step, or on each device, in place of a batch size",
         "--num_beams N": "The beam width",
         "--bleu_tokenize NAME": "sacreBLEU's tokenizer; none for tokenized text",
     },
@@ -42,7 +43,7 @@ _IMAGE = {
     **_TRAINING,
     "Images": {
         "--label_column_name NAME": "The classes' column in a table or label file",
-        "--skip_corrupt_images": "Leave out images that cannot be decoded",
+        "--skip_corrupt_images, --skip_missing_images": "Leave out images that cannot be decoded, or are absent",
         "--image_size N": "The side of the square that the model sees",
         "--augmentation NAME": "pad_crop_flip, resized_crop_flip or none",
     },
@@ -50,10 +51,11 @@ _IMAGE = {
 
 
 def _run(command: Command, argv: list[str]) -> None:
-    from hf_sgdhess.tasks import output
-    from hf_sgdhess.tasks.progress import silence_other_bars
-    from hf_sgdhess.tasks.recipes import TASKS, Recipe, RecipeArguments, build_settings, training_flags
-    from hf_sgdhess.tasks.train import train
+    with slow_imports():
+        from hf_sgdhess.tasks import output
+        from hf_sgdhess.tasks.progress import silence_other_bars
+        from hf_sgdhess.tasks.recipes import TASKS, Recipe, RecipeArguments, build_settings, training_flags
+        from hf_sgdhess.tasks.train import train
 
     task = TASKS[command.name.removeprefix("train-")]
     if len(argv) == 1 and argv[0].endswith((".json", ".yaml")):  # as transformers' example scripts take it

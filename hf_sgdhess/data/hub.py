@@ -10,51 +10,29 @@ from contextlib import chdir
 from functools import partial
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import datasets
 from datasets import Dataset
-from huggingface_hub import constants, errors, utils
 
+from hf_sgdhess.data.account import Account
 from hf_sgdhess.data.arguments import DataArguments
+from hf_sgdhess.data.hub_api import LOG_IN, Unreachable, describe
 from hf_sgdhess.data.layout import split_named
-from hf_sgdhess.data.storage import Cache, Opener, Split, Stream, undecoded
-from hf_sgdhess.errors import UsageError, abridged, explained, listed
+from hf_sgdhess.data.storage import Cache, Found, Split, Stream, undecoded
+from hf_sgdhess.errors import UsageError, explained, listed
 from hf_sgdhess.utils.files import write_json
 from hf_sgdhess.utils.overriding import overridden
 
 logger = logging.getLogger(__name__)
 
-TIMEOUT_SECONDS = 8.0
-LOG_IN = "run `hf auth login` or set HF_TOKEN"
 _CONVERTED_BRANCH = "refs/convert/parquet"
 _CONVERTED_FILE = re.compile(r"([^/]+)/(partial-)?([^/]+?)(?:-part\d+)?/[^/]+\.parquet")
 _LOCAL_COPY = "pass a local copy as --dataset_name FOLDER, or your own files as --train_file or --test_file"
 
 
-class Unreachable(Exception):
-    """The hub gave no usable answer, so what is in the cache has to do."""
-
-
-def describe(kind: str, name: str, revision: str | None = None) -> dict[str, Any] | None:
-    """What the hub says of a "model" or "dataset", or None if it has no such repository or revision.
-
-    Without a network this raises `Unreachable` at once, where `load_dataset` and `from_pretrained` try for minutes.
-    """
-    url = f"{constants.ENDPOINT}/api/{kind}s/{name}/revision/{quote(revision or 'main', safe='')}"
-    options: dict[str, Any] = {"timeout": TIMEOUT_SECONDS, "max_retries": 3, "retry_on_exceptions": ()}
-    try:
-        utils.hf_raise_for_status(answer := utils.http_backoff("GET", url, headers=utils.build_hf_headers(), **options))
-        return dict(answer.json())
-    except (errors.RepositoryNotFoundError, errors.RevisionNotFoundError):
-        return None
-    except Exception as error:  # a status, the HTTP client's own errors, or a proxy's page in place of JSON
-        raise Unreachable(f"the hub cannot be reached ({abridged(error) or type(error).__name__})") from None
-
-
-def open_hub(args: DataArguments, likely_configs: list[str]) -> dict[str, Opener]:
+def open_hub(args: DataArguments, likely_configs: list[str], account: Account) -> dict[str, Found]:
     """The splits of `args.dataset_name`. `likely_configs` settle the configuration when none is named."""
-    dataset = _HubDataset(args, likely_configs)
+    dataset = _HubDataset(args, likely_configs, account)
     try:
         return dataset.online()
     except Unreachable as trouble:
@@ -62,13 +40,14 @@ def open_hub(args: DataArguments, likely_configs: list[str]) -> dict[str, Opener
 
 
 class _HubDataset:
-    def __init__(self, args: DataArguments, likely_configs: list[str]) -> None:
+    def __init__(self, args: DataArguments, likely_configs: list[str], account: Account) -> None:
+        self.account = account
         self.args, self.name, self.revision = args, str(args.dataset_name), args.dataset_revision
         self.likely_configs, self.cache = likely_configs, Cache(args.cache_dir)
         self.load = partial(datasets.load_dataset, cache_dir=str(self.cache.folder.parent))
         self.fix = f"Try again, or {_LOCAL_COPY}. If it is gated, accept its terms on the hub, and {LOG_IN}."
 
-    def online(self) -> dict[str, Opener]:
+    def online(self) -> dict[str, Found]:
         if (info := describe("dataset", self.name, self.revision)) is None:
             at = f", or has no revision {self.revision!r}" if self.revision else ""
             problem = f"{self.name} is neither a local folder nor a data set on the hub{at}"
@@ -85,7 +64,7 @@ class _HubDataset:
         with explained(f"{self.name} could not be loaded", self.fix):
             return self._native(info)
 
-    def _converted(self, info: dict[str, Any]) -> dict[str, Opener]:
+    def _converted(self, info: dict[str, Any]) -> dict[str, Found]:
         """List one configuration's files in the hub's parquet branch, which holds all configurations together."""
         matches = list(filter(None, map(_CONVERTED_FILE.fullmatch, _files_of(info))))
         config, files = self._config(sorted({match[1] for match in matches})), dict[str, list[str]]()
@@ -95,7 +74,7 @@ class _HubDataset:
             files.setdefault(match[3], []).append(f"hf://datasets/{info['id']}@{info['sha']}/{match[0]}")
         return self._openers(files, partial(self.load, "parquet"), {}, is_parquet=True)
 
-    def _native(self, info: dict[str, Any]) -> dict[str, Opener]:
+    def _native(self, info: dict[str, Any]) -> dict[str, Found]:
         entries = (info.get("cardData") or {}).get("configs") or []
         card = {str(entry.get("config_name", "default")): entry for entry in entries}
         default = next((name for name, entry in card.items() if entry.get("default") or name == "default"), None)
@@ -117,7 +96,7 @@ class _HubDataset:
         problem = "has several configurations" if wanted is None else f"has no configuration {wanted!r}"
         raise UsageError(f"{self.name} {problem}. Set --dataset_config_name to one of: {listed(configs, 30)}.")
 
-    def _openers(self, files: dict[str, list[str]], load: Callable, sizes: dict, is_parquet: bool) -> dict[str, Opener]:
+    def _openers(self, files: dict[str, list[str]], load: Callable, sizes: dict, is_parquet: bool) -> dict[str, Found]:
         def open_split(split: str, theirs: str) -> Split:
             name, urls = f"{self.name} ({theirs})", files[theirs]  # each holds the commit
             data_files = {split: list(map(glob.escape, urls))}
@@ -132,7 +111,9 @@ class _HubDataset:
 
         names, known = _by_split(files), self._downloaded({})
         self._downloaded({split: [] for split in names if split not in known})
-        return {split: partial(open_split, split, theirs) for split, theirs in names.items()}
+        others = [name for name in files if name not in names.values()]
+        self.account.leave_out(len(others), "split", "named neither for training, validation nor testing", others)
+        return {split: Found(partial(open_split, split, theirs)) for split, theirs in names.items()}
 
     def _downloaded(self, more: dict[str, list[str]]) -> dict[str, list[str]]:
         """Our note of each split's Arrow files. Offline, `datasets` finds only data sets that were loaded whole."""
@@ -143,7 +124,7 @@ class _HubDataset:
                 write_json(note, known | more)
         return known | more
 
-    def cached(self, trouble: Unreachable) -> dict[str, Opener]:
+    def cached(self, trouble: Unreachable) -> dict[str, Found]:
         missing = f"is not a local folder or in the cache, and {trouble}. Try again, or {_LOCAL_COPY}."
 
         def open_split(split: str, files: list[str]) -> Split:
@@ -156,7 +137,7 @@ class _HubDataset:
         ours, whole = self._downloaded({}), self._loaded_whole()
         if not (found := ours | {split: files for split, files in whole.items() if not ours.get(split)}):
             raise UsageError(f"{self.name} {missing}")
-        return {split: partial(open_split, split, files) for split, files in found.items()}
+        return {split: Found(partial(open_split, split, files)) for split, files in found.items()}
 
     def _loaded_whole(self) -> dict[str, list[str]]:
         """The files that a plain `load_dataset` left in the cache. It does not record revisions."""

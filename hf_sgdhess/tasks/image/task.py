@@ -9,21 +9,18 @@ from typing import Any
 import numpy as np
 import torch
 import torch.nn.functional as F
-from accelerate import PartialState
 from torch import Tensor
-from transformers import PreTrainedModel
 from transformers.trainer_utils import unwrap_peft_model
 
 from hf_sgdhess.data.arguments import ImageDataArguments
 from hf_sgdhess.data.image.load import load_images
 from hf_sgdhess.errors import UsageError, listed
-from hf_sgdhess.tasks.batches import BatchLimit, Rows
+from hf_sgdhess.tasks.batches import Rows
 from hf_sgdhess.tasks.image import model as classifiers
 from hf_sgdhess.tasks.image.processor import ProcessorArguments, adjusted, load_processor, new_processor
-from hf_sgdhess.tasks.image.scoring import ImageScorer, on_one_line, prediction_rows
+from hf_sgdhess.tasks.image.scoring import ImageScorer
 from hf_sgdhess.tasks.image.transforms import AUGMENTATIONS, ImageCollator
 from hf_sgdhess.tasks.pretrained import Pretrained
-from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.task import Settings, Task
 from hf_sgdhess.trainer.arguments import SGDHessTrainingArguments
 from hf_sgdhess.utils.flags import key_values
@@ -78,10 +75,7 @@ class ImageTask(Task):
         # A model that is not trained here keeps its classes.
         loaded = None if args.do_train or pretrained is None else classifiers.trained_classifier(pretrained, own_config)
         known = None if loaded is None else classifiers.class_names(loaded.model.config)
-        with PartialState().local_main_process_first():
-            data = self.data = load_images(settings.data, settings.splits, known)
-        if pretrained is not None and not args.do_train:
-            pretrained.require_unseen(data)
+        data = self.data = self._load_data(load_images, settings, known)
         self.splits, self.counts, self._bits = dict(data.splits), dict(data.counts), data.pixel_bits
         collator = ImageCollator.for_model(own_config, self.processor, options.augmentation, data.pixel_bits)
         if loaded is None:
@@ -90,17 +84,17 @@ class ImageTask(Task):
                 loaded = classifiers.new_classifier(settings.model, config, collator.size[0])
             else:
                 loaded = classifiers.classifier_to_train(pretrained, config, settings.lora, collator)
-        self.model, self._smallest_batch = loaded.model, classifiers.smallest_batch(loaded.model, collator)
+        self.model, self.smallest_batch = loaded.model, classifiers.smallest_batch(loaded.model, collator)
         self._mode, self.classes = collator.mode, data.label_names
         pixels = f"{collator.size[0]}×{collator.size[1]} pixels, {'grey' if collator.mode == 'L' else 'RGB'}"
-        self.summary = {**self._model_lines(settings, loaded), "input": pixels, **data.summary}
-        if args.do_train and self._smallest_batch > 1:
+        self.summary = {**self._model_lines(settings, loaded), "input": pixels}
+        if args.do_train and self.smallest_batch > 1:
             if args.per_device_train_batch_size == 1:
                 raise UsageError(
                     "At this image size the model's BatchNorm needs two images in a batch. "
-                    "Raise --per_device_train_batch_size or --image_size."
+                    "Raise the batch size or --image_size."
                 )
-            self.summary["batches"] = "a last batch of one image is left out, since BatchNorm needs two"
+            self.summary["last batch"] = "left out if it has one image, since BatchNorm needs two"
         self._note_scoring(settings, {"pixel_bits": data.pixel_bits}, checkpoint)
         self.scorer = ImageScorer(collator, args.per_device_eval_batch_size, progress=not args.disable_tqdm)
         layout = torch.channels_last if options.channels_last else torch.preserve_format
@@ -109,16 +103,8 @@ class ImageTask(Task):
         if not (computes_loss or args.label_smoothing_factor):  # label smoothing starts from the logits anyway
             self.loss_function = _cross_entropy
 
-    def batch_limit(self, examples: int, share: float, drop_last: bool) -> BatchLimit:
-        return BatchLimit(examples, None, drop_last, self._smallest_batch)
-
     def saved_model(self, saved: Pretrained) -> Any:
         return classifiers.trained_classifier(saved).model
-
-    @staticmethod
-    def prediction_files(model: PreTrainedModel, scores: Scores) -> dict[str, list[str]]:
-        classes = [on_one_line(model.config.id2label[index]) for index in scores.predictions]
-        return {"predictions.txt": classes, "predictions.tsv": prediction_rows(model, scores, for_spreadsheets=True)}
 
     def describe(self) -> str:
         names = classifiers.class_names(self.model.config)

@@ -6,6 +6,7 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+import torch
 import torch.nn.functional as F
 from datasets import Dataset
 from sacrebleu.metrics import BLEU
@@ -14,11 +15,10 @@ from transformers import PreTrainedModel
 from hf_sgdhess.data.languages import bleu_language
 from hf_sgdhess.data.subsets import iterate
 from hf_sgdhess.errors import UsageError, abridged
-from hf_sgdhess.tasks.batches import padded
 from hf_sgdhess.tasks.scoring import Scores
 from hf_sgdhess.tasks.translation.text_form import look_tokenized
-from hf_sgdhess.tasks.translation.tokenizer import check_unknown_tokens
-from hf_sgdhess.tasks.translation.translator import Translator, token_limit
+from hf_sgdhess.tasks.translation.translator import Translator, padded, token_limit
+from hf_sgdhess.tasks.translation.unknown_text import require_readable, warn_of_unknown
 from hf_sgdhess.trainer.repairs.loss_weighting.target_counts import IGNORED_LABEL
 
 _SAMPLE = 1000
@@ -39,16 +39,18 @@ class TranslationScorer(Translator):
             ) from error
 
     def check_unknown_tokens_in(self, splits: dict[str, Any]) -> None:
-        """Refuse or warn, at most once for each language, from a sample of each split."""
-        sides = {"source": "text", "target": "text_target"}
+        """Refuse or warn from a sample of each split. Each language gets at most one warning."""
+        warned: set[str] = set()
         for split, pairs in splits.items():
             if isinstance(pairs, Dataset):
                 pairs = pairs.select(range(0, len(pairs), max(1, len(pairs) // _SAMPLE)))
             rows = list(islice(iterate(pairs), 2 * _SAMPLE))
-            for side in [side for side in sides if rows and side in rows[0]]:
-                encoded = self.tokenizer(**{sides[side]: [row[side] for row in rows]}, verbose=False)["input_ids"]
-                if check_unknown_tokens(self.tokenizer, encoded, f"the {split} split's {side}s", side == "target"):
-                    del sides[side]
+            for side in [side for side in ("source", "target") if rows and side in rows[0]]:
+                texts = [row[side] for row in rows]
+                what = f"the {split} split's {side}s"
+                found = require_readable(self.tokenizer, texts, what, are_targets=side == "target")
+                if side not in warned and warn_of_unknown(self.tokenizer, found, what):
+                    warned.add(side)
 
     def __call__(self, model: PreTrainedModel, pairs: Dataset, loss_only: bool = False) -> Scores:
         sources = self.encoded(model, pairs["source"])
@@ -72,6 +74,9 @@ class TranslationScorer(Translator):
             references = [[first, *rest] for first, rest in zip(scores.references, others, strict=True)]
             scores.metrics |= self._quality(scores.predictions, references)
         return scores
+
+    def prediction_files(self, model: PreTrainedModel, scores: Scores) -> dict[str, list[str]]:
+        return {"generated_predictions.txt": scores.predictions}
 
     def _quality(self, predictions: list[str], references: list[list[str]]) -> dict[str, Any]:
         from hf_sgdhess.tasks.translation.metrics import TranslationQuality  # importing evaluate takes seconds
@@ -100,6 +105,10 @@ class TranslationScorer(Translator):
         self, model: PreTrainedModel, sources: list[list[int]], targets: list[list[int]], rows: list[int]
     ) -> list[float]:
         labels = padded((targets[row] for row in rows), IGNORED_LABEL).to(model.device)
-        logits = model(**self._inputs(model, [sources[row] for row in rows]), labels=labels).logits
-        losses = F.cross_entropy(logits.flatten(0, 1).float(), labels.flatten(), reduction="none")
-        return losses.view_as(labels).sum(1).tolist()
+        # Given labels, the model would compute a loss of its own, which we cannot use.
+        shifted = getattr(model, "prepare_decoder_input_ids_from_labels", None)
+        given = {"labels": labels} if shifted is None else {"decoder_input_ids": shifted(labels=labels)}
+        logits = model(**self._inputs(model, [sources[row] for row in rows]), **given, use_cache=False).logits
+        # One sentence at a time, since the log-probabilities of a batch can take hundreds of megabytes.
+        losses = [F.cross_entropy(x.float(), y, reduction="sum") for x, y in zip(logits, labels, strict=True)]
+        return torch.stack(losses).tolist()

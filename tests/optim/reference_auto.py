@@ -38,7 +38,7 @@ class Reference:
             start, ceiling = 0.1 * start / max(means), (0.2 if kind == "new" else 0.1) * ceiling / means[-1]
         likenesses = 2 * sizes[1:] * sizes[:-1] / (sizes[1:] ** 2 + sizes[:-1] ** 2)
         shares = [1, (len(sizes) + 1) / (self.total / 10), recent(likenesses, self.pace / 4, 1.0, 1) ** 2]
-        shares += [] if kind == "new" else [(2 / self.epochs) ** 2]
+        shares += [] if kind == "new" else [(3 / self.epochs) ** 2]
         return start, max(start, ceiling * min(shares))
 
     def observe(self, point, gradient, clipping):

@@ -65,7 +65,7 @@ def test_a_layer_is_new_as_torch_creates_it():
     ("kind", "setting", "evenness", "ceiling", "bound"),
     [
         ("pretrained", Setting(100), 1, 0.25 / 1024, "the ceiling"),
-        ("pretrained", Setting(100, epochs=4), 1, 0.25 / 4096, "repeated examples"),
+        ("pretrained", Setting(100, epochs=6), 1, 0.25 / 4096, "repeated examples"),
         ("pretrained", Setting(100), 0.5, 0.25 / 4096, "single examples"),
         ("adapter", Setting(100, stays_near=True), 1, 0.009 / 32, "preference tuning"),
         ("adapter", Setting(100, highest=1e-3), 1, 1e-3, "max_learning_rate"),

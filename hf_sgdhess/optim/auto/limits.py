@@ -16,12 +16,13 @@ SHARES: dict[Kind, tuple[float, float]] = {
     "trained head": (0.001, 0.01),
 }
 PRETRAINED = (0.05, 0.25)  # over the width. The size of pretrained weights differs tenfold, and tells little
+LEAST_START_OF_ADAPTERS = 4e-4  # LoRA's customary learning rate is the same at any width
 NARROWEST = 128  # a narrower model gets the limits of this width
 ELEMENTWISE_SHARE = 0.5  # of a body's limits, for the optimizers that do not precondition matrices
 RAMP_SHARE = 0.1  # of a run, over which the ceiling grows
 LONG_RUN = 1000  # steps. Beyond them, the ceiling falls with the cube root of the length
-FEW_EPOCHS = 2  # beyond them, the ceiling of a fine-tuning falls with the square of the epochs
-NEAR_SHARE = 0.1  # of the ceiling, where the model must stay near its first weights
+FEW_EPOCHS = 3  # beyond them, the ceiling of a fine-tuning falls with the square of the epochs
+NEAR_SHARE = 0.1  # of both limits, where the model must stay near its first weights
 SGD_FROM_SCRATCH = 2  # times its ceiling. SGD moves most weights less than its steps' length suggests
 SGD_FINE_TUNING = 0.5  # of its start. Too high a learning rate spoils a model sooner than under Adam
 SGD_WITH_BATCH_NORM = (0.2, 0.4)  # its start and ceiling, at a momentum of 0.9
@@ -80,6 +81,10 @@ def limits_of(weights: Description, setting: Setting, gradients: Gradients) -> L
         start, ceiling = (rate / max(weights.width, NARROWEST) for rate in PRETRAINED)
     else:
         start, ceiling = (share * weights.size for share in SHARES[weights.kind])
+    if weights.kind == "adapter":
+        start = max(start, LEAST_START_OF_ADAPTERS)
+    if setting.stays_near:
+        start *= NEAR_SHARE
     if not setting.preconditions and "head" not in weights.kind:
         start *= ELEMENTWISE_SHARE
         ceiling *= ELEMENTWISE_SHARE

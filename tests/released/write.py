@@ -1,7 +1,7 @@
 """Writes a release's files. Run it with that release's package on the path, and never rewrite a file:
 
 python -m tests.released.write RELEASE
-accelerate launch --config_file configs/accelerate/fsdp.yaml -m tests.released.write RELEASE
+accelerate launch --config_file configs/accelerate/fsdp.yaml --num_processes 2 -m tests.released.write RELEASE
 """
 
 import gzip

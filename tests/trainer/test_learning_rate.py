@@ -194,6 +194,11 @@ def test_it_chooses_afresh_after_a_checkpoint_that_has_no_choice(optim, saved, n
     assert metrics["peak_learning_rate"] > 1e-3
 
 
+def test_a_new_head_that_trains_alone_gets_a_heads_learning_rate_under_the_usual_name():
+    (model := pretrained()).bert.requires_grad_(False)
+    assert trainer_of(model).train().metrics["peak_learning_rate"] >= 0.05 / 8**0.5
+
+
 def test_a_second_train_starts_afresh():
     start, trainer = pretrained().state_dict(), trainer_of(steps=5)
     first = movement(trainer)

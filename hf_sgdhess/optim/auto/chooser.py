@@ -144,7 +144,8 @@ class AutoLearningRate:
         summit = 1.0 if reached else max(shape) or 1.0
         parts = {}
         for name, indices in self._parts().items():
-            weights = described(self._parameters(indices), name == HEAD, self._model)
+            is_head = bool(self._optimizer.param_groups[indices[0]].get("is_head"))
+            weights = described(self._parameters(indices), is_head, self._model)
             part = Part.at_start(weights, self._setting(self._total_steps))
             if reached:
                 part = replace(part, choice=Choice(reached[name], "the checkpoint"))
@@ -174,13 +175,14 @@ class AutoLearningRate:
             scale_peak(self._optimizer, index, self._scheduler, factor)
 
     def _parts(self) -> dict[str, list[int]]:
-        """Return the indices of the body's and the head's groups. A part without weights is left out."""
+        """Return the indices of the body's and the head's groups. A head that trains alone has the body's name."""
         parts: dict[str, list[int]] = {BODY: [], HEAD: []}
         peaks = peaks_of(self._optimizer, self._scheduler)
         for index, group in enumerate(self._optimizer.param_groups):
             if peaks[index] > 0 and not group.get("fixed_lr"):
                 parts[HEAD if group.get("is_head") else BODY].append(index)
-        return {name: indices for name, indices in parts.items() if self._parameters(indices)}
+        found = [indices for indices in parts.values() if self._parameters(indices)]
+        return dict(zip(parts, found, strict=False))
 
     def _parameters(self, indices: list[int]) -> list[Tensor]:
         return [param for index in indices for param in self._optimizer.param_groups[index]["params"]]

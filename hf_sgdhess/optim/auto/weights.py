@@ -34,22 +34,24 @@ class Description(NamedTuple):
 @torch.no_grad()
 def described(params: Sequence[Tensor], is_head: bool, model: nn.Module | None) -> Description:
     """Describe these parameters of the model. Without the model, only their values tell. Every rank must call it."""
-    kind = _kind_of_head(params, model) if is_head else _kind_of_body(params, model)
-    matrices = _examined(params)
-    if not matrices:
-        return Description(kind, 1, median(map(_root_mean_square, params)) or 1.0)
-    width = median(min(matrix.shape[:2]) for matrix in matrices)
-    sizes = [max(_root_mean_square(matrix), matrix.shape[1] ** -0.5) for matrix in matrices]
-    return Description(kind, width, median(sizes))
+    matrices = [param for param in params if param.ndim > 1 and param.numel()]
+    examined = matrices[:: math.ceil(len(matrices) / _MOST_EXAMINED) or 1]
+    rows = [_mean_squares_of_rows(matrix) for matrix in examined]
+    unevenness = [_unevenness(squares, matrix) for squares, matrix in zip(rows, examined, strict=True)]
+    kind = _kind_of_head(params, model) if is_head else _kind_of_body(median(unevenness or [0]), model)
+    if not examined:
+        return Description(kind, 1, median(_root_mean_square(whole(param)) for param in params) or 1.0)
+    width = median(min(matrix.shape[:2]) for matrix in examined)
+    sizes = [max(float(squares.mean()), 1 / matrix.shape[1]) for squares, matrix in zip(rows, examined, strict=True)]
+    return Description(kind, width, median(map(math.sqrt, sizes)))
 
 
-def _kind_of_body(params: Sequence[Tensor], model: nn.Module | None) -> Kind:
+def _kind_of_body(unevenness: float, model: nn.Module | None) -> Kind:
     if model is not None and _trains_only_tables(model):
         return "tables"
     if hasattr(model, "peft_config"):
         return "adapter"
-    unevenness = [_unevenness(matrix) for matrix in _examined(params)]
-    if unevenness and median(unevenness) > _UNEVENNESS_OF_TRAINED:
+    if unevenness > _UNEVENNESS_OF_TRAINED:
         return "pretrained"
     return "new with BatchNorm" if model is not None and with_running_statistics(model) else "new"
 
@@ -65,7 +67,7 @@ def _kind_of_head(params: Sequence[Tensor], model: nn.Module | None) -> Kind:
     matrices = [param for param in params if param.ndim > 1]
     if not matrices:
         return "trained head"
-    if _is_as_torch_creates_it(matrices[-1]):
+    if _is_as_torch_creates_it(whole(matrices[-1])):
         return "new head"
     biases = [param for param in params if param.shape == matrices[-1].shape[:1]]
     if biases and whole(biases[-1]).any():
@@ -78,7 +80,7 @@ def _kind_of_head(params: Sequence[Tensor], model: nn.Module | None) -> Kind:
 def _is_as_torch_creates_it(matrix: Tensor) -> bool:
     """Its values are then uniform up to a bound. Training soon takes one of them past it."""
     bound = math.prod(matrix.shape[1:]) ** -0.5
-    largest = float(whole(matrix.abs().max()))
+    largest = float(matrix.abs().max())
     return largest <= 1.005 * bound and 0.45 * bound < _root_mean_square(matrix)
 
 
@@ -89,19 +91,17 @@ def _was_saved_with_its_head(model: nn.Module | None) -> bool:
     return any("For" in name and own.endswith(name) for name in saved for own in classes)
 
 
-def _examined(params: Sequence[Tensor]) -> list[Tensor]:
-    matrices = [param for param in params if param.ndim > 1 and param.numel()]
-    return matrices[:: math.ceil(len(matrices) / _MOST_EXAMINED) or 1]
-
-
 def _root_mean_square(tensor: Tensor) -> float:
-    norm = torch.linalg.vector_norm(tensor, dtype=working_dtype(tensor))
-    return float(whole(norm)) / math.sqrt(tensor.numel() or 1)
+    return float(torch.linalg.vector_norm(tensor, dtype=working_dtype(tensor))) / math.sqrt(tensor.numel() or 1)
 
 
-def _unevenness(matrix: Tensor) -> float:
+def _mean_squares_of_rows(matrix: Tensor) -> Tensor:
+    rows = whole(matrix).flatten(1)
+    return torch.linalg.vector_norm(rows, dim=1, dtype=working_dtype(rows)) ** 2 / rows.shape[1]
+
+
+def _unevenness(squares: Tensor, matrix: Tensor) -> float:
     """Return the relative variance of the rows' mean squares, times a row's length. Training makes rows differ."""
-    squares = whole(torch.linalg.vector_norm(matrix.flatten(1), dim=1, dtype=working_dtype(matrix))) ** 2
     if len(squares) < 2 or not squares.any():
         return 0.0
     return float(squares.var() / squares.mean() ** 2) * matrix.numel() / len(matrix)

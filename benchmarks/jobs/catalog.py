@@ -89,20 +89,23 @@ FITTED = {
     ),
     "distillation": Job("A reranker, distillation, full", matching.distilled_reranker, 80, 8, FULL, (1.6e-3, 0.0256)),
     "dpo": Job("pythia-14m, DPO, LoRA", matching.preferences, 60, 2, LORA, (8e-4, 0.0064), **_CLASSIFIES),
+    "ratings": Job("A trained sentiment model, LoRA", encoders.ratings, 40, 8, LORA, (8e-4, 0.025), **_CLASSIFIES),
+    "slots": Job("MiniLM, tagging, LoRA", encoders.slots, 70, 8, LORA, (3.2e-3, 0.2), **_NEW_HEAD),
+    "dinov2": Job("dinov2-small, CIFAR-10, LoRA", images.dinov2, 60, 8, LORA, (4e-4, 0.0128), **_NEW_HEAD),
 }
 
-_UNSEEN = partial(Job, is_unseen=True)
 UNSEEN = {
-    "ratings": _UNSEEN("A trained sentiment model, LoRA", encoders.ratings, 40, 8, LORA, (8e-4, 0.025), **_CLASSIFIES),
-    "slots": _UNSEEN("MiniLM, tagging, LoRA", encoders.slots, 70, 8, LORA, (3.2e-3, 0.2), **_NEW_HEAD),
-    "masked_descriptions": _UNSEEN(
+    "cuisines": Job("BERT-tiny, classes, LoRA", encoders.cuisines, 120, 16, LORA, (6.4e-3, 0.2), **_NEW_HEAD),
+    "relevance": Job("A trained reranker, LoRA", encoders.relevance, 50, 4, LORA, (1.6e-3, 0.025), **_CLASSIFIES),
+    "halves": Job("BERT-tiny, contrastive, LoRA", matching.halves, 80, 32, LORA, (6.4e-3, 0.1), metric="MRR"),
+    "masked_descriptions": Job(
         "BERT-tiny, masked words, full", encoders.masked_descriptions, 100, 8, FULL, (1.6e-3, 0.1)
     ),
-    "ia3": _UNSEEN(
+    "ia3": Job(
         "pythia-14m, E2E, IA3", partial(language_models.descriptions, adapter="ia3"), 100, 4, IA3, (0.0256, 0.4)
     ),
-    "chats": _UNSEEN("SmolLM2, SFTTrainer, LoRA", language_models.chats, 40, 1, LORA, (1.6e-3, 0.1)),
-    "large_batch": _UNSEEN(
+    "chats": Job("SmolLM2, SFTTrainer, LoRA", language_models.chats, 40, 1, LORA, (1.6e-3, 0.1)),
+    "large_batch": Job(
         "GPT-NeoX from scratch, batches of 256, bf16",
         partial(language_models.characters, kind="gpt_neox", language="de", dtype=torch.bfloat16),
         60,
@@ -112,12 +115,9 @@ UNSEEN = {
         arguments={"weight_decay": 0.1},
         sgd_arguments={"weight_decay": 1e-4},
     ),
-    "t5": _UNSEEN(
-        "t5-small, translation, LoRA", language_models.t5_translator, 40, 4, LORA, (1.6e-3, 0.1), metric="BLEU"
-    ),
-    "resnet18": _UNSEEN("ResNet-18, CIFAR-10, full", images.resnet18, 50, 16, FULL, (4e-4, 0.05), **_NEW_HEAD),
-    "dinov2": _UNSEEN("dinov2-small, CIFAR-10, LoRA", images.dinov2, 60, 8, LORA, (4e-4, 0.0128), **_NEW_HEAD),
-    "retrieval": _UNSEEN(
+    "t5": Job("t5-small, translation, LoRA", language_models.t5_translator, 40, 4, LORA, (1.6e-3, 0.1), metric="BLEU"),
+    "resnet18": Job("ResNet-18, CIFAR-10, full", images.resnet18, 50, 16, FULL, (4e-4, 0.05), **_NEW_HEAD),
+    "retrieval": Job(
         "BERT-tiny, in-batch negatives, full",
         matching.facts_and_descriptions,
         80,

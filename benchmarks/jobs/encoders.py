@@ -43,19 +43,25 @@ def same_intent(data: Path, arguments: Arguments) -> Setup:
     """A reranker, whose head is trained already, learns whether two questions have the same intent."""
     pairs = sources.question_pairs(data)[:700]
     texts = [(first, pairs[index - index % 2][1]) for index, (first, _) in enumerate(pairs)]
-    labels = [1.0 - index % 2 for index in range(len(texts))]
+    return _reranker(texts, 400, False, arguments)
+
+
+def _reranker(texts: list[tuple[str, str]], held_out: int, lora: bool, arguments: Arguments) -> Setup:
+    """Every other pair of texts belongs together, beginning with the first."""
     tokenizer = AutoTokenizer.from_pretrained(sources.RERANKER)
-    encoded = _encoded(tokenizer, texts, [[label] for label in labels])
+    encoded = _encoded(tokenizer, texts, [[1.0 - index % 2] for index in range(len(texts))])
     model = AutoModelForSequenceClassification.from_pretrained(
         sources.RERANKER, problem_type="multi_label_classification"
     )
     model.base_model.embeddings.requires_grad_(False)
+    if lora:
+        model = with_lora(model, "SEQ_CLS")
 
     def sign_accuracy(output: Any) -> dict[str, float]:
         return {"metric": float(((output.predictions > 0) == (output.label_ids > 0.5)).mean())}
 
     parts = {"processing_class": tokenizer, "compute_metrics": sign_accuracy}
-    return Setup(trainer_for(model, arguments, encoded[400:], encoded[:400], **parts))
+    return Setup(trainer_for(model, arguments, encoded[held_out:], encoded[:held_out], **parts))
 
 
 def ratings(data: Path, arguments: Arguments) -> Setup:
@@ -70,6 +76,28 @@ def ratings(data: Path, arguments: Arguments) -> Setup:
     model = with_lora(AutoModelForSequenceClassification.from_pretrained(sources.SENTIMENT), "SEQ_CLS")
     train, validation = splits
     return Setup(trainer_for(model, arguments, train, validation, processing_class=tokenizer, compute_metrics=accuracy))
+
+
+def cuisines(data: Path, arguments: Arguments) -> Setup:
+    """A BERT of two layers, with LoRA and a new head, reads a restaurant's kind of food from its description."""
+    tokenizer = AutoTokenizer.from_pretrained(sources.TINY_BERT)
+    splits = sources.restaurants(data, 2000, 400)
+    names = sorted({row["facts"].get("food", "") for rows in splits for row in rows})
+    train, validation = (
+        _encoded(tokenizer, [row["text"] for row in rows], [names.index(row["facts"].get("food", "")) for row in rows])
+        for rows in splits
+    )
+    model = AutoModelForSequenceClassification.from_pretrained(sources.TINY_BERT, num_labels=len(names))
+    parts = {"processing_class": tokenizer, "compute_metrics": accuracy}
+    return Setup(trainer_for(with_lora(model, "SEQ_CLS"), arguments, train, validation, **parts))
+
+
+def relevance(data: Path, arguments: Arguments) -> Setup:
+    """A reranker with LoRA, whose head is trained already, learns whether a German caption translates an English one."""
+    english, german = (sources.lines(data / "multi30k" / f"train.{language}", 4000) for language in ("en", "de"))
+    pairs = [pair for pair in zip(english, german, strict=True) if len(pair[1].split()) <= 7][:450]
+    texts = [(first, pairs[index - index % 2][1]) for index, (first, _) in enumerate(pairs)]
+    return _reranker(texts, 200, True, arguments)
 
 
 def lengths(data: Path, arguments: Arguments) -> Setup:

@@ -36,7 +36,6 @@ class Job:
         starts: Where the sweeps start: for the Adam forms, and for `sgdhess`.
         metric: What users would report beside the loss, if anything. Higher is better.
         has_new_head: Whether the sweeps of the Adam forms give a new head a learning rate of its own.
-        is_unseen: Whether the job had no part in choosing the rule or its constants.
         arguments: Further training arguments.
         sgd_arguments: Those that differ for `sgdhess`.
     """
@@ -49,7 +48,6 @@ class Job:
     starts: tuple[float, float]
     metric: str | None = None
     has_new_head: bool = False
-    is_unseen: bool = False
     arguments: Arguments = field(default_factory=dict)
     sgd_arguments: Arguments = field(default_factory=dict)
 

@@ -11,7 +11,7 @@ from transformers import AutoModel, AutoModelForSequenceClassification, AutoToke
 from trl import DPOConfig, DPOTrainer
 
 from benchmarks.jobs import data as sources
-from benchmarks.jobs.job import Arguments, Row, Setup, for_trl, lora_config, trainer_for
+from benchmarks.jobs.job import Arguments, Row, Setup, for_trl, lora_config, trainer_for, with_lora
 from benchmarks.jobs.language_models import pythia
 from hf_sgdhess import SGDHessMixin
 
@@ -24,11 +24,13 @@ class SGDHessDPOTrainer(SGDHessMixin, DPOTrainer):
 
 
 def _in_batch_negatives(
-    name: str, train: list[Any], validation: list[Any], arguments: Arguments, **config: Any
+    name: str, train: list[Any], validation: list[Any], arguments: Arguments, lora: bool = False, **config: Any
 ) -> Setup:
     """Each text of a pair has to find the other among those of the batch."""
     tokenizer = AutoTokenizer.from_pretrained(name)
     model = AutoModel.from_pretrained(name, add_pooling_layer=False, **config)
+    if lora:
+        model = with_lora(model, None)
 
     def collate(pairs: list[tuple[str, str]]) -> Row:
         texts = [pair[side] for side in (0, 1) for pair in pairs]
@@ -62,6 +64,13 @@ def facts_and_descriptions(data: Path, arguments: Arguments) -> Setup:
         [(sources.listed_facts(row), row["text"]) for row in rows] for rows in sources.restaurants(data, 4000, 300)
     )
     return _in_batch_negatives(sources.TINY_BERT, train, validation, arguments)
+
+
+def halves(data: Path, arguments: Arguments) -> Setup:
+    """A BERT of two layers with LoRA matches the first half of a sentence from a talk with its second."""
+    sentences = [line.split() for line in sources.lines(data / "iwslt14" / "train.en", 15_000)]
+    pairs = [(" ".join(words[:8]), " ".join(words[8:])) for words in sentences if 14 <= len(words) <= 20]
+    return _in_batch_negatives(sources.TINY_BERT, pairs[400:], pairs[:400], arguments, lora=True)
 
 
 def distilled_reranker(data: Path, arguments: Arguments) -> Setup:

@@ -36,6 +36,13 @@ def test_adapters_prompts_and_batch_norm_are_recognised():
     assert kind_of(CifarResNetForImageClassification(CifarResNetConfig(depth=8))) == "new with BatchNorm"
 
 
+@pytest.mark.parametrize("layers", [1, 2, 17, 33, 48])
+def test_an_adapters_size_is_that_of_its_width_however_many_layers_it_has(layers):
+    base = nn.Sequential(*(nn.Linear(64, 64) for _ in range(layers)))
+    model = get_peft_model(base, LoraConfig(r=2, target_modules=list(map(str, range(layers)))))
+    assert described([param for param in model.parameters() if param.requires_grad], False, model).size == 1 / 8
+
+
 @pytest.mark.parametrize(
     ("kind", "head", "labels"),
     [("bert", "classifier", 3), ("bert", "classifier", 1), ("llama", "score", 3)],

@@ -42,7 +42,9 @@ def described(params: Sequence[Tensor], is_head: bool, model: nn.Module | None) 
     if not examined:
         return Description(kind, 1, median(_root_mean_square(whole(param)) for param in params) or 1.0)
     width = median(min(matrix.shape[:2]) for matrix in examined)
-    sizes = [max(float(squares.mean()), 1 / matrix.shape[1]) for squares, matrix in zip(rows, examined, strict=True)]
+    # LoRA's B has few inputs, but its steps act on the whole width. Half of an adapter's matrices are such.
+    sides = [max(matrix.shape[:2]) if kind == "adapter" else matrix.shape[1] for matrix in examined]
+    sizes = [max(float(squares.mean()), 1 / side) for squares, side in zip(rows, sides, strict=True)]
     return Description(kind, width, median(map(math.sqrt, sizes)))
 
 

@@ -93,7 +93,7 @@ def cuisines(data: Path, arguments: Arguments) -> Setup:
 
 
 def relevance(data: Path, arguments: Arguments) -> Setup:
-    """A reranker with LoRA, whose head is trained already, learns whether a German caption translates an English one."""
+    """A reranker with LoRA, whose head is trained already, learns whether two captions are translations."""
     english, german = (sources.lines(data / "multi30k" / f"train.{language}", 4000) for language in ("en", "de"))
     pairs = [pair for pair in zip(english, german, strict=True) if len(pair[1].split()) <= 7][:450]
     texts = [(first, pairs[index - index % 2][1]) for index, (first, _) in enumerate(pairs)]

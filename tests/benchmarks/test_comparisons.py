@@ -10,6 +10,7 @@ from transformers import AutoTokenizer
 from benchmarks.comparisons import __main__ as command
 from benchmarks.comparisons import auto, records, step_times, tables, trainers
 from benchmarks.comparisons.tasks import TASKS, Task, TrainerTask
+from benchmarks.jobs import data
 from hf_sgdhess import SGDHessTrainingArguments, UsageError
 from hf_sgdhess.trainer.arguments import with_values
 from tests.hub import published
@@ -24,7 +25,8 @@ def pythia(tmp_path, monkeypatch):
     for name, part in (("devset.csv", rows[::2]), ("testset_w_refs.csv", rows[1::2])):
         with (tmp_path / name).open("w", newline="") as file:
             csv.writer(file).writerows([("mr", "ref"), *part])
-    monkeypatch.setattr(trainers, "PYTHIA", published(trainers.PYTHIA))
+    for module in (trainers, data):
+        monkeypatch.setattr(module, "PYTHIA", published(data.PYTHIA))
     return lambda **settings: trainers.e2e_pythia(tmp_path, output_dir=str(tmp_path), **settings)
 
 

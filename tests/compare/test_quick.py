@@ -79,7 +79,7 @@ def test_by_default_it_runs_auto_the_present_settings_and_a_search_from_autos_ra
         ({"optim": "soaphess"}, [OURS, ADAMW]),
         (
             {"lr_scheduler_type": "cosine_with_min_lr", "lr_scheduler_kwargs": {"min_lr": 1e-6}},
-            ["soaphess", "present", "adamw"],
+            [OURS, "present", ADAMW],
         ),
     ],
 )

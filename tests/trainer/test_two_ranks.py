@@ -58,9 +58,8 @@ def test_ddp_sends_as_much_as_for_sgd(ranks, variant):
     traffic = ranks[0]["traffic"]
     size = sum(param.numel() for param in zoo.build("marian").parameters() if param.requires_grad)
     raw_gradients = 2 * size if variant == ("sgdhess_adaptive", "exact") else 0  # the first step has no correction
-    scalars = 3 if variant[0] in ("sgdhess", "adamhess", "soaphess") else 0  # the loss, to judge the learning rate
     assert traffic["sgd", "exact"] > 3 * size
-    assert traffic[variant] == traffic["sgd", "exact"] + raw_gradients + scalars
+    assert traffic[variant] == traffic["sgd", "exact"] + raw_gradients
 
 
 def test_the_evaluation_loss_does_not_grow_with_the_ranks(ranks):

@@ -24,7 +24,7 @@ LONG_RUN = 1000  # steps. Beyond them, the ceiling falls with the cube root of t
 FEW_EPOCHS = 3  # beyond them, the ceiling of a fine-tuning falls with the square of the epochs
 NEAR_SHARE = 0.1  # of both limits, where the model must stay near its first weights
 SGD_FROM_SCRATCH = 2  # times its ceiling. SGD moves most weights less than its steps' length suggests
-SGD_FINE_TUNING = 0.5  # of its start. Too high a learning rate spoils a model sooner than under Adam
+SGD_FINE_TUNING = 0.25  # of its start. Too high a learning rate spoils a model sooner than under Adam
 SGD_WITH_BATCH_NORM = (0.2, 0.4)  # its start and ceiling, at a momentum of 0.9
 
 

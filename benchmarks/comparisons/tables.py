@@ -24,7 +24,7 @@ def one_run() -> str:
         arms += [records.finals(name).get(arm, []) for arm in ("adamw", "muon")]
         best = min(filter(None, arms), key=records.mean_loss, default=None)
         rows.append([TASKS[name].title, *(f"**{_score(runs)}**" if runs is best else _score(runs) for runs in arms)])
-    without_search = ["customary AdamW", 'AdamW, "auto"', "Prodigy", "schedule-free AdamW"]
+    without_search = ["customary AdamW", "Prodigy", "schedule-free AdamW"]
     return markdown.table(["task", '`soaphess`, "auto"', *without_search, "tuned AdamW", "tuned Muon"], rows)
 
 
@@ -86,8 +86,6 @@ def papers_optimizers() -> str:
         for arm, runs in records.finals("cifar10_scratch").items()
         if not arm.startswith(("adamw", "muon"))
     ]
-    if runs := auto.runs_of("cifar10_scratch", "sgdhess"):
-        rows.append(['`sgdhess`, "auto"', f"{runs[0]['peak_learning_rate']:.2g}", _score(runs), ""])
     return markdown.table(["arm", "learning rate", "validation loss", "test accuracy"], rows)
 
 
@@ -98,11 +96,6 @@ def other_lora_optimizers() -> str:
         ["LoRA+", _score(records.finals("banking77_lora_plus4")["adamw"]), _score(plus)],
         ["AdamW, with one learning rate for head and body", _score(one_rate["adamw"]), ""],
         ["`sgdhess`, likewise", _score(one_rate["sgdhess"]), _score(records.finals("pythia_lora")["sgdhess"])],
-        [
-            '`sgdhess`, "auto", `hvp="extrapolate"`',
-            _score(auto.runs_of("banking77_lora", "sgdhess:hvp=extrapolate")),
-            "",
-        ],
     ]
     return markdown.table(["arm", "MiniLM, Banking77", "pythia-14m, E2E"], rows)
 

@@ -64,7 +64,7 @@ class Task:
         """The other ways to do without a search. Schedule-free AdamW is advised 1 to 10 times AdamW's learning rate."""
         if (rate := self.customary_rate) is None:
             return []
-        return [*_at("adamw", rate), "adamw", "prodigy", *_at("schedulefree", 10 * rate)]
+        return [*_at("adamw", rate), "prodigy", *_at("schedulefree", 10 * rate)]
 
     def compare(self, data: Path, output_dir: Path, arms: Sequence[str], seeds: Sequence[int], test: bool) -> Results:
         raise NotImplementedError
@@ -149,7 +149,7 @@ TASKS: dict[str, Task] = {
         head_ratio=HEAD_RATIO,
         arms=_WITH_ONE_MUON,
         evaluations=4,
-        auto_arms=("soaphess", "sgdhess:hvp=extrapolate", CORRECTED_PRODIGY),
+        auto_arms=("soaphess", CORRECTED_PRODIGY),
         timed=("soaphess", "muon", "sgdhess"),
         timed_steps=100,
     ),
@@ -224,7 +224,6 @@ TASKS: dict[str, Task] = {
         data="cifar10",
         recipe="cifar10_scratch.yaml",
         arms=[*_arms(muon_length=1.1), *_PAPER, "nesterov:length=2.6"],
-        auto_arms=("soaphess", "sgdhess"),
         timed=("soaphess", "muon", "nesterov", "sgdhess", "sgdhess_extrapolate"),
         timed_steps=200,
     ),

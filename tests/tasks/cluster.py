@@ -104,6 +104,27 @@ def chosen_rates(folder, corpora):
     return outcomes
 
 
+@mock.patch("hf_sgdhess.optim.matrix_layout._MAX_UNFACTORED_SIDE", 4)
+def second_moments(folder, corpora):
+    """Sharded checkpoints with whole second moments, as the releases stored them, and with factored ones."""
+
+    def trained(is_compact, resume=None, **options):
+        model = zoo.build("llama")
+        with mock.patch("hf_sgdhess.SOAPHess.compact_state", is_compact):
+            trainer = make_trainer(model, zoo.examples("llama", 16), 2, optim="soaphess", hvp="lookahead", **options)
+            trainer.train(resume)
+        dist.barrier()
+        return weights(model) - weights(zoo.build("llama"))
+
+    outcomes = {}
+    with patch_environment(fsdp_state_dict_type="SHARDED_STATE_DICT"):
+        for is_compact in (False, True):
+            place = folder / f"compact-{is_compact}"
+            whole = trained(is_compact, output_dir=place, save_strategy="steps", save_steps=2)
+            outcomes[is_compact] = whole, trained(True, place / "checkpoint-2")
+    return outcomes
+
+
 def stock_faults(folder, corpora):
     """What `trainer/repairs/sharding.py` mends."""
 
@@ -264,6 +285,7 @@ if __name__ == "__main__":
     jobs = (
         trainers,
         chosen_rates,
+        second_moments,
         baselines,
         released_checkpoints,
         commands,

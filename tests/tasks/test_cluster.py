@@ -84,6 +84,12 @@ def test_adamw_continues_a_sharded_bf16_checkpoint_of_the_stock_trainer(ranks):
     assert relative_gap(*ranks[1]["baselines"]["stock"]) < 0.1  # the stock run goes on rounding its steps
 
 
+def test_a_sharded_checkpoint_keeps_its_whole_or_factored_second_moments(ranks):
+    outcomes = ranks[1]["second_moments"]
+    assert all(torch.equal(*pair) for pair in outcomes.values())
+    assert relative_gap(outcomes[True][0], outcomes[False][0]) > 1e-3
+
+
 def test_soap_is_refused_under_fsdp(ranks):
     assert "soap cannot run on a model sharded by FSDP" in ranks[1]["baselines"]["soap"]
 

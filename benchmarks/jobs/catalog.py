@@ -90,11 +90,11 @@ FITTED = {
     "distillation": Job("A reranker, distillation, full", matching.distilled_reranker, 80, 8, FULL, (1.6e-3, 0.0256)),
     "dpo": Job("pythia-14m, DPO, LoRA", matching.preferences, 60, 2, LORA, (8e-4, 0.0064), **_CLASSIFIES),
     "ratings": Job("A trained sentiment model, LoRA", encoders.ratings, 40, 8, LORA, (8e-4, 0.025), **_CLASSIFIES),
-    "slots": Job("MiniLM, tagging, LoRA", encoders.slots, 70, 8, LORA, (3.2e-3, 0.2), **_NEW_HEAD),
     "dinov2": Job("dinov2-small, CIFAR-10, LoRA", images.dinov2, 60, 8, LORA, (4e-4, 0.0128), **_NEW_HEAD),
 }
 
 UNSEEN = {
+    "slots": Job("MiniLM, tagging, LoRA", encoders.slots, 70, 8, LORA, (3.2e-3, 0.2), **_NEW_HEAD),
     "cuisines": Job("BERT-tiny, classes, LoRA", encoders.cuisines, 120, 16, LORA, (6.4e-3, 0.2), **_NEW_HEAD),
     "relevance": Job("A trained reranker, LoRA", encoders.relevance, 50, 4, LORA, (1.6e-3, 0.025), **_CLASSIFIES),
     "halves": Job("BERT-tiny, contrastive, LoRA", matching.halves, 80, 32, LORA, (6.4e-3, 0.1), metric="MRR"),

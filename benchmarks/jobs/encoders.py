@@ -124,7 +124,7 @@ def _tagger(name: str, splits: list[list[tuple[list[str], list[int]]]], lora: bo
     count = 1 + max(max(tags) for _, tags in splits[0])
     model = AutoModelForTokenClassification.from_pretrained(name, num_labels=count)
     if lora:
-        model = with_lora(model, "TOKEN_CLS")
+        model = with_lora(model, "TOKEN_CLS", exclude_modules=["classifier"])
     parts = {"data_collator": DataCollatorForTokenClassification(tokenizer), "compute_metrics": accuracy}
     return Setup(trainer_for(model, arguments, encoded[0], encoded[1], **parts))
 

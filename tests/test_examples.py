@@ -104,19 +104,19 @@ def test_qlora_learns_and_resumes(tmp_path, monkeypatch, capsys):
     torch.manual_seed(0)
     tf.LlamaForCausalLM(tf.LlamaConfig(vocab_size=zoo.VOCABULARY, **sizes)).save_pretrained(tmp_path / "model")
     zoo.tokenizer().save_pretrained(tmp_path / "model")
-    (tmp_path / "text").write_text("3 4 5 6\n7 8 9\n\n" * 10)
+    (tmp_path / "text").write_text("3 4 5 6\n7 8 9\n\n" * 100)
     flags = [
         "--model",
         tmp_path / "model",
         "--text",
         tmp_path / "text",
         "--steps",
-        12,
+        40,
         "--output_dir",
         tmp_path / "out",
     ]
     run_example("qlora.py", monkeypatch, *flags)
     before, after = losses_before_and_after(capsys)
-    shutil.rmtree(tmp_path / "out" / "checkpoint-12")
+    shutil.rmtree(tmp_path / "out" / "checkpoint-40")
     run_example("qlora.py", monkeypatch, *flags)
     assert list(losses_before_and_after(capsys))[1] == after < before - 0.1

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-START_AND_CEILING = {"new": (0.005, 0.09), "adapter": (0.005, 0.09), "trained head": (0.001, 0.01)}
+START_AND_CEILING = {"new": (0.005, 0.09), "adapter": (0.005, 0.09), "trained head": (0.001, 0.02)}
 
 
 def recent(values, share, first=0.0, skipped=0):

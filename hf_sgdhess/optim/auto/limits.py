@@ -13,7 +13,7 @@ SHARES: dict[Kind, tuple[float, float]] = {
     "new": (0.005, 0.09),
     "new with BatchNorm": (0.05, 0.3),
     "new head": (0.05, 0.9),
-    "trained head": (0.001, 0.01),
+    "trained head": (0.001, 0.02),
 }
 PRETRAINED = (0.05, 0.25)  # over the width. The size of pretrained weights differs tenfold, and tells little
 LEAST_START_OF_ADAPTERS = 4e-4  # LoRA's customary learning rate is the same at any width

@@ -91,12 +91,21 @@ FITTED = {
     "dpo": Job("pythia-14m, DPO, LoRA", matching.preferences, 60, 2, LORA, (8e-4, 0.0064), **_CLASSIFIES),
     "ratings": Job("A trained sentiment model, LoRA", encoders.ratings, 40, 8, LORA, (8e-4, 0.025), **_CLASSIFIES),
     "dinov2": Job("dinov2-small, CIFAR-10, LoRA", images.dinov2, 60, 8, LORA, (4e-4, 0.0128), **_NEW_HEAD),
+    "relevance": Job("A trained reranker, LoRA", encoders.relevance, 50, 4, LORA, (1.6e-3, 0.025), **_CLASSIFIES),
 }
 
 UNSEEN = {
     "slots": Job("MiniLM, tagging, LoRA", encoders.slots, 70, 8, LORA, (3.2e-3, 0.2), **_NEW_HEAD),
     "cuisines": Job("BERT-tiny, classes, LoRA", encoders.cuisines, 120, 16, LORA, (6.4e-3, 0.2), **_NEW_HEAD),
-    "relevance": Job("A trained reranker, LoRA", encoders.relevance, 50, 4, LORA, (1.6e-3, 0.025), **_CLASSIFIES),
+    "cuisines_full": Job(
+        "BERT-tiny, classes, full, batches of 4",
+        partial(encoders.cuisines, lora=False),
+        150,
+        4,
+        FULL,
+        (8e-4, 0.025),
+        **_NEW_HEAD,
+    ),
     "halves": Job("BERT-tiny, contrastive, LoRA", matching.halves, 80, 32, LORA, (6.4e-3, 0.1), metric="MRR"),
     "masked_descriptions": Job(
         "BERT-tiny, masked words, full", encoders.masked_descriptions, 100, 8, FULL, (1.6e-3, 0.1)

@@ -78,8 +78,8 @@ def ratings(data: Path, arguments: Arguments) -> Setup:
     return Setup(trainer_for(model, arguments, train, validation, processing_class=tokenizer, compute_metrics=accuracy))
 
 
-def cuisines(data: Path, arguments: Arguments) -> Setup:
-    """A BERT of two layers, with LoRA and a new head, reads a restaurant's kind of food from its description."""
+def cuisines(data: Path, arguments: Arguments, lora: bool = True) -> Setup:
+    """A BERT of two layers, with a new head, reads a restaurant's kind of food from its description."""
     tokenizer = AutoTokenizer.from_pretrained(sources.TINY_BERT)
     splits = sources.restaurants(data, 2000, 400)
     names = sorted({row["facts"].get("food", "") for rows in splits for row in rows})
@@ -88,8 +88,10 @@ def cuisines(data: Path, arguments: Arguments) -> Setup:
         for rows in splits
     )
     model = AutoModelForSequenceClassification.from_pretrained(sources.TINY_BERT, num_labels=len(names))
+    if lora:
+        model = with_lora(model, "SEQ_CLS")
     parts = {"processing_class": tokenizer, "compute_metrics": accuracy}
-    return Setup(trainer_for(with_lora(model, "SEQ_CLS"), arguments, train, validation, **parts))
+    return Setup(trainer_for(model, arguments, train, validation, **parts))
 
 
 def relevance(data: Path, arguments: Arguments) -> Setup:

@@ -45,7 +45,6 @@ class LearningRate:
 
     def __init__(self) -> None:
         self._auto: AutoLearningRate | None = None
-        self._is_applied = False
         self._clipped_by: Tensor | None = None
         self._measurement: Measurement | None = None
         self._used: dict[str, float] = {}
@@ -73,7 +72,6 @@ class LearningRate:
         self._trainer = trainer
         self._plan = plan
         self._auto = self._measurement = None
-        self._is_applied = plan.is_auto
         self._used = {}
         optimizer = unwrap_optimizer(trainer.optimizer)
         scheduler = trainer.lr_scheduler
@@ -104,7 +102,7 @@ class LearningRate:
         """Take the measured numbers, now on the host, and note the learning rates of this step."""
         if self._measurement is not None and numbers is not None:
             self._measurement = self._measurement._replace(numbers=numbers)
-        if self._is_applied:
+        if self._plan.is_auto:
             groups = reversed(optimizer.param_groups)  # so that the first of each part stays
             self._used = {HEAD if group.get("is_head") else BODY: float(group["lr"]) for group in groups}
 
@@ -125,14 +123,14 @@ class LearningRate:
         """Show the learning rates that the last step used, and at the end the peaks."""
         if "learning_rate" in logs:
             logs.update(self._used)
-        if self._auto is not None and self._is_applied and "train_loss" in logs:
+        if self._auto is not None and self._plan.is_auto and "train_loss" in logs:
             logs.update({f"peak_{name}": rate for name, rate in self._auto.chosen.items()})
 
     def for_card(self) -> dict[str, str]:
         return {name: f"auto, which chose a peak of {text}" for name, text in self._choices().items()}
 
     def _choices(self) -> dict[str, str]:
-        parts = self._auto.progress.parts if self._auto is not None and self._is_applied else {}
+        parts = self._auto.progress.parts if self._auto is not None and self._plan.is_auto else {}
         return {name: f"{part.choice.peak:.2g} (set by {part.choice.bound})" for name, part in parts.items()}
 
 

@@ -109,7 +109,8 @@ class AutoLearningRate:
         self._prepare()
         if not self._state["is_choosing"]:
             return None
-        parts = [self._parameters(self._parts()[name]) for name in self._state["parts"]]
+        groups = self._parts()
+        parts = [self._parameters(groups[name]) for name in self._state["parts"]]
         points = self._state["points"] if self._state["steps"] else None
         return slopes.measure(self._optimizer, parts, points, clipped_by)
 
@@ -138,12 +139,13 @@ class AutoLearningRate:
 
     def _begin(self, reached: dict[str, float]) -> None:
         """Start at the customary peaks, or stay at those that an earlier release's rule had `reached`."""
-        if not self._parts():
+        groups = self._parts()
+        if not groups:
             raise UsageError("No parameter group has a learning rate to choose. Give the optimizer any lr above 0.")
         shape = shape_of(self._scheduler, self._total_steps)
         summit = 1.0 if reached else max(shape) or 1.0
         parts = {}
-        for name, indices in self._parts().items():
+        for name, indices in groups.items():
             is_head = bool(self._optimizer.param_groups[indices[0]].get("is_head"))
             weights = described(self._parameters(indices), is_head, self._model)
             part = Part.at_start(weights, self._setting(self._total_steps))
@@ -151,7 +153,7 @@ class AutoLearningRate:
                 part = replace(part, choice=Choice(reached[name], "the checkpoint"))
             self._scale(name, part.choice.peak / (summit * self._mean_peak(indices)))
             parts[name] = part
-        params = [param for indices in self._parts().values() for param in self._parameters(indices)]
+        params = [param for indices in groups.values() for param in self._parameters(indices)]
         progress = Progress(parts, self._total_steps, decays=shape[-1] < summit / 2, is_choosing=not reached)
         self._state = progress.stored() | {"points": slopes.no_points(params)}
 

@@ -27,8 +27,8 @@ class RateCheck(AutoLearningRate):
         start = limits_of(body.weights, self._setting(WATCHED_RUN), body.gradients).lowest.peak
         if rate < start / _FAR_BELOW and body.choice.peak >= _RISE * start:
             warnings.warn(
-                f"For {optimizer_name} on this model, your learning rate of {rate:g} looks far too low: in the first "
-                f"steps, the batches would have gained from going further, and {start:.1g} or more is customary. Your "
-                f"value is used. To let the optimizer choose, delete learning_rate={rate:g} from your arguments.",
+                f'For {optimizer_name} on this model, your learning rate of {rate:g} looks far too low: "auto" would '
+                f"have started at {start:.1g}, and raised that in the first steps. Your value is used. To let the "
+                f"optimizer choose, delete learning_rate={rate:g} from your arguments.",
                 stacklevel=2,
             )

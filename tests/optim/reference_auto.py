@@ -39,7 +39,10 @@ class Reference:
         likenesses = 2 * sizes[1:] * sizes[:-1] / (sizes[1:] ** 2 + sizes[:-1] ** 2)
         shares = [1, (len(sizes) + 1) / (self.total / 10), recent(likenesses, self.pace / 4, 1.0, 1) ** 2]
         shares += [] if kind == "new" else [(3 / self.epochs) ** 2]
-        return start, max(start, ceiling * min(shares))
+        ceiling *= min(shares)
+        if kind == "new" and self.name.startswith("sgd"):
+            ceiling = min(ceiling, 0.5, 0.5 * shares[1])
+        return start, max(start, ceiling)
 
     def observe(self, point, gradient, clipping):
         """Move the peaks, after a step that had this gradient before clipping."""

@@ -187,6 +187,31 @@ def test_at_the_optimum_the_weights_stay_there(name, start):
     assert x.square().sum() < 0.05
 
 
+@pytest.mark.parametrize(("name", "decay", "peak"), [("soaphess", 0.05, 0.2 / 4), ("sgdhess-extrapolate", 5e-4, 0.4)])
+def test_with_batch_norm_more_weight_decay_shrinks_the_weights_and_not_the_learning_rate(name, decay, peak):
+    norms = []
+    for weight_decay in (decay, 10 * decay):
+        torch.manual_seed(0)
+        layers = [layer for _ in range(2) for layer in (torch.nn.Linear(16, 16), torch.nn.BatchNorm1d(16))]
+        model = torch.nn.Sequential(*layers, torch.nn.Linear(16, 2))
+        optimizer = MAKERS[name](model.parameters(), lr=1.0, weight_decay=weight_decay)
+        schedule = lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / 200)
+        auto = AutoLearningRate(optimizer, 200, scheduler=schedule, model=model)
+        for inputs in torch.randn(200, 1024, 16):  # so that single examples do not decide the gradient
+            optimizer.zero_grad()
+            optimizer.backward(partial(signs_loss, model, inputs))
+            with auto.stepping():
+                optimizer.step()
+            schedule.step()
+        assert auto.chosen["learning_rate"] == pytest.approx(peak, rel=0.2)
+        norms.append(float(model[0].weight.detach().norm()))
+    assert norms[1] < 0.7 * norms[0]
+
+
+def signs_loss(model, inputs):
+    return torch.nn.functional.cross_entropy(model(inputs), (inputs[:, 0] > 0).long(), label_smoothing=0.2)
+
+
 def test_max_learning_rate_bounds_the_body_and_the_head():
     free = Run("soaphess")
     free.train(range(STEPS))

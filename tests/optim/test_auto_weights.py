@@ -36,6 +36,11 @@ def test_adapters_prompts_and_batch_norm_are_recognised():
     assert kind_of(CifarResNetForImageClassification(CifarResNetConfig(depth=8))) == "new with BatchNorm"
 
 
+def test_a_conformers_few_batch_norms_do_not_get_it_a_resnets_learning_rate():
+    sizes = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2, "intermediate_size": 32}
+    assert kind_of(tf.Wav2Vec2ConformerModel(tf.Wav2Vec2ConformerConfig(conv_dim=[8] * 7, **sizes))) == "new"
+
+
 @pytest.mark.parametrize("layers", [1, 2, 17, 33, 48])
 def test_an_adapters_size_is_that_of_its_width_however_many_layers_it_has(layers):
     base = nn.Sequential(*(nn.Linear(64, 64) for _ in range(layers)))
@@ -83,3 +88,12 @@ def test_a_layer_is_new_as_torch_creates_it():
 def test_the_ceilings_are_the_manuals(kind, setting, evenness, ceiling, bound):
     highest = limits_of(Description(kind, 1024, 1 / 32), setting, Gradients(steps=1000, evenness=evenness)).highest
     assert math.isclose(highest.peak, ceiling) and highest.bound.endswith(bound)
+
+
+@pytest.mark.parametrize(("gain", "highest"), [(10, 0.5), (100, 0.05)])
+def test_the_small_gradients_of_a_collapsing_model_do_not_raise_the_ceiling_of_sgd(gain, highest):
+    """The sizes are those of a Transformer of width 128, which stalls at a learning rate of 1."""
+    for recent in (2e-4, 2e-5):
+        gradients = Gradients(steps=1000, recent=recent, largest=1e-3)
+        limits = limits_of(Description("new", 128, 128**-0.5), Setting(1000, momentum_gain=gain), gradients)
+        assert limits.highest.peak == pytest.approx(highest)

@@ -11,7 +11,7 @@ SHARES: dict[Kind, tuple[float, float]] = {
     "adapter": (0.005, 0.09),
     "tables": (0.05, 1.0),
     "new": (0.005, 0.09),
-    "new with BatchNorm": (0.05, 0.3),
+    "new with BatchNorm": (0.02, 0.2),
     "new head": (0.05, 0.9),
     "trained head": (0.001, 0.02),
 }
@@ -25,7 +25,9 @@ FEW_EPOCHS = 3  # beyond them, the ceiling of a fine-tuning falls with the squar
 NEAR_SHARE = 0.1  # of both limits, where the model must stay near its first weights
 SGD_FROM_SCRATCH = 2  # times its ceiling. SGD moves most weights less than its steps' length suggests
 SGD_FINE_TUNING = 0.25  # of its start. Too high a learning rate spoils a model sooner than under Adam
-SGD_WITH_BATCH_NORM = (0.2, 0.4)  # its start and ceiling, at a momentum of 0.9
+# These are learning rates at a momentum of 0.9.
+SGD_WITH_BATCH_NORM = (0.05, 0.4)  # its start and ceiling
+SGD_AT_MOST = 0.5  # for other new models. A Transformer that collapses has small gradients, which must not raise it
 
 
 class Setting(NamedTuple):
@@ -91,9 +93,10 @@ def limits_of(weights: Description, setting: Setting, gradients: Gradients) -> L
     if setting.momentum_gain is not None:
         start, ceiling = _for_sgd(start, ceiling, weights.kind, setting.momentum_gain, gradients)
 
+    ramp = (gradients.steps + 1) / (RAMP_SHARE * setting.total_steps)
     shares = {
         "the ceiling": 1.0,
-        "the ceiling of the first steps": (gradients.steps + 1) / (RAMP_SHARE * setting.total_steps),
+        "the ceiling of the first steps": ramp,
         "the ceiling of a long run": (LONG_RUN / setting.total_steps) ** (1 / 3),
         "the ceiling for gradients of single examples": gradients.evenness**2,
     }
@@ -101,6 +104,9 @@ def limits_of(weights: Description, setting: Setting, gradients: Gradients) -> L
         shares["the ceiling for repeated examples"] = (FEW_EPOCHS / setting.epochs) ** 2
     if setting.stays_near:
         shares["the ceiling of preference tuning"] = NEAR_SHARE
+    if weights.kind == "new" and setting.momentum_gain is not None:
+        stable = SGD_AT_MOST * 10 / setting.momentum_gain
+        shares["the ceiling of SGD from scratch"] = min(1, ramp) * stable / ceiling
     bound = min(shares, key=shares.__getitem__)
     users = Choice(setting.highest, "max_learning_rate")
     lowest = min(Choice(start, "the customary start"), users)
@@ -113,9 +119,11 @@ def _for_sgd(start: float, ceiling: float, kind: Kind, gain: float, gradients: G
     if kind == "new with BatchNorm":  # which scales the gradient to fit the learning rate
         start, ceiling = (rate * 10 / gain for rate in SGD_WITH_BATCH_NORM)
         return start, ceiling
+    # The start must not rise while easy batches give small gradients. Before the first gradient, it is tiny.
+    start /= gain * (gradients.largest or 1)
+    ceiling /= gain * (gradients.recent or 1)
     if kind == "new":
         ceiling *= SGD_FROM_SCRATCH
     if kind == "pretrained":
         start *= SGD_FINE_TUNING
-    # The start must not rise while easy batches give small gradients. Before the first gradient, it is tiny.
-    return start / (gain * (gradients.largest or 1)), ceiling / (gain * (gradients.recent or 1))
+    return start, ceiling

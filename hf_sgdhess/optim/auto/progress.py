@@ -66,7 +66,10 @@ class Progress:
         tolerance = rule.OF_SGD if is_sgd else rule.OF_ADAM
         for name, part in parts.items():
             limits = limits_of(part.weights, setting, part.gradients)
-            choice = rule.next_peak(part.choice.peak, part.way, step, gain, limits, self.total_steps, tolerance)
+            if part.weights.kind == "new with BatchNorm":  # ⟨g, x⟩ is zero there, so the slopes show no gain
+                choice = limits.highest
+            else:
+                choice = rule.next_peak(part.choice.peak, part.way, step, gain, limits, self.total_steps, tolerance)
             if not (is_choosing or self.decays or is_sgd):  # SGD's steps shrink with its gradients
                 choice = rule.without_decay(choice, limits)
             parts[name] = replace(part, choice=choice)

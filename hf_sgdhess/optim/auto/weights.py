@@ -38,7 +38,7 @@ def described(params: Sequence[Tensor], is_head: bool, model: nn.Module | None) 
     examined = matrices[:: math.ceil(len(matrices) / _MOST_EXAMINED) or 1]
     rows = [_mean_squares_of_rows(matrix) for matrix in examined]
     unevenness = [_unevenness(squares, matrix) for squares, matrix in zip(rows, examined, strict=True)]
-    kind = _kind_of_head(params, model) if is_head else _kind_of_body(median(unevenness or [0]), model)
+    kind = _kind_of_head(params, model) if is_head else _kind_of_body(median(unevenness or [0]), len(matrices), model)
     if not examined:
         return Description(kind, 1, median(_root_mean_square(whole(param)) for param in params) or 1.0)
     width = median(min(matrix.shape[:2]) for matrix in examined)
@@ -48,14 +48,16 @@ def described(params: Sequence[Tensor], is_head: bool, model: nn.Module | None) 
     return Description(kind, width, median(map(math.sqrt, sizes)))
 
 
-def _kind_of_body(unevenness: float, model: nn.Module | None) -> Kind:
+def _kind_of_body(unevenness: float, matrices: int, model: nn.Module | None) -> Kind:
     if model is not None and _trains_only_tables(model):
         return "tables"
     if hasattr(model, "peft_config"):
         return "adapter"
     if unevenness > _UNEVENNESS_OF_TRAINED:
         return "pretrained"
-    return "new with BatchNorm" if model is not None and with_running_statistics(model) else "new"
+    # A few such layers, as in a Conformer, leave the other matrices as sensitive as a Transformer's.
+    is_mostly_normalized = model is not None and len(with_running_statistics(model)) > matrices / 2
+    return "new with BatchNorm" if is_mostly_normalized else "new"
 
 
 def _trains_only_tables(model: nn.Module) -> bool:

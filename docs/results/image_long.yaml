@@ -1,8 +1,9 @@
-# ResNet-20 on all of CIFAR-10, for at least 25 minutes on one core with native bf16.
+# ResNet-20 on CIFAR-10, for up to half an hour on one core with native bf16.
 task: image
 do_train: true
+do_eval: true
 dataset_name: uoft-cs/cifar10
-train_val_split: 0
+train_val_split: 0.04
 
 config_overrides: {depth: 20}
 image_mean: [0.4914, 0.4822, 0.4465]
@@ -11,7 +12,7 @@ per_device_eval_batch_size: 250
 
 bf16: true
 channels_last: true
-per_device_train_batch_size: 128
+total_batch_size: 128
 lr_scheduler_type: linear
 warmup_steps: 0.05
 max_grad_norm: 0
@@ -20,9 +21,8 @@ logging_steps: 200
 save_steps: 1000
 save_total_limit: 1
 
-# The steps take equally long. Nesterov's learning rate was the best of three on validation data, in 600 steps.
-max_steps: 10300
+max_steps: 3400
 optimizers:
   nesterov: {learning_rate: 0.2, weight_decay: 5e-4}
-  sgdhess: {max_steps: 3390, learning_rate: auto, weight_decay: 5e-4}
-  soaphess: {max_steps: 9300, learning_rate: auto, weight_decay: 0.05}
+  sgdhess: {learning_rate: auto, weight_decay: 5e-4}
+  soaphess: {learning_rate: auto, weight_decay: 0.05}

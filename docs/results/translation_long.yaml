@@ -1,6 +1,8 @@
-# A 3+3-layer Transformer on a third of IWSLT'14, for at least 25 minutes on one core.
+# A 3+3-layer Transformer on a third of IWSLT'14, for up to 20 minutes on one core.
 task: translation
 do_train: true
+do_eval: true
+max_eval_samples: 1000
 dataset_name: bbaaaa/iwslt14-de-en-preprocess
 source_lang: de
 target_lang: en
@@ -20,7 +22,7 @@ bleu_tokenize: none
 bleu_lowercase: true
 per_device_eval_batch_size: 64
 
-max_tokens: 2048
+total_batch_tokens: 2048
 label_smoothing_factor: 0.1
 lr_scheduler_type: linear
 warmup_steps: 400
@@ -29,9 +31,8 @@ logging_steps: 200
 save_steps: 1000
 save_total_limit: 1
 
-# The steps take equally long. AdamW's learning rate was the best of three on validation data, in 1,200 steps.
 max_steps: 4300
 optimizers:
   adamw: {learning_rate: 0.0024, weight_decay: 0.1, adam_beta2: 0.98}
-  sgdhess: {max_steps: 1640, learning_rate: auto, weight_decay: 1e-4}
-  soaphess: {max_steps: 3960, learning_rate: auto, weight_decay: 0.1}
+  sgdhess: {learning_rate: auto, weight_decay: 1e-4}
+  soaphess: {learning_rate: auto, weight_decay: 0.1}

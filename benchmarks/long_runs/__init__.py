@@ -1,0 +1,1 @@
+"""Translation and image classification from scratch, through `accelerate launch`."""

@@ -90,10 +90,10 @@ def test_the_ceilings_are_the_manuals(kind, setting, evenness, ceiling, bound):
     assert math.isclose(highest.peak, ceiling) and highest.bound.endswith(bound)
 
 
-@pytest.mark.parametrize(("gain", "highest"), [(10, 0.5), (100, 0.05)])
-def test_the_small_gradients_of_a_collapsing_model_do_not_raise_the_ceiling_of_sgd(gain, highest):
+@pytest.mark.parametrize(("width", "gain", "highest"), [(128, 10, 0.5), (128, 100, 0.05), (512, 10, 0.125)])
+def test_the_small_gradients_of_a_collapsing_model_do_not_raise_the_ceiling_of_sgd(width, gain, highest):
     """The sizes are those of a Transformer of width 128, which stalls at a learning rate of 1."""
     for recent in (2e-4, 2e-5):
         gradients = Gradients(steps=1000, recent=recent, largest=1e-3)
-        limits = limits_of(Description("new", 128, 128**-0.5), Setting(1000, momentum_gain=gain), gradients)
+        limits = limits_of(Description("new", width, width**-0.5), Setting(1000, momentum_gain=gain), gradients)
         assert limits.highest.peak == pytest.approx(highest)

@@ -27,7 +27,7 @@ SGD_FROM_SCRATCH = 2  # times its ceiling. SGD moves most weights less than its 
 SGD_FINE_TUNING = 0.25  # of its start. Too high a learning rate spoils a model sooner than under Adam
 # These are learning rates at a momentum of 0.9.
 SGD_WITH_BATCH_NORM = (0.05, 0.4)  # its start and ceiling
-SGD_AT_MOST = 0.5  # for other new models. A Transformer that collapses has small gradients, which must not raise it
+SGD_AT_MOST = 64  # over the width, for other new models. The small gradients of a stalled one must not raise it
 
 
 class Setting(NamedTuple):
@@ -79,8 +79,9 @@ class Gradients(NamedTuple):
 
 def limits_of(weights: Description, setting: Setting, gradients: Gradients) -> Limits:
     """Return the lowest and the highest peak for the step that follows these gradients."""
+    width = max(weights.width, NARROWEST)
     if weights.kind == "pretrained":
-        start, ceiling = (rate / max(weights.width, NARROWEST) for rate in PRETRAINED)
+        start, ceiling = (rate / width for rate in PRETRAINED)
     else:
         start, ceiling = (share * weights.size for share in SHARES[weights.kind])
     if weights.kind == "adapter":
@@ -105,7 +106,7 @@ def limits_of(weights: Description, setting: Setting, gradients: Gradients) -> L
     if setting.stays_near:
         shares["the ceiling of preference tuning"] = NEAR_SHARE
     if weights.kind == "new" and setting.momentum_gain is not None:
-        stable = SGD_AT_MOST * 10 / setting.momentum_gain
+        stable = SGD_AT_MOST / width * 10 / setting.momentum_gain
         shares["the ceiling of SGD from scratch"] = min(1, ramp) * stable / ceiling
     bound = min(shares, key=shares.__getitem__)
     users = Choice(setting.highest, "max_learning_rate")

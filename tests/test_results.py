@@ -9,8 +9,7 @@ from pathlib import Path
 import pytest
 
 from benchmarks.comparisons import auto, records, tables
-from benchmarks.comparisons.tasks import CORRECTED_PRODIGY, LONG_TASKS, MAIN_TASKS, TASKS
-from hf_sgdhess.data.yaml_file import read_yaml
+from benchmarks.comparisons.tasks import CORRECTED_PRODIGY, MAIN_TASKS, TASKS
 
 ROOT = Path(__file__).parents[1]
 
@@ -55,16 +54,6 @@ def test_every_arm_had_the_same_search_on_validation_data_and_a_best_learning_ra
     for final in (run for run in runs if run["stage"] == "final"):
         tried = {run["learning_rate"]: run["eval_loss"] or math.inf for run in searched if run["arm"] == final["arm"]}
         assert min(tried) < final["learning_rate"] == min(tried, key=tried.get) < max(tried)
-
-
-@pytest.mark.parametrize("name", LONG_TASKS)
-def test_the_long_runs_have_the_steps_of_their_settings_which_take_equally_long(name):
-    settings, times = read_yaml(ROOT / f"docs/results/{name}.yaml"), stored("step_times")[name]
-    steps = {optim: own.get("max_steps", settings["max_steps"]) for optim, own in settings["optimizers"].items()}
-    durations = [steps[optim] * times[optim] for optim in steps]
-    assert len(durations) == 3 and max(durations) < 1.01 * min(durations)
-    for optim, run in records.load(name).items():
-        assert (run["optim"], run["train_steps"]) == (optim, steps[optim])
 
 
 def test_the_figures_of_the_full_size_run_are_those_of_its_results_and_its_whole_curve():

@@ -3,7 +3,7 @@
 from statistics import mean, stdev
 
 from benchmarks.comparisons import auto, records
-from benchmarks.comparisons.tasks import ADAMW_LENGTHS, LONG_TASKS, MAIN_TASKS, TASKS
+from benchmarks.comparisons.tasks import ADAMW_LENGTHS, MAIN_TASKS, TASKS
 from hf_sgdhess.compare.arms import ARMS, Arm, ArmOptions
 from hf_sgdhess.compare.factors import Factor, catch_up_factors
 from hf_sgdhess.compare.results import Runs
@@ -13,7 +13,7 @@ _SIGNS = {"about": "", "at most": "≤", "more than": ">"}
 
 
 def all_tables() -> list[str]:
-    return [one_run(), longer_adamw(), long_runs(), papers_optimizers(), other_lora_optimizers()]
+    return [one_run(), longer_adamw(), papers_optimizers(), other_lora_optimizers()]
 
 
 def one_run() -> str:
@@ -64,20 +64,6 @@ def step_time(name: str) -> float:
 
 def bounded(factor: Factor, step_time: float = 1) -> str:
     return f"{_SIGNS[factor.bound]}{factor.steps / step_time:.2f}"
-
-
-def long_runs() -> str:
-    rows = []
-    for name, task in LONG_TASKS.items():
-        runs = records.load(name)
-        scores = {optim: run.get("predict_bleu") or 100 * run["predict_accuracy"] for optim, run in runs.items()}
-        cells = dict.fromkeys(("soaphess", "sgdhess", "baseline"), "not run")
-        for optim, run in runs.items():
-            bold = "**" if scores[optim] == max(scores.values()) else ""
-            cost = f"{run['train_steps']:,} steps, {run['train_runtime'] / 60:.0f} min"
-            cells[optim if optim in cells else "baseline"] = f"{bold}{scores[optim]:.2f}{bold} ({cost})"
-        rows.append([task.title, *cells.values()])
-    return markdown.table(["test score", '`soaphess`, "auto"', '`sgdhess`, "auto"', "tuned baseline"], rows)
 
 
 def papers_optimizers() -> str:

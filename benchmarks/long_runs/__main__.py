@@ -10,7 +10,7 @@ A stopped run resumes when its command is repeated.
 import argparse
 from pathlib import Path
 
-from benchmarks.long_runs import runs
+from benchmarks.long_runs import report, runs
 
 
 def main() -> None:
@@ -28,6 +28,7 @@ def main() -> None:
         action.add_argument("--file", type=Path, default=runs.FILE, help="Keeps the results.")
     args = parser.parse_args()
     if args.action == "report":
+        print(*report.all_tables(), sep="\n")
         return
     run = runs.Run(args.job, args.optim, args.steps, tuple(sorted(args.flags)))
     carry_out = runs.train if args.action == "train" else runs.test

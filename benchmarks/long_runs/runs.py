@@ -41,6 +41,9 @@ class Run(NamedTuple):
     def name(self) -> str:
         return "-".join([self.job, self.optim, str(self.steps), *self.flags])
 
+    def flag(self, name: str) -> str | None:
+        return dict(flag.split("=", 1) for flag in self.flags).get(name)
+
 
 def stored(file: Path = FILE) -> dict[Run, Result]:
     """Return the results of each run. A later line adds to an earlier one."""

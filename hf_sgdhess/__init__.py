@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from hf_sgdhess.trainer.arguments import Seq2SeqSGDHessTrainingArguments, SGDHessTrainingArguments
     from hf_sgdhess.trainer.mixin import Seq2SeqSGDHessTrainer, SGDHessMixin, SGDHessTrainer
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AdamHess",

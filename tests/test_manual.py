@@ -4,9 +4,9 @@ import dataclasses
 import inspect
 import re
 import shlex
-from itertools import takewhile
 from pathlib import Path
 
+import datasets
 import pytest
 import torch
 
@@ -17,6 +17,7 @@ from hf_sgdhess.stacks.trl_scripts import TRAINERS
 from hf_sgdhess.tasks.recipes import find_recipe
 from hf_sgdhess.utils.flags import Flags
 from tests.hub import published
+from tests.trainer import zoo
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -57,6 +58,31 @@ def test_a_python_snippet_runs_and_succeeds(code, tmp_path, monkeypatch):
         assert names.get("loss", names.get("error")) < 0.1
 
 
+@pytest.mark.usefixtures("fresh_accelerate")
+@pytest.mark.parametrize("library", ["trl", "sentence_transformers"])
+@pytest.mark.slow
+def test_the_readmes_lines_for_another_library_train_with_soaphess_and_auto(library, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("transformers.training_args.is_torch_bf16_gpu_available", lambda: True)  # trl defaults to bf16
+    if library == "trl":
+        parts = {"model": zoo.build("llama", dtype=torch.float32), "processing_class": zoo.tokenizer()}
+        columns = {"text": zoo.sentences(0)}
+    else:
+        import sentence_transformers as st
+
+        zoo.build("bert").bert.save_pretrained("bert")
+        zoo.tokenizer().save_pretrained("bert")
+        model = st.SentenceTransformer("bert").float()
+        parts = {"model": model, "loss": st.sentence_transformer.losses.MultipleNegativesRankingLoss(model)}
+        columns = {"first": zoo.sentences(0), "second": zoo.sentences(1)}
+    changes = re.search(rf"```diff\n( from {library} .*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+    program = "\n".join(line[1:] for line in changes.splitlines() if line[0] != "-")
+    names = {"parts": parts | {"train_dataset": datasets.Dataset.from_dict(columns)}}
+    exec(program.replace("...", "**parts"), names)
+    assert names["trainer"].train().metrics["peak_learning_rate"] > 0
+    assert isinstance(names["trainer"].optimizer.optimizer, hf_sgdhess.SOAPHess)
+
+
 class Parsed(BaseException):
     pass
 
@@ -80,7 +106,7 @@ def test_a_shell_snippet_names_files_recipes_and_flags_that_exist(code, monkeypa
         assert all(Path(word).exists() for word in words if word.endswith((".py", ".yaml")))
         words = [launchers.get(word, word) for word in words]
         if "benchmarks.comparisons" in words:
-            _, *tasks = takewhile(lambda word: word != "--data", words[words.index("benchmarks.comparisons") + 1 :])
+            _, *tasks = words[words.index("benchmarks.comparisons") + 1 :]
             assert set(tasks) <= TASKS.keys()
         elif "trl" in words:
             assert words[words.index("trl") + 1] in TRAINERS

@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 
 import datasets
 import pytest
@@ -46,6 +47,20 @@ def test_trls_script_trains_as_its_trainer_does_with_the_mixin(script, rate, tmp
     expected = kind(str(model), args=args, train_dataset=datasets.Dataset.from_list(ROWS[script]), optim="soaphess")
     assert movement(expected).abs().max() > (1e-5 if rate == 2e-5 else 1e-3)
     assert torch.equal(weights(tf.AutoModelForCausalLM.from_pretrained(tmp_path / "out")), weights(expected.model))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("fresh_accelerate")
+def test_the_manuals_configuration_trains_an_adapter_with_auto(tmp_path, capsys):
+    zoo.build("llama", dtype=torch.float32).save_pretrained(tmp_path / "model")
+    zoo.tokenizer().save_pretrained(tmp_path / "model")
+    datasets.Dataset.from_list(ROWS["sft"]).to_json(tmp_path / "data" / "train.jsonl")
+    folders = {"model_name_or_path": "model", "dataset_name": "data", "output_dir": "out"}
+    flags = SETTINGS | {flag: tmp_path / name for flag, name in folders.items()}
+    config = Path(__file__).parents[2] / "examples" / "trl_sft.yaml"
+    assert main(["trl", "sft", "--config", str(config), *(f"--{key}={value}" for key, value in flags.items())]) == 0
+    assert 'soaphess, hvp="lookahead" and learning_rate="auto"' in capsys.readouterr().out
+    assert (tmp_path / "out" / "adapter_model.safetensors").exists()
 
 
 @pytest.mark.parametrize(("flags", "message"), [([], "Name the optimizer"), (["--optim", "soaphes"], "Did you mean")])

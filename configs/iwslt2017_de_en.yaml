@@ -34,7 +34,7 @@ label_smoothing_factor: 0.1
 weight_decay: 1e-4
 decay_all_parameters: true
 optim: sgdhess
-learning_rate: 0.3  # ours, from a reduced run: the paper does not print it
+learning_rate: auto  # ours: the paper does not print it. For this model "auto" chooses at most 0.125
 momentum: 0.9
 max_grad_norm: 1.0  # ours
 
@@ -51,9 +51,9 @@ logging_steps: 100
 optimizers:
   adamw: {learning_rate: 5e-4, adam_beta2: 0.98, warmup_steps: 4000, max_grad_norm: 0}
   # Ours, and untuned: the paper prints no settings for these.
-  sgd: {learning_rate: 0.3, momentum: 0.9}
+  sgd: {learning_rate: 0.125, momentum: 0.9}
   adahessian: {learning_rate: 0.03, adam_beta2: 0.98, warmup_steps: 4000}
-  nesterov: {learning_rate: 0.3}
+  nesterov: {learning_rate: 0.125}
   adamhess: {learning_rate: 5e-4, adam_beta2: 0.98, warmup_steps: 4000, max_grad_norm: 0}
   sgdhess_normalized: {learning_rate: 0.3, correction: 0.1}
   sgdhess_adaptive: {learning_rate: 3, correction: 0.1}

@@ -4,7 +4,6 @@ from benchmarks.long_runs.runs import JOBS, Result, Run, stored
 from hf_sgdhess.utils.markdown import code, table
 
 TRIAL_STEPS = 1000  # the length of the runs that try one setting each
-_NOT_SHOWN = ("learning_rate=", "hvp=", "train_val_split=", "do_eval=")
 
 
 def all_tables() -> list[str]:
@@ -36,7 +35,7 @@ def of_trials(results: dict[Run, Result]) -> str:
     first = next(iter(results))
     rows = []
     for run, result in results.items():
-        changed = [code(flag) for flag in run.flags if flag not in first.flags and not flag.startswith(_NOT_SHOWN)]
+        changed = [code(flag) for flag in run.flags if flag not in first.flags and "learning_rate" not in flag]
         rows.append([code(run.optim), _rate(run, result), ", ".join(changed), _cell(result, "eval_loss", 1, 3)])
     return table(["optimizer", "learning rate", "other settings", "validation loss"], sorted(rows))
 

@@ -17,7 +17,9 @@ def test_the_manual_shows_every_stored_run():
     assert sum(len(table.splitlines()) - 2 for table in tables) == len(runs.stored())
 
 
-@pytest.mark.parametrize(("job", "optimizers"), [("image", ["nesterov", "sgdhess", "soaphess"])])
+@pytest.mark.parametrize(
+    ("job", "optimizers"), [("translation", ["adamw", "soaphess"]), ("image", ["nesterov", "sgdhess", "soaphess"])]
+)
 def test_the_longest_runs_take_equally_long_by_the_measured_step_times(job, optimizers):
     times = json.loads((ROOT / "docs/results/step_times.json").read_text())[f"{job}_long"]
     own = [run for run in runs.stored() if run.job == job and run.flag("hvp") is None]
